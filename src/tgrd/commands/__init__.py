@@ -1,0 +1,1 @@
+"""One module per `tgrd` command, each with `add_arguments` and `run`."""

@@ -1,0 +1,49 @@
+"""What every detector is given: the same pixels and the same boxes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+PAD_MULTIPLE = 32
+NO_BOX = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """B images, padded at the right and bottom to a multiple of PAD_MULTIPLE, with padded boxes."""
+
+    pixels: Tensor  # [B, 3, H, W] uint8 RGB, channels last, 0 in the padding
+    sizes: tuple[tuple[int, int], ...]  # height and width of each image without padding
+    boxes: Tensor  # [B, M, 4] float32 x1, y1, x2, y2; M >= 1
+    labels: Tensor  # [B, M] int64 index into the trained detector's classes; real boxes first, then NO_BOX
+    ignore_boxes: Tensor  # [B, I, 4] regions that are not background for their class; I may be 0
+    ignore_labels: Tensor  # [B, I] int64, or NO_BOX
+    indices: tuple[int, ...]  # where each image is in its dataset
+    seeds: tuple[int, ...]  # per image, for any sampling, so that it does not depend on the batch
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def is_padded(self) -> bool:
+        return any(size != tuple(self.pixels.shape[-2:]) for size in self.sizes)
+
+    def valid(self, stride: int, shape: tuple[int, ...]) -> Tensor:
+        """[B, 1, h, w] bool: the cells of a map at this stride that cover some of the image."""
+        device = self.pixels.device
+        sizes = torch.tensor(self.sizes, device=device).view(-1, 2, 1, 1, 1)
+        rows = torch.arange(shape[-2], device=device).view(-1, 1) * stride
+        columns = torch.arange(shape[-1], device=device) * stride
+        return (rows < sizes[:, 0]) & (columns < sizes[:, 1])
+
+    def to(self, device: torch.device) -> Batch:
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        moved: dict = {name: value.to(device, non_blocking=True) for name, value in tensors.items()}
+        return replace(self, **moved)
+
+    def pin_memory(self) -> Batch:
+        """Called by torch's DataLoader."""
+        return replace(self, pixels=self.pixels.pin_memory())

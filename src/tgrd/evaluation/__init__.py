@@ -1,0 +1,1 @@
+"""COCO box metrics, and running a detector over images."""

@@ -1,0 +1,1 @@
+"""One thin module per DVC stage: read inputs, call down, write outputs."""

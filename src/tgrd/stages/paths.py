@@ -1,0 +1,37 @@
+"""Where stages read and write, relative to the project's root. dvc.yaml declares the same paths."""
+
+from pathlib import Path
+
+GENERATED = Path("data/generated")
+DATASETS = Path("data/datasets")
+PARTITION = Path("data/partition")
+SOCIETY = PARTITION / "society.json"
+HOLDINGS = PARTITION / "holdings.npz"
+SHARED_DATA = PARTITION / "shared.npz"
+LABELS = Path("data/labels/train.npz")
+RESUME = Path(".resume")
+
+REPORTS = Path("reports")
+IDTD = REPORTS / "idtd.json"
+PLAN = REPORTS / "plan.json"
+FIDELITY = REPORTS / "fidelity.json"
+CURVES = REPORTS / "curves"
+EVALUATION = REPORTS / "evaluation"
+SUMMARY = REPORTS / "metrics/summary.json"
+
+
+def split(name: str) -> Path:
+    return PARTITION / f"{name}.npz"
+
+
+def expert_data(name: str) -> Path:
+    return PARTITION / "experts" / f"{name}.npz"
+
+
+def model(key: str) -> Path:
+    """Keys: experts/NAME, carriers/stepK/NAME, controls/CARRIER/KIND, reciprocal/CARRIER/EXPERT."""
+    return Path("models") / f"{key}.safetensors"
+
+
+def curve(key: str) -> Path:
+    return CURVES / f"{key}.csv"
