@@ -8,8 +8,8 @@ PARTITION = Path("data/partition")
 SOCIETY = PARTITION / "society.json"
 HOLDINGS = PARTITION / "holdings.npz"
 SHARED_DATA = PARTITION / "shared.npz"
-LABELS = Path("data/labels/train.npz")
-RESUME = Path(".resume")
+LABELS = Path("data/labels")
+PLANS = Path("data/plans")
 
 REPORTS = Path("reports")
 IDTD = REPORTS / "idtd.json"

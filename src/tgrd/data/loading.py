@@ -1,0 +1,109 @@
+"""From image files to batches: scale, pad, and keep the boxes in step."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from PIL import Image
+
+from tgrd.data.batch import NO_BOX, PAD_MULTIPLE, Batch
+from tgrd.data.dataset import Dataset
+from tgrd.data.images import open_rgb
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    image: Image.Image
+    boxes: np.ndarray  # [n, 4] in the image's pixels
+    labels: np.ndarray  # [n]
+    ignore: np.ndarray  # [n]
+    index: int = 0
+    seed: int = 0
+
+
+def fitted_size(size: Sequence[int], image_size: tuple[int, int]) -> tuple[int, int]:
+    """The largest width and height of this shape whose shorter and longer side are within bounds."""
+    scale = min(min(image_size) / min(size), max(image_size) / max(size))
+    return max(1, round(size[0] * scale)), max(1, round(size[1] * scale))
+
+
+def load_sample(dataset: Dataset, index: int, image_size: tuple[int, int]) -> Sample:
+    size = fitted_size(dataset.sizes[index].tolist(), image_size)
+    image = open_rgb(dataset.path(index), at_least=size).resize(size, Image.Resampling.BILINEAR)
+    rows = dataset.span(index)
+    boxes = dataset.boxes[rows] * np.tile(size / dataset.sizes[index], 2)
+    return Sample(image, boxes, dataset.labels[rows], dataset.ignore[rows], index)
+
+
+def collate(samples: Sequence[Sample]) -> Batch:
+    sizes = tuple((sample.image.height, sample.image.width) for sample in samples)
+    padded = [math.ceil(max(side) / PAD_MULTIPLE) * PAD_MULTIPLE for side in zip(*sizes, strict=True)]
+    pixels = np.zeros((len(samples), *padded, 3), dtype=np.uint8)
+    for row, sample in zip(pixels, samples, strict=True):
+        row[: sample.image.height, : sample.image.width] = np.asarray(sample.image)
+    return Batch(
+        torch.from_numpy(pixels).permute(0, 3, 1, 2),
+        sizes,
+        *_padded_boxes(samples, [~sample.ignore for sample in samples], least=1),
+        *_padded_boxes(samples, [sample.ignore for sample in samples], least=0),
+        indices=tuple(sample.index for sample in samples),
+        seeds=tuple(sample.seed for sample in samples),
+    )
+
+
+def _padded_boxes(
+    samples: Sequence[Sample], masks: Sequence[np.ndarray], least: int
+) -> tuple[torch.Tensor, torch.Tensor]:
+    counts = [int(mask.sum()) for mask in masks]
+    boxes = np.zeros((len(samples), max(least, *counts), 4), dtype=np.float32)
+    labels = np.full(boxes.shape[:2], NO_BOX, dtype=np.int64)
+    for row, (sample, mask, count) in enumerate(zip(samples, masks, counts, strict=True)):
+        boxes[row, :count], labels[row, :count] = sample.boxes[mask], sample.labels[mask]
+    return torch.from_numpy(boxes), torch.from_numpy(labels)
+
+
+def batch_of(images: Sequence[Image.Image], image_size: tuple[int, int]) -> Batch:
+    """A batch with no boxes, for prediction."""
+    nothing = np.zeros((0, 4)), np.zeros(0, dtype=np.int64), np.zeros(0, dtype=bool)
+    scaled = [image.resize(fitted_size(image.size, image_size), Image.Resampling.BILINEAR) for image in images]
+    return collate([Sample(image, *nothing, index) for index, image in enumerate(scaled)])
+
+
+class PlainBatches(torch.utils.data.Dataset):
+    """Every image once, unaugmented. Only images of one padded shape share a batch, so that an
+    image's result does not depend on the batch size or on how batches are spread over processes."""
+
+    def __init__(self, dataset: Dataset, image_size: tuple[int, int], batch_size: int) -> None:
+        self.dataset, self.image_size = dataset, image_size
+        by_shape: dict[tuple[int, ...], list[int]] = {}
+        for index, size in enumerate(dataset.sizes.tolist()):
+            shape = tuple(math.ceil(side / PAD_MULTIPLE) for side in fitted_size(size, image_size))
+            by_shape.setdefault(shape, []).append(index)
+        self.groups = [
+            same[start : start + batch_size]
+            for same in by_shape.values()
+            for start in range(0, len(same), batch_size)
+        ]
+
+    def __len__(self) -> int:
+        return len(self.groups)
+
+    def __getitem__(self, group: int) -> Batch:
+        return collate([load_sample(self.dataset, index, self.image_size) for index in self.groups[group]])
+
+
+def stream(
+    batches: torch.utils.data.Dataset, keys: Iterable, device: torch.device, workers: int
+) -> Iterator[Batch]:
+    """`batches[key]` for each key, on the device, read ahead by worker processes."""
+    loader = torch.utils.data.DataLoader(
+        batches,
+        batch_size=None,
+        sampler=keys,
+        num_workers=workers,
+        pin_memory=device.type == "cuda",
+        generator=torch.Generator(),  # or the loader would draw from the global one
+    )
+    return (batch.to(device) for batch in loader)

@@ -1,0 +1,54 @@
+"""This process's place among those that torchrun started."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import TypeVar
+
+import torch
+import torch.distributed as dist
+
+from tgrd.config.training import Runtime
+from tgrd.detectors.device import pick_device
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class World:
+    device: torch.device
+    workers: int = 0  # loader processes of each member
+    rank: int = 0
+    size: int = 1
+
+    @property
+    def is_first(self) -> bool:
+        """The first process writes the outputs."""
+        return self.rank == 0
+
+    def gather(self, items: list[T]) -> list[T]:
+        """Every process's items, in every process."""
+        if self.size == 1:
+            return items
+        parts: list[list[T]] = [[] for _ in range(self.size)]
+        dist.all_gather_object(parts, items)
+        return [item for part in parts for item in part]
+
+
+@contextmanager
+def join_world(runtime: Runtime) -> Iterator[World]:
+    device = pick_device(runtime.device)
+    workers = runtime.workers
+    if workers == "auto":  # on a CPU, workers would take cores from the model
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        workers = 0 if device.type == "cpu" else min(8, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    if "TORCHELASTIC_RUN_ID" not in os.environ:
+        yield World(device, workers)
+        return
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timedelta(hours=1))
+    yield World(device, workers, dist.get_rank(), dist.get_world_size())
+    dist.destroy_process_group()

@@ -1,0 +1,120 @@
+"""The training loop."""
+
+import math
+import time
+from contextlib import nullcontext
+from dataclasses import asdict
+
+import torch
+from torch import nn
+from torch.nn.parallel import DistributedDataParallel
+
+from tgrd.common.errors import UserError
+from tgrd.common.progress import note, progress
+from tgrd.config.training import Runtime
+from tgrd.data.batch import Batch
+from tgrd.data.dataset import Dataset
+from tgrd.data.loading import stream
+from tgrd.detectors.device import pick_precision
+from tgrd.detectors.world import World
+from tgrd.training.batches import TrainingBatches
+from tgrd.training.curve import Curve
+from tgrd.training.optimizer import Optimizer
+from tgrd.training.resume import Checkpoint
+from tgrd.training.schedule import Schedule
+
+
+def train(
+    objective: nn.Module,
+    dataset: Dataset,
+    schedule: Schedule,
+    seed: int,
+    world: World,
+    runtime: Runtime,
+    checkpoint: Checkpoint,
+    label: str = "training",
+) -> Curve:
+    """Minimise the sum of the terms that `objective(batch, fraction_done)` returns, in place.
+
+    Goes on from `checkpoint` if it holds state, to the same weights as an uninterrupted run.
+    """
+    settings, device, passes = schedule.settings, world.device, runtime.accumulate
+    if settings.batch_size % (world.size * passes):
+        raise UserError(
+            f"train.batch_size ({settings.batch_size}) must be a multiple of the number of processes "
+            f"({world.size}) times runtime.accumulate ({passes}). Change runtime.processes or runtime.accumulate."
+        )
+    dtype = pick_precision(settings.precision, device)
+    objective.to(device, memory_format=torch.channels_last).train()  # type: ignore[call-overload]
+    optimizer = Optimizer(objective, settings, device, dtype)
+
+    start, curve = 0, Curve()
+    if state := checkpoint.load():
+        start, curve = state["step"], Curve(**state["curve"])
+        objective.load_state_dict(state["weights"])
+        note(f"{label}: resuming after step {start} of {schedule.steps}")
+        if start == schedule.steps:
+            return curve
+        optimizer.load_state_dict(state["optimizer"])
+    if world.is_first:
+        checkpoint.tidy()
+
+    model = _parallel(objective, world)
+    keys = (
+        (step, world.rank * passes + part) for step in range(start, schedule.steps) for part in range(passes)
+    )
+    batches = stream(TrainingBatches(dataset, settings, seed, world.size * passes), keys, device, world.workers)
+    saved_at = time.monotonic()
+    for step in progress(range(start, schedule.steps), label, schedule.steps, start):
+        _seed_step(device, hash((seed, step, world.rank)))
+        means: dict[str, float] = {}
+        for part in range(passes):
+            batch = next(batches)
+            is_last = part == passes - 1
+            with model.no_sync() if isinstance(model, DistributedDataParallel) and not is_last else nullcontext():
+                with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
+                    terms = model(batch, step / schedule.steps)
+                losses = torch.stack(list(terms.values())) / passes
+                optimizer.backward(losses.sum())
+            for name, value in zip(terms, losses.tolist(), strict=True):
+                _require_finite(name, value, f"{label}, step {step + 1}", batch, dataset)
+                means[name] = means.get(name, 0.0) + value
+        optimizer.step(step, schedule.lr(step))
+        curve.add(step + 1, schedule.steps, schedule.lr(step), means)
+
+        is_due = time.monotonic() - saved_at >= runtime.checkpoint_seconds
+        if world.is_first and is_due and step + 1 < schedule.steps:
+            state = {"step": step + 1, "weights": objective.state_dict(), "curve": asdict(curve)}
+            checkpoint.save({**state, "optimizer": optimizer.state_dict()})
+            saved_at = time.monotonic()
+
+    optimizer.finish()
+    if world.is_first:
+        state = {"step": schedule.steps, "weights": objective.state_dict(), "curve": asdict(curve)}
+        checkpoint.save(state, finished=True)
+    return curve
+
+
+def _parallel(objective: nn.Module, world: World) -> nn.Module:
+    if world.size == 1:
+        return objective
+    if world.device.type == "cuda":
+        nn.SyncBatchNorm.convert_sync_batchnorm(objective)
+    # Buffers are either constant or norm statistics, of which the first process's are kept.
+    return DistributedDataParallel(objective, broadcast_buffers=False)
+
+
+def _seed_step(device: torch.device, seed: int) -> None:
+    """Anything random in a model, such as dropout, then depends on the step alone."""
+    torch.default_generator.manual_seed(seed)
+    if device.type == "cuda":
+        torch.cuda.manual_seed(seed)
+
+
+def _require_finite(name: str, value: float, where: str, batch: Batch, dataset: Dataset) -> None:
+    if not math.isfinite(value):
+        images = ", ".join(str(dataset.path(index)) for index in batch.indices)
+        raise UserError(
+            f"{where}: the loss term {name!r} is {value} on the images {images}. "
+            "Lower train.lr, raise train.warmup_steps, set train.clip, or set train.precision to fp32."
+        )

@@ -1,0 +1,71 @@
+"""Checkpoints that outlive a killed stage.
+
+DVC deletes a stage's outputs before it runs, so they live elsewhere, under a fingerprint of all that
+decides the result. State from other parameters, data or code has another name and is never read.
+"""
+
+import hashlib
+import pickle
+from collections.abc import Iterable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from tgrd.common.files import atomic
+from tgrd.common.progress import note
+from tgrd.data.dataset import Dataset
+
+
+def fingerprint(settings: object, dataset: Dataset, modules: Iterable[nn.Module], code: Iterable[Path]) -> str:
+    """Of settings (by repr), the data, the weights that a training starts from or is taught by, and code."""
+    digest = hashlib.sha256(repr((settings, torch.__version__)).encode())
+    for field in fields(dataset):
+        value = getattr(dataset, field.name)
+        digest.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
+    for module in modules:
+        for name, tensor in module.state_dict().items():
+            digest.update(name.encode() + tensor.cpu().numpy().tobytes())
+    for path in code:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:20]
+
+
+class Checkpoint:
+    def __init__(self, folder: Path, name: str) -> None:
+        self._running = folder / f"{name}.pt"
+        self._finished = folder / f"{name}.finished"
+
+    def load(self) -> dict[str, Any] | None:
+        for path in (self._finished, self._running):
+            if path.exists():
+                try:
+                    return torch.load(path, map_location="cpu", weights_only=True)
+                except (OSError, RuntimeError, EOFError, pickle.UnpicklingError) as error:
+                    note(f"warning: {path} is damaged and is not used: {error}")
+        return None
+
+    def save(self, state: dict[str, Any], finished: bool = False) -> None:
+        """A failed write keeps the last checkpoint and does not stop the training.
+
+        The finished state stays, in case the stage is killed before DVC records its outputs.
+        """
+        path = self._finished if finished else self._running
+        try:
+            with atomic(path) as scratch, scratch.open("wb") as file:
+                torch.save(state, file)
+        except (OSError, RuntimeError) as error:
+            note(f"warning: could not write {path}, so the previous checkpoint stands: {error}")
+        else:
+            if finished:
+                self._running.unlink(missing_ok=True)
+
+    def tidy(self) -> None:
+        """Remove this training's cut-off writes, and the state of earlier ones that finished."""
+        folder = self._running.parent
+        for path in [*folder.glob(f".{self._running.stem}.*.tmp"), *folder.glob("*.finished")]:
+            if path != self._finished:
+                path.unlink(missing_ok=True)

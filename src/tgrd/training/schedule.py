@@ -1,0 +1,28 @@
+"""How long a training lasts, and its learning rate at each step."""
+
+import math
+from dataclasses import dataclass
+
+from tgrd.config.training import Train
+
+
+@dataclass(frozen=True)
+class Schedule:
+    settings: Train
+    steps: int
+    window: tuple[float, float] = (0.0, 1.0)  # the part of a longer schedule that this training covers
+
+    def lr(self, step: int) -> float:
+        settings, (start, end) = self.settings, self.window
+        done = start + (end - start) * step / self.steps
+        if settings.schedule == "cosine":
+            factor = (1 + math.cos(math.pi * done)) / 2
+        else:
+            factor = 0.1 ** sum(done >= milestone for milestone in settings.milestones)
+        if step < settings.warmup_steps:
+            factor *= 0.001 + 0.999 * step / settings.warmup_steps
+        return settings.lr * factor
+
+
+def count_steps(epochs: float, images: int, settings: Train) -> int:
+    return math.ceil(epochs * math.ceil((settings.epoch_images or images) / settings.batch_size) - 1e-9)
