@@ -1,0 +1,134 @@
+"""Standard COCO box metrics, overall and per class, from one matching."""
+
+import contextlib
+import io
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from tgrd.data.dataset import Dataset
+from tgrd.data.detections import Detections
+
+Evaluator = Literal["hotcoco", "pycocotools"]
+
+
+class _Boxes(NamedTuple):
+    """Boxes in COCO's terms. Ids start at 1, whatever the user's are: pycocotools never matches id 0."""
+
+    image_ids: np.ndarray  # [M]
+    category_ids: np.ndarray  # [M]
+    boxes: np.ndarray  # [M, 4] x, y, width, height
+    columns: dict[str, np.ndarray]  # [M] each: area and iscrowd, or score
+
+
+def score(truth: Dataset, detections: Detections, evaluator: Evaluator = "hotcoco") -> dict[str, Any]:
+    """COCO's twelve box figures over all of `truth`'s classes, and `per_class` AP, in points.
+
+    Classes are matched by name, and each is scored only on the images that are labelled for it.
+    An undefined figure is left out, as is a class with no object. The AP of any subset of the classes
+    is the mean of its `per_class` entries.
+    """
+    image_ids = _image_ids(truth)
+    objects, found = _objects(truth, image_ids), _found(truth, detections, image_ids)
+    if objects.columns["iscrowd"].all():
+        return {"per_class": {}}
+    images = [{"id": index + 1} for index in range(len(truth))]
+    categories = [{"id": index + 1, "name": str(index)} for index in range(len(truth.classes))]
+    match = {"hotcoco": _match_with_hotcoco, "pycocotools": _match_with_pycocotools}[evaluator]
+    with contextlib.redirect_stdout(io.StringIO()):
+        matching = match(images, categories, objects, found)
+        matching.evaluate()
+        matching.accumulate()
+    curves = matching.eval
+    return _summarise(np.asarray(curves["precision"]), np.asarray(curves["recall"]), truth.classes)
+
+
+def _image_ids(truth: Dataset) -> np.ndarray:
+    """[N] ids from 1, in the order of the user's own: COCO breaks ties of score by image id."""
+    own = [truth.image_id(image) for image in range(len(truth))]
+    order = sorted(range(len(own)), key=lambda image: (isinstance(own[image], str), own[image]))
+    return np.argsort(order) + 1
+
+
+def _corner_and_size(boxes: np.ndarray) -> np.ndarray:
+    # Rounding gives back a file's own width from (x + width) - x, so overlaps on a threshold stay on it.
+    corners = boxes.reshape(-1, 4).astype(np.float64)
+    return np.hstack([corners[:, :2], np.round(corners[:, 2:] - corners[:, :2], 9)])
+
+
+def _objects(truth: Dataset, image_ids: np.ndarray) -> _Boxes:
+    kept = truth.keep_boxes(truth.labelled[truth.owners(), truth.labels])
+    columns = {"area": kept.areas.astype(np.float64), "iscrowd": kept.ignore.astype(np.int64)}
+    return _Boxes(image_ids[kept.owners()], kept.labels + 1, _corner_and_size(kept.boxes), columns)
+
+
+def _found(truth: Dataset, detections: Detections, image_ids: np.ndarray) -> _Boxes:
+    position = {name: index for index, name in enumerate(truth.classes)}
+    labels = np.array([position.get(name, -1) for name in detections.classes], np.int64)[detections.labels]
+    keep = labels >= 0
+    keep[keep] = truth.labelled[detections.images[keep], labels[keep]]
+    boxes = _corner_and_size(detections.boxes[keep])
+    return _Boxes(
+        image_ids[detections.images[keep]], labels[keep] + 1, boxes, {"score": detections.scores[keep]}
+    )
+
+
+def _match_with_hotcoco(images: list[dict], categories: list[dict], objects: _Boxes, found: _Boxes) -> Any:
+    from hotcoco import COCO, COCOeval
+
+    truth = COCO.from_arrays(
+        images,
+        categories,
+        objects.image_ids,
+        objects.category_ids,
+        objects.boxes,
+        area=objects.columns["area"],
+        iscrowd=objects.columns["iscrowd"],
+    )
+    rows = np.column_stack([found.image_ids, found.boxes, found.columns["score"], found.category_ids])
+    return COCOeval(truth, truth.load_res(rows), "bbox")
+
+
+def _match_with_pycocotools(
+    images: list[dict], categories: list[dict], objects: _Boxes, found: _Boxes
+) -> Any:
+    from pycocotools.coco import COCO
+    from pycocotools.cocoeval import COCOeval
+
+    def index(boxes: _Boxes) -> COCO:  # not loadRes, which fails on an empty list
+        columns = {
+            "id": np.arange(1, len(boxes.boxes) + 1),
+            "image_id": boxes.image_ids,
+            "category_id": boxes.category_ids,
+            "bbox": boxes.boxes,
+            "area": boxes.boxes[:, 2] * boxes.boxes[:, 3],
+        } | boxes.columns
+        rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+        annotations = [dict(zip(columns, row, strict=True)) for row in rows]
+        coco = COCO()
+        coco.dataset = {"images": images, "categories": categories, "annotations": annotations}
+        coco.createIndex()
+        return coco
+
+    return COCOeval(index(objects), index(found), "bbox")
+
+
+def _summarise(precision: np.ndarray, recall: np.ndarray, classes: tuple[str, ...]) -> dict[str, Any]:
+    """Precision is [overlap, recall, class, size, limit], recall [overlap, class, size, limit]; -1 is undefined."""
+    precision = precision[..., -1]  # at 100 detections
+    sizes = list(enumerate("sml", start=1))
+    figures = {
+        "AP": precision[..., 0],
+        "AP50": precision[0, ..., 0],
+        "AP75": precision[5, ..., 0],
+        **{f"AP{letter}": precision[..., size] for size, letter in sizes},
+        **{f"AR{count}": recall[..., 0, limit] for limit, count in enumerate((1, 10, 100))},
+        **{f"AR{letter}": recall[..., size, -1] for size, letter in sizes},
+    }
+    per_class = {name: precision[:, :, index, 0] for index, name in enumerate(classes)}
+    return {**_defined_means(figures), "per_class": _defined_means(per_class)}
+
+
+def _defined_means(arrays: dict[str, np.ndarray]) -> dict[str, float]:
+    defined = {name: values[values > -1] for name, values in arrays.items()}
+    return {name: 100 * float(values.mean()) for name, values in defined.items() if values.size}

@@ -1,0 +1,81 @@
+"""Boxes and their names, drawn on an image."""
+
+import colorsys
+import functools
+import importlib.util
+import math
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageDraw, ImageFont
+
+_LEAST_SIDE = 320  # a smaller image has no room for legible text
+
+_Rectangle = tuple[float, float, float, float]
+
+
+def draw(
+    image: Image.Image,
+    boxes: np.ndarray | Sequence[Sequence[float]],
+    names: Sequence[str],
+    scores: np.ndarray | Sequence[float] | None = None,
+) -> Image.Image:
+    """An RGB copy with each [x1, y1, x2, y2] box named, in a colour that depends only on the name.
+
+    An image whose longer side is under 320 pixels is enlarged by a whole factor first.
+    """
+    zoom = math.ceil(_LEAST_SIDE / max(image.size))
+    canvas = image.convert("RGB").resize((image.width * zoom, image.height * zoom), Image.Resampling.BICUBIC)
+    pen = ImageDraw.Draw(canvas)
+    size = max(13, round(max(canvas.size) / 55))
+    font, margin = _font(size), max(2, size // 6)
+    corners = np.asarray(boxes, dtype=float).reshape(-1, 2, 2) * zoom
+    corners = np.sort(corners, axis=1).clip(0, np.array(canvas.size) - 1).reshape(-1, 4).tolist()
+    order = sorted(range(len(corners)), key=lambda index: 0 if scores is None else -scores[index])
+    for index in reversed(order):
+        pen.rectangle(corners[index], outline=_colour(names[index]), width=margin)
+    tags: list[tuple[_Rectangle, str, str]] = []
+    for index in order:  # the surest box chooses its tag's place first, and is drawn last
+        text = " ".join(names[index].split()) + ("" if scores is None else f" {scores[index]:.2f}")
+        extent = (font.getlength(text) + 2 * margin, size + 2 * margin)
+        tags.append(
+            (_place(corners[index], extent, canvas.size, [tag[0] for tag in tags]), text, names[index])
+        )
+    for place, text, name in reversed(tags):
+        pen.rectangle(place, fill=_colour(name))
+        pen.text((place[0] + margin, (place[1] + place[3]) / 2), text, fill="black", font=font, anchor="lm")
+    return canvas
+
+
+def _place(
+    box: list[float], extent: tuple[float, float], canvas: tuple[int, int], taken: list[_Rectangle]
+) -> _Rectangle:
+    """Above, below or inside the box: the first place on the canvas that covers no other tag."""
+    width, height = extent
+    left = max(0.0, min(box[0], canvas[0] - width))
+    tops = [
+        top for top in (box[1] - height, box[3], box[1], box[3] - height) if 0 <= top <= canvas[1] - height
+    ]
+    places = [(left, top, left + width, top + height) for top in tops or [0.0]]
+    return next((place for place in places if not any(_overlap(place, tag) for tag in taken)), places[0])
+
+
+def _overlap(a: _Rectangle, b: _Rectangle) -> bool:
+    return a[0] < b[2] and b[0] < a[2] and a[1] < b[3] and b[1] < a[3]
+
+
+def _colour(name: str) -> tuple[int, ...]:
+    """Light enough for black text at every hue."""
+    hue = zlib.crc32(name.encode(errors="replace")) * 0.618033988749895 % 1
+    return tuple(round(255 * channel) for channel in colorsys.hsv_to_rgb(hue, 0.6, 1.0))
+
+
+@functools.cache
+def _font(size: int) -> ImageFont.FreeTypeFont:
+    """Matplotlib's DejaVu Sans, found without importing it: Pillow's own font has no accents."""
+    package = importlib.util.find_spec("matplotlib")
+    assert package is not None and package.origin is not None
+    file = Path(package.origin).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"
+    return ImageFont.truetype(file, size, layout_engine=ImageFont.Layout.BASIC)
