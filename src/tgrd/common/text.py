@@ -1,0 +1,150 @@
+"""Users' text files, however they were saved. A fault is a UserError that names the file and the line."""
+
+import codecs
+import gc
+import json
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from tgrd.common.errors import UserError
+from tgrd.common.progress import note
+
+MAX_TEXT_BYTES = 256 << 20
+MAX_JSON_BYTES = 2 << 30
+MAX_YAML_BYTES = 1 << 20
+MAX_YAML_VALUES = 200_000  # with every alias expanded
+MAX_DEPTH = 64
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!utf)([\w.-]+)""", re.IGNORECASE)
+_guessed_folders: set[Path] = set()
+
+
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
+    """The text with `\\n` line ends and no byte-order mark, from a file of at most `limit` bytes.
+
+    Unmarked text that is not Unicode is read as Windows-1252, with a note, as that is a guess.
+    """
+    try:
+        if path.stat().st_size > limit:
+            raise UserError(f"{path} is larger than the limit of {limit >> 20} MiB. Is it the right file?")
+        with path.open("rb") as file:
+            text = _decode(file.read(limit), path)
+    except OSError as error:
+        raise UserError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")
+    if "\0" in text:
+        raise UserError(f"{path} is not a text file, or is damaged. Save it again as UTF-8.")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:256:2], data[1:256:2]  # UTF-16 with no mark: ASCII has a zero in every other byte
+    if 2 * odd.count(0) > len(odd) > 2 * even.count(0):
+        return "utf-16-le"
+    if 2 * even.count(0) > len(even) > 2 * odd.count(0):
+        return "utf-16-be"
+    declared = _XML_ENCODING.match(data[:256])
+    return declared[1].decode() if declared else None
+
+
+def _decode(data: bytes, path: Path) -> str:
+    marked = _marked_encoding(data)
+    for encoding in [marked] if marked else ["utf-8", "cp1252"]:
+        try:
+            text = data.decode(encoding)
+        except (UnicodeError, LookupError):
+            continue
+        if encoding == "cp1252" and not marked and path.parent not in _guessed_folders:
+            _guessed_folders.add(path.parent)
+            note(f"note: {path} is not UTF-8 and was read as Windows-1252. If names look wrong, use UTF-8.")
+        return text
+    raise UserError(f"{path} is not valid {marked or 'utf-8'} text. Save it again as UTF-8.")
+
+
+def load_json(path: Path, object_hook: Callable[[dict], Any] | None = None) -> Any:
+    """Parse JSON. `object_hook` sees each object as it ends, so it can discard what is not needed."""
+    text = read_text(path, MAX_JSON_BYTES)
+    collecting = gc.isenabled()
+    gc.disable()  # parsing makes no cycles, and scanning millions of new objects doubles its time
+    try:
+        return json.loads(text, object_hook=object_hook, strict=False)
+    except json.JSONDecodeError as error:
+        raise UserError(
+            f"{path}, line {error.lineno}, column {error.colno}: not valid JSON ({error.msg}). "
+            "Mend it there, or export the file again."
+        ) from None
+    except RecursionError:
+        raise UserError(f"{path} is nested too deeply to be read. Is it the right file?") from None
+    except ValueError:
+        raise UserError(f"{path} holds a number too long to be read. Export the file again.") from None
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def load_yaml(path: Path, *, as_text: bool = False) -> Any:
+    """Parse YAML 1.2 as DVC does: `no` is text and `1e-06` a number. An empty file gives None.
+
+    With `as_text` every scalar stays the text that was typed, such as `007` or `1.10`.
+    """
+    from ruamel.yaml import YAML, YAMLError
+
+    text = read_text(path, MAX_YAML_BYTES)
+    try:
+        _check_yaml_limits(YAML(typ="safe", pure=True).parse(text), path)
+        return YAML(typ="base" if as_text else "safe", pure=True).load(text)
+    except (YAMLError, ValueError, TypeError, LookupError, AssertionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        place = f"{path}, line {mark.line + 1}" if mark else str(path)
+        problem = getattr(error, "problem", None) or str(error).partition("\n")[0]
+        problem = problem.partition(" with value")[0]  # a duplicate key's values can be whole sections
+        raise UserError(f"{place}: not valid YAML ({problem}). {_yaml_cure(problem)}") from None
+
+
+def _yaml_cure(problem: str) -> str:
+    if "duplicate" in problem:
+        return "Keep one of the two."
+    if "'\\t'" in problem:
+        return "Use spaces, not tabs."
+    if "escape" in problem:
+        return "Put text with backslashes in single quotes."
+    return "Check the indentation, quotes and brackets."
+
+
+def _check_yaml_limits(events: Any, path: Path) -> None:
+    """Count what the document would expand to, without building it."""
+    from ruamel.yaml.events import AliasEvent, CollectionEndEvent, CollectionStartEvent, ScalarEvent
+
+    total = 0
+    sizes: dict[str | None, int] = {}
+    opened: list[tuple[str | None, int]] = []
+    for event in events:
+        if isinstance(event, AliasEvent):
+            total += sizes.get(event.anchor, 1)
+        elif isinstance(event, ScalarEvent):
+            sizes[event.anchor] = 1
+            total += 1
+        elif isinstance(event, CollectionStartEvent):
+            sizes[event.anchor] = MAX_YAML_VALUES  # an alias inside its own anchor never ends
+            opened.append((event.anchor, total))
+            total += 1
+        elif isinstance(event, CollectionEndEvent):
+            anchor, before = opened.pop()
+            sizes[anchor] = total - before
+        if len(opened) > MAX_DEPTH or total > MAX_YAML_VALUES:
+            raise UserError(
+                f"{path}, line {event.start_mark.line + 1}: past the limit of {MAX_DEPTH} levels of nesting "
+                f"or {MAX_YAML_VALUES:,} values with aliases expanded. Simplify the file."
+            )

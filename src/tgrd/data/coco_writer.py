@@ -1,0 +1,47 @@
+"""A dataset as a COCO JSON file."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from tgrd.common.files import write_json
+from tgrd.data.dataset import TRUE_LABEL, Dataset
+
+
+def write_coco(dataset: Dataset, path: Path, images: Path | None = None) -> None:
+    """Write with the user's image and category ids. File names are relative to `images` when given.
+
+    Annotations are numbered from 1, as pycocotools never matches id 0. Ignored regions become crowds.
+    """
+    image_ids = [dataset.image_id(image) for image in range(len(dataset))]
+    paths = (dataset.path(image) for image in range(len(dataset)))
+    names = [Path(os.path.relpath(file, images) if images else file).as_posix() for file in paths]
+    annotations = []
+    columns = (dataset.owners(), dataset.labels, dataset.boxes, dataset.areas, dataset.ignore, dataset.scores)
+    for image, label, (x1, y1, x2, y2), area, ignore, score in zip(
+        *(c.tolist() for c in columns), strict=True
+    ):
+        annotation: dict[str, Any] = {
+            "id": len(annotations) + 1,
+            "image_id": image_ids[image],
+            "category_id": dataset.category_ids[label],
+            "bbox": [round(value, 6) for value in (x1, y1, x2 - x1, y2 - y1)],
+            "area": round(area, 6),
+            "iscrowd": int(ignore),
+        }
+        if score != TRUE_LABEL:
+            annotation |= {"model_labelled": True, "score": round(score, 6)}
+        annotations.append(annotation)
+    document = {
+        "info": {},
+        "licenses": [],
+        "categories": [
+            {"id": id, "name": name} for id, name in zip(dataset.category_ids, dataset.classes, strict=True)
+        ],
+        "images": [
+            {"id": id, "file_name": name, "width": width, "height": height}
+            for id, name, (width, height) in zip(image_ids, names, dataset.sizes.tolist(), strict=True)
+        ],
+        "annotations": annotations,
+    }
+    write_json(path, document, indent=None)

@@ -1,0 +1,1 @@
+"""One reader per annotation format; `source.read_source` picks among them."""
