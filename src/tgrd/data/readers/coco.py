@@ -22,8 +22,8 @@ def read_annotations(path: Path) -> Dataset:
     """
     findings = Findings()
     dataset = parse_coco(load_coco(path), path, findings, for_scoring=True).dataset()
-    for message in findings.warnings:
-        note(f"warning: {message}")
+    for kind, repair in findings.repairs.items():
+        note(f"note: {kind}: {repair.count:,}, such as {repair.example}")
     uses = Counter(dataset.classes)
     pairs = zip(dataset.classes, dataset.category_ids, strict=True)
     return replace(
@@ -58,7 +58,7 @@ def _without_outline(entry: dict) -> dict:
 
 
 def parse_coco(document: Any, path: Path, findings: Findings, for_scoring: bool = False) -> Draft:
-    """With `for_scoring`, every category stays and a box of an unlisted one is left out, as in pycocotools."""
+    """With `for_scoring`, as in pycocotools, all categories stay and boxes of unlisted ones are left out."""
     if not isinstance(document, dict) or "images" not in document:
         raise UserError(
             f'{path} is not a COCO annotation file: it has no "images" list. '
@@ -137,9 +137,9 @@ class _Reader:
             key, table = ("image_id", "images") if image is None else ("category_id", "categories")
             if key not in entry:
                 raise ValueError(f"{key} is missing")
-            if not self.for_scoring:
+            if image is not None and not self.for_scoring:
                 raise ValueError(f'{key} {entry[key]!r:.40} is not listed under "{table}"')
-            self.findings.warn(f'{self.path}: boxes whose {key} is not under "{table}" are left out.')
+            self.findings.repair(f"box with an unlisted {key} dropped", f"{entry[key]!r:.40} in {self.path}")
             return
         if "id" in entry:
             key = id_key(entry["id"])
