@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-_LEAST_SIDE = 320  # a smaller image has no room for legible text
+LEAST_SIDE = 320  # a smaller image has no room for legible text
 
 _Rectangle = tuple[float, float, float, float]
 
@@ -26,11 +26,11 @@ def draw(
 
     An image whose longer side is under 320 pixels is enlarged by a whole factor first.
     """
-    zoom = math.ceil(_LEAST_SIDE / max(image.size))
+    zoom = math.ceil(LEAST_SIDE / max(image.size))
     canvas = image.convert("RGB").resize((image.width * zoom, image.height * zoom), Image.Resampling.BICUBIC)
     pen = ImageDraw.Draw(canvas)
     size = max(13, round(max(canvas.size) / 55))
-    font, margin = _font(size), max(2, size // 6)
+    face, margin = font(size), max(2, size // 6)
     corners = np.asarray(boxes, dtype=float).reshape(-1, 2, 2) * zoom
     corners = np.sort(corners, axis=1).clip(0, np.array(canvas.size) - 1).reshape(-1, 4).tolist()
     order = sorted(range(len(corners)), key=lambda index: 0 if scores is None else -scores[index])
@@ -39,13 +39,13 @@ def draw(
     tags: list[tuple[_Rectangle, str, str]] = []
     for index in order:  # the surest box chooses its tag's place first, and is drawn last
         text = " ".join(names[index].split()) + ("" if scores is None else f" {scores[index]:.2f}")
-        extent = (font.getlength(text) + 2 * margin, size + 2 * margin)
+        extent = (face.getlength(text) + 2 * margin, size + 2 * margin)
         tags.append(
             (_place(corners[index], extent, canvas.size, [tag[0] for tag in tags]), text, names[index])
         )
     for place, text, name in reversed(tags):
         pen.rectangle(place, fill=_colour(name))
-        pen.text((place[0] + margin, (place[1] + place[3]) / 2), text, fill="black", font=font, anchor="lm")
+        pen.text((place[0] + margin, (place[1] + place[3]) / 2), text, fill="black", font=face, anchor="lm")
     return canvas
 
 
@@ -73,7 +73,7 @@ def _colour(name: str) -> tuple[int, ...]:
 
 
 @functools.cache
-def _font(size: int) -> ImageFont.FreeTypeFont:
+def font(size: int) -> ImageFont.FreeTypeFont:
     """Matplotlib's DejaVu Sans, found without importing it: Pillow's own font has no accents."""
     package = importlib.util.find_spec("matplotlib")
     assert package is not None and package.origin is not None

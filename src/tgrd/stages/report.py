@@ -1,0 +1,55 @@
+"""The report stage: the summary, tables, figures and page, from what earlier stages measured."""
+
+import csv
+from dataclasses import fields
+from typing import Any
+
+from tgrd.common.files import atomic, read_json, write_json
+from tgrd.common.progress import note
+from tgrd.config.params import Params
+from tgrd.data.dataset import Dataset
+from tgrd.reporting.experiment import Experiment, Model
+from tgrd.reporting.report import render
+from tgrd.reporting.summary import summary_file
+from tgrd.reporting.verdict import verdict
+from tgrd.stages import paths
+
+
+def run(params: Params) -> None:
+    experiment = _read()
+    dataset = Dataset.load(paths.split(experiment.split))
+    write_json(paths.SUMMARY, summary_file(experiment))
+    for name, data in render(experiment, dataset, params.report.title, params.report.published).items():
+        with atomic(paths.REPORTS / name) as scratch:
+            scratch.write_bytes(data)
+    note(f"{verdict(experiment)[1]} See {paths.REPORTS / 'index.html'}.")
+
+
+def _read() -> Experiment:
+    society = read_json(paths.SOCIETY)
+    groups = [
+        read_json(paths.EVALUATION / f"{name}.json")
+        for name in ("experts", "carriers", "controls", "reciprocal")
+    ]
+    models = {key: _model(entry) for group in groups for key, entry in group["models"].items()}
+    return Experiment(
+        classes=society["classes"],
+        shared=society["shared"],
+        experts=society["experts"],
+        idtd=read_json(paths.IDTD),
+        plan=read_json(paths.PLAN),
+        models=models,
+        fidelity=read_json(paths.FIDELITY),
+        curves={key: _curve(key) for key in models},
+        split=groups[0]["split"],
+        reference=groups[0]["reference"],
+    )
+
+
+def _model(entry: dict[str, Any]) -> Model:
+    return Model(**{field.name: entry[field.name] for field in fields(Model)})
+
+
+def _curve(key: str) -> list[tuple[int, float]]:
+    with paths.curve(key).open(encoding="utf-8", newline="") as file:
+        return [(int(row["step"]), float(row["total"])) for row in csv.DictReader(file)]
