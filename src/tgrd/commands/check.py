@@ -2,7 +2,7 @@
 
 import argparse
 import json
-import os
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -40,10 +40,9 @@ def run(args: argparse.Namespace) -> None:
     if args.write_coco:
         _write(source, args.write_coco, args.images)
     report = source.as_json()
-    text = (
-        json.dumps(report, indent=1, ensure_ascii=False) if args.json else source.summary() + _table(report)
-    )
-    print(text.encode(errors="backslashreplace").decode())  # a file's name need not be valid UTF-8
+    text = json.dumps(report, indent=1) if args.json else source.summary() + _table(report)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))  # not every terminal has every letter
 
 
 def _write(source: "Source", folder: Path, images: Path | None) -> None:
@@ -53,7 +52,7 @@ def _write(source: "Source", folder: Path, images: Path | None) -> None:
 
     targets = {split: folder / f"{split}.json" for split in source.splits}
     for target in targets.values():
-        if target.exists() and Path(os.path.realpath(target)).is_relative_to(source.path.resolve()):
+        if target.exists() and target.resolve().is_relative_to(source.path.resolve()):
             raise UserError(
                 f"{target} is part of the dataset, and is never overwritten. Choose another folder."
             )

@@ -25,13 +25,14 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!utf)([\w.-]+)""", re.IGNORECASE)
+_STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 _guessed_folders: set[Path] = set()
 
 
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     """The text with `\\n` line ends and no byte-order mark, from a file of at most `limit` bytes.
 
-    Unmarked text that is not Unicode is read as Windows-1252, with a note, as that is a guess.
+    In unmarked text, what is not UTF-8 is read as Windows-1252, with a note, as that is a guess.
     """
     try:
         if path.stat().st_size > limit:
@@ -61,16 +62,25 @@ def _marked_encoding(data: bytes) -> str | None:
 
 def _decode(data: bytes, path: Path) -> str:
     marked = _marked_encoding(data)
-    for encoding in [marked] if marked else ["utf-8", "cp1252"]:
+    try:
         try:
-            text = data.decode(encoding)
-        except (UnicodeError, LookupError):
-            continue
-        if encoding == "cp1252" and not marked and path.parent not in _guessed_folders:
-            _guessed_folders.add(path.parent)
-            note(f"note: {path} is not UTF-8 and was read as Windows-1252. If names look wrong, use UTF-8.")
-        return text
-    raise UserError(f"{path} is not valid {marked or 'utf-8'} text. Save it again as UTF-8.")
+            return data.decode(marked or "utf-8")
+        except UnicodeDecodeError:
+            if marked:
+                raise
+        text = _STRAY_BYTES.sub(_as_windows_1252, data.decode(errors="surrogateescape"))
+    except (UnicodeError, LookupError):
+        raise UserError(f"{path} is not valid {marked or 'utf-8'} text. Save it again as UTF-8.") from None
+    if path.parent not in _guessed_folders:
+        _guessed_folders.add(path.parent)
+        note(
+            f"note: {path} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8."
+        )
+    return text
+
+
+def _as_windows_1252(stray: re.Match[str]) -> str:
+    return stray[0].encode(errors="surrogateescape").decode("cp1252")
 
 
 def load_json(path: Path, object_hook: Callable[[dict], Any] | None = None) -> Any:

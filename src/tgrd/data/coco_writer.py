@@ -1,11 +1,13 @@
 """A dataset as a COCO JSON file."""
 
+import json
 import os
 from pathlib import Path
 from typing import Any
 
-from tgrd.common.files import write_json
+from tgrd.common.files import write_text
 from tgrd.data.dataset import TRUE_LABEL, Dataset
+from tgrd.data.images import readable
 
 
 def write_coco(dataset: Dataset, path: Path, images: Path | None = None) -> None:
@@ -39,9 +41,9 @@ def write_coco(dataset: Dataset, path: Path, images: Path | None = None) -> None
             {"id": id, "name": name} for id, name in zip(dataset.category_ids, dataset.classes, strict=True)
         ],
         "images": [
-            {"id": id, "file_name": name, "width": width, "height": height}
+            {"id": id, "file_name": readable(name), "width": width, "height": height}
             for id, name, (width, height) in zip(image_ids, names, dataset.sizes.tolist(), strict=True)
         ],
         "annotations": annotations,
     }
-    write_json(path, document, indent=None)
+    write_text(path, json.dumps(document) + "\n")  # ASCII, as pycocotools reads in the locale's encoding

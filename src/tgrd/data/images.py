@@ -88,6 +88,19 @@ def find_files(folder: Path) -> list[Path]:
         return list(_walk(folder, frozenset()))
 
 
+def name_bytes(name: str | Path) -> bytes:
+    """A file's name as the system stores it; UTF-8 where the locale cannot spell it."""
+    try:
+        return os.fsencode(name)
+    except UnicodeEncodeError:
+        return str(name).encode(errors="surrogateescape")
+
+
+def readable(name: str) -> str:
+    """A file's name with the accents that an ASCII locale left as raw bytes."""
+    return name.encode(errors="surrogateescape").decode(errors="surrogateescape")
+
+
 def _walk(folder: Path, above: frozenset[Path]) -> Iterator[Path]:
     real = folder.resolve()
     if real in above:

@@ -94,7 +94,7 @@ class _Reader:
                 if not isinstance(entry, dict):
                     raise ValueError("it must be an object")
                 read(entry)
-            except ValueError as error:
+            except (ValueError, RecursionError) as error:
                 raise UserError(f"{self.path}, {key}[{index}]: {error}. Mend or remove that entry.") from None
 
     def category(self, entry: dict) -> None:
@@ -104,7 +104,7 @@ class _Reader:
     def image(self, entry: dict) -> None:
         id = _own_id(entry.get("id"))
         address = "/".join(str(entry.get("coco_url") or "").split("/")[-2:])  # all that LVIS gives
-        name = text(entry.get("file_name") or address or id, "file_name")
+        name = text(entry.get("file_name") or address or (id if self.for_scoring else None), "file_name")
         _add_once(self.images, (id, name, declared_size(entry.get("width"), entry.get("height"))))
 
     def number_by_id(self) -> None:
@@ -121,13 +121,13 @@ class _Reader:
     def drop_unused_parent(self) -> None:
         """Roboflow lists the project itself as a category, the supercategory of all the others."""
         categories = self.entries("categories")
-        parents = {str(entry.get("supercategory")) for entry in categories}
-        for entry in categories:
-            key, name = id_key(entry["id"]), str(entry.get("name"))
-            if entry.get("supercategory") != "none" or name == "none" or name not in parents:
-                continue
+        parents = {str(entry.get("supercategory")) for entry in categories} - {"none"}
+        tops = [id_key(entry["id"]) for entry in categories if entry.get("supercategory") == "none"]
+        unused = {key for key in tops if self.categories[key][1] in parents}
+        if unused:
             boxes = (box for box in self.entries("annotations") if isinstance(box, dict))
-            if all(id_key(box.get("category_id")) != key for box in boxes) and self.categories.pop(key, None):
+            for key in sorted(unused - {id_key(box.get("category_id")) for box in boxes}):
+                _, name = self.categories.pop(key)
                 self.findings.repair("unused parent category dropped", f"{name!r} in {self.path}")
 
     def annotation(self, entry: dict) -> None:

@@ -1,14 +1,17 @@
 """What a format's reader returns: one split's labels as written, before any image is opened."""
 
 import json
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from tgrd.common.errors import UserError
 from tgrd.data.dataset import TRUE_LABEL, Dataset, offsets_of
+from tgrd.data.images import name_bytes
+
+MAX_CLASSES = 30_000
 
 
 @dataclass
@@ -45,13 +48,15 @@ class Draft:
         self._rows.append((image, label, x1, y1, x2, y2, area, ignore, score))
 
     def dataset(self) -> Dataset:
+        if len(self.classes) > MAX_CLASSES:
+            raise UserError(f"{self.origin} has more classes than the limit of {MAX_CLASSES:,}. Keep fewer.")
         rows = np.array(self._rows, dtype=np.float64).reshape(-1, 9)
         rows = rows[np.argsort(rows[:, 0], kind="stable")]
         count = len(self.files)
         return Dataset(
             classes=tuple(self.classes),
             category_ids=tuple(self.category_ids),
-            files=np.array([os.fsencode(file) for file in self.files], dtype=bytes),
+            files=np.array([name_bytes(file) for file in self.files], dtype=bytes),
             image_ids=np.array([json.dumps(id).encode() for id in self.image_ids], dtype=bytes),
             sizes=np.array(self.sizes, dtype=np.int32).reshape(-1, 2),
             digests=np.zeros(count, dtype=np.uint64),

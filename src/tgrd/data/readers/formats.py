@@ -3,13 +3,16 @@
 from pathlib import Path
 
 from tgrd.common.errors import UserError, did_you_mean
+from tgrd.data.readers.coco import load_coco
 from tgrd.data.readers.coco_layout import coco_root, find_coco, read_coco
 from tgrd.data.readers.draft import Draft
 from tgrd.data.readers.findings import Findings, some
 from tgrd.data.readers.splits import by_split
 from tgrd.data.readers.tree import Tree, fold
+from tgrd.data.readers.voc import read_annotation
 from tgrd.data.readers.voc_layout import has_voc_labels, read_voc
 from tgrd.data.readers.yolo_layout import has_yolo_labels, read_yolo
+from tgrd.data.readers.yolo_pairs import labels_twin
 from tgrd.data.readers.yolo_settings import find_yaml, read_settings, settings_of_folder
 
 FORMATS = ("auto", "coco", "yolo", "voc", "images")
@@ -76,6 +79,11 @@ def _detect(tree: Tree, images: Tree, findings: Findings) -> str:
         return found[0]
     unread = tree.ending(".json", ".jsonl", ".xml", ".csv", ".txt", ".tfrecord")
     unread = [file for file in unread if not file.name.lower().startswith(("readme", "licen"))]
+    for file in unread[:100]:  # a failed export must not pass for a folder with no labels
+        if file.suffix.lower() == ".json":
+            load_coco(file)
+        elif file.suffix.lower() == ".xml":
+            read_annotation(file)
     stems = {fold(image.stem) for image in images.images}
     if labels := [file for file in unread if fold(file.stem) in stems or "annotation" in file.name.lower()]:
         raise UserError(
@@ -84,6 +92,8 @@ def _detect(tree: Tree, images: Tree, findings: Findings) -> str:
         )
     if unread:
         findings.warn(f"Not read, as they are not COCO, YOLO or Pascal VOC labels: {some(unread)}.")
+    if twin := labels_twin(tree.root):
+        findings.warn(f"The labels in {twin} were not read. To read them, give the folder above.")
     return "images"
 
 

@@ -1,5 +1,6 @@
 """The files under a folder, and which of them a name written on another machine means."""
 
+import filecmp
 import os
 import unicodedata
 from collections.abc import Collection, Sequence
@@ -8,20 +9,21 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from tgrd.common.errors import UserError
-from tgrd.data.images import IMAGE_SUFFIXES, find_files
+from tgrd.data.images import IMAGE_SUFFIXES, find_files, name_bytes, readable
 from tgrd.data.readers.findings import Findings, some
 from tgrd.data.readers.splits import split_of_folder
 
-_MASKS = {"segmentationclass", "segmentationobject", "masks"}
+_MASKS = {"segmentationclass", "segmentationobject"}
 
 
 def fold(name: str) -> str:
     """One spelling for names that differ only in capitals or in how accents are encoded."""
-    return unicodedata.normalize("NFC", name).casefold()
+    return name.lower() if name.isascii() else unicodedata.normalize("NFC", readable(name)).casefold()
 
 
 def portable(name: str) -> str:
-    return name.strip().strip('"').replace("\\", "/")
+    """A path written in a file, as this system spells it, whatever its locale."""
+    return os.fsdecode(name_bytes(name.strip().strip('"').replace("\\", "/")))
 
 
 class Tree:
@@ -29,6 +31,7 @@ class Tree:
 
     def __init__(self, root: Path) -> None:
         self.root = root
+        self._absolute = root.absolute()
 
     @cached_property
     def files(self) -> list[Path]:
@@ -93,11 +96,11 @@ class Tree:
         for name in names:
             plain = portable(name)
             written = next((path for folder in folders if is_file(path := folder / plain)), None)
-            file = None if plain.startswith("/") else written  # an absolute path may be an older copy's
-            if file is None:
-                file = self.choose(self.fitting(name), name, split, origin) or written
-                if file and not (written and file.samefile(written)):
-                    findings.repair("image found under another path", f"{name!r} is {file}")
+            file = written and self.rebased(written)
+            if file is None or (
+                Path(plain).is_absolute() and not file.absolute().is_relative_to(self._absolute)
+            ):
+                file = self._search(name, written, split, origin, findings)
             file = file or folders[0] / plain
             if portable(named.setdefault(file, name)).removeprefix("./") != plain.removeprefix("./"):
                 raise UserError(
@@ -106,6 +109,23 @@ class Tree:
                 )
             located.append(file)
         return located
+
+    def _search(
+        self, name: str, outside: Path | None, split: str, origin: Path, findings: Findings
+    ) -> Path | None:
+        """An absolute path that exists `outside` yields only to a copy in this folder: the data was moved."""
+        found = self.fitting(name)
+        if outside:
+            found = [image for image in found if filecmp.cmp(image, outside, shallow=False)][:1]
+        file = self.choose(found, name, split, origin)
+        if file:
+            findings.repair("image found under another path", f"{name!r} is {file}")
+        return file or outside
+
+    def rebased(self, path: Path) -> Path:
+        """An absolute path inside the folder, made relative if the folder's is."""
+        inside = path.is_absolute() and path.is_relative_to(self._absolute)
+        return self.root / path.relative_to(self._absolute) if inside else path
 
     def negatives(self, labelled: Collection[Path], findings: Findings) -> list[Path]:
         """The images without a label file that belong to the data: not previews, samples or plots."""

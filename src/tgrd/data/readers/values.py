@@ -3,6 +3,8 @@
 import reprlib
 from typing import Any
 
+MAX_NAME_LENGTH = 2048
+
 _LARGEST = 1e15  # far past any coordinate or area, and safe to multiply
 _FLAGS = {
     "": False,
@@ -46,5 +48,7 @@ def declared_size(width: Any, height: Any) -> tuple[int, int]:
 def text(value: Any, what: str) -> str:
     if not isinstance(value, str | int | float) or not str(value).strip() or "\0" in str(value):
         raise ValueError(f"{what} is missing or is not text")
+    if len(str(value)) > MAX_NAME_LENGTH:
+        raise ValueError(f"{what} is longer than the limit of {MAX_NAME_LENGTH:,} characters")
     str(value).encode()  # half of a surrogate pair could be neither printed nor saved
     return str(value)

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from tgrd.common.errors import UserError
 from tgrd.common.text import read_text
+from tgrd.data.readers.draft import MAX_CLASSES
 from tgrd.data.readers.findings import Findings
 from tgrd.data.readers.values import number
 
 MAX_LABEL_BYTES = 16 << 20
-MAX_CLASSES = 10_000
 _SLACK = 0.5  # how far outside 0 to 1 a value may be and still be taken for a fraction
 
 

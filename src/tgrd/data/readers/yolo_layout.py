@@ -9,12 +9,11 @@ from tgrd.common.text import read_text
 from tgrd.data.images import IMAGE_SUFFIXES, find_images
 from tgrd.data.readers.draft import Draft
 from tgrd.data.readers.findings import Findings, some
-from tgrd.data.readers.splits import SPLITS, by_split, split_named, split_of_folder
+from tgrd.data.readers.splits import SPLITS, by_split, split_named
 from tgrd.data.readers.tree import Tree, existing, fold, portable
 from tgrd.data.readers.yolo import read_rows
+from tgrd.data.readers.yolo_pairs import label_files
 from tgrd.data.readers.yolo_settings import Settings
-
-_NOT_LABELS = ("classes", "readme", "license", "labels", "labelmap", "notes")
 
 
 def has_yolo_labels(tree: Tree, images: Tree) -> bool:
@@ -26,11 +25,11 @@ def has_yolo_labels(tree: Tree, images: Tree) -> bool:
 def read_yolo(settings: Settings, tree: Tree, images: Tree, findings: Findings) -> dict[str, Draft]:
     if settings.splits:
         splits = _declared_splits(settings, images, findings)
-        label_of = _label_files(
+        label_of = label_files(
             [image for files in splits.values() for image in files], tree, images, findings
         )
     else:
-        label_of = _label_files(images.images, tree, images, findings)
+        label_of = label_files(images.images, tree, images, findings)
         splits = _undeclared_splits(label_of, tree, images, findings)
     if splits and not label_of:
         raise UserError(
@@ -61,7 +60,7 @@ def _declared_splits(settings: Settings, images: Tree, findings: Findings) -> di
     for split in SPLITS:
         entries = settings.splits.get(split, [])
         for entry in entries:
-            place = _place(entry, settings, images.root, findings)
+            place = _place(entry, settings, images, findings)
             if place is None:
                 problem = f"{settings.origin}: `{split}` is {entry!r}, which was not found"
                 if split == "train" or len(entries) > 1:
@@ -74,27 +73,36 @@ def _declared_splits(settings: Settings, images: Tree, findings: Findings) -> di
     return {split: list(dict.fromkeys(files)) for split, files in splits.items()}
 
 
-def _place(entry: str, settings: Settings, images: Path, findings: Findings) -> Path | None:
-    """Where a split's entry points: as written, else the longest end of it that lies beside the yaml."""
-    folder = settings.origin.parent
-    written = Path(portable(settings.base)) / portable(entry)
+def _place(entry: str, settings: Settings, images: Tree, findings: Findings) -> Path | None:
+    """Where a split's entry points: beside the yaml, or as written, or the longest end of it that exists."""
+    folder, relative = settings.origin.parent, Path(portable(entry))
+    written = Path(portable(settings.base)) / relative
     as_written = existing(folder, written.parts)
-    # Roboflow writes ../train/images for a folder beside the yaml, so that reading goes first.
-    if as_written and images == folder and not portable(entry).startswith("../"):
-        return as_written
-    parts = [part for part in written.parts if part not in ("..", "/")]
-    names_split = any(split_named(Path(part).stem) for part in Path(portable(entry)).parts)
-    for start in range(1 if as_written and images == folder else len(parts)):
-        tail = parts[start:]
-        if names_split and not any(split_named(Path(part).stem) for part in tail):
-            break  # what is left, such as `images`, would be some other split's
-        for base in (images, folder, folder / "datasets"):
+    parts = [part for part in written.parts if part not in ("..", written.anchor)]
+    tails = [parts[start:] for start in range(len(parts))]
+    if as_written and images.root == folder:
+        # Roboflow writes ../train/images for a folder beside the yaml, and an absolute `path` that exists
+        # may be the original of this copy.
+        doubtful = ".." in relative.parts or written.is_absolute()
+        tails = (
+            [[part for part in relative.parts if part != ".."]] if doubtful and not relative.anchor else []
+        )
+    elif _names_split(relative.parts):
+        tails = list(filter(_names_split, tails))  # a bare `images` would be some other split's
+    for tail in filter(None, tails):
+        for base in (images.root, folder, folder / "datasets"):
             if found := existing(base, tail):
-                findings.repair("split found under another path", f"{str(written)!r} is {found}")
+                if not (as_written and found.samefile(as_written)):
+                    findings.repair("split found under another path", f"{str(written)!r} is {found}")
                 return found
-    if as_written or images == folder:
-        return as_written
-    return existing(images, [part for part in Path(portable(entry)).parts if split_named(part)][-1:] or [])
+    if as_written:
+        return images.rebased(as_written)
+    own_folder = [part for part in relative.parts if split_named(part)][-1:]
+    return None if images.root == folder else existing(images.root, own_folder)
+
+
+def _names_split(parts: Iterable[str]) -> bool:
+    return any(split_named(Path(part).stem) for part in parts)
 
 
 def _listed(path: Path, split: str, images: Tree, findings: Findings) -> list[Path]:
@@ -121,84 +129,3 @@ def _undeclared_splits(
         return splits
     files = sorted([*label_of, *images.negatives(label_of, findings)])
     return by_split(((images.split_of(file), file) for file in files), findings)
-
-
-def _label_files(files: Iterable[Path], tree: Tree, images: Tree, findings: Findings) -> dict[Path, Path]:
-    """Image to label file: in its folder's `labels` twin, beside it, or in the one folder that fits."""
-    folders: dict[Path, list[Path]] = {}
-    for file in files:
-        folders.setdefault(file.parent, []).append(file)
-    label_of: dict[Path, Path] = {}
-    lost = []
-    for folder, members in folders.items():
-        found = _pair(members, _texts_in(folder)) | _pair(members, _texts_in(_labels_twin(folder)))
-        label_of |= found
-        if not found:
-            lost.append(folder)
-    if lost:
-        taken = {label.parent for label in label_of.values()}
-        spare = {
-            folder: _texts_in(folder) for folder in {text.parent for text in tree.ending(".txt")} - taken
-        }
-        for folder in lost:
-            label_of |= _pair_elsewhere(folders[folder], spare, tree, images)
-    _warn_of_orphans(label_of, findings)
-    return label_of
-
-
-def _labels_twin(folder: Path) -> Path | None:
-    for at in reversed(range(len(folder.parts))):
-        if folder.parts[at].lower() in ("images", "jpegimages"):
-            return existing(Path(*folder.parts[:at]), ["labels", *folder.parts[at + 1 :]])
-    return None
-
-
-def _texts_in(folder: Path | None) -> dict[str, Path]:
-    """By stem, both as spelled and folded."""
-    files = sorted(folder.iterdir()) if folder and folder.is_dir() else []
-    texts = [file for file in files if file.suffix.lower() == ".txt" and not file.name.startswith(".")]
-    return {fold(text.stem): text for text in texts} | {text.stem: text for text in texts}
-
-
-def _pair(images: list[Path], texts: dict[str, Path]) -> dict[Path, Path]:
-    spellings = ((image, (image.stem, fold(image.stem), fold(image.name))) for image in images)
-    found = ((image, next((texts[key] for key in keys if key in texts), None)) for image, keys in spellings)
-    return {image: text for image, text in found if text}
-
-
-def _pair_elsewhere(
-    members: list[Path], spare: dict[Path, dict[str, Path]], tree: Tree, images: Tree
-) -> dict[Path, Path]:
-    split = images.split_of(members[0])
-    fits = {
-        folder: pairs
-        for folder, texts in sorted(spare.items())
-        if (not split or split_of_folder(folder, tree.root) in (split, None))
-        and (pairs := _pair(members, texts))
-    }
-    fits = {folder: pairs for folder, pairs in fits.items() if folder.name == members[0].parent.name} or fits
-    if len(fits) > 1:
-        raise UserError(
-            f"The labels of {members[0].parent} could be in any of {some(list(fits))}. "
-            "Put them in a `labels` folder beside `images`."
-        )
-    return next(iter(fits.values()), {})
-
-
-def _warn_of_orphans(label_of: dict[Path, Path], findings: Findings) -> None:
-    """Name the label files that have no image in any of the folders that their neighbours serve."""
-    served: dict[Path, set[Path]] = {}
-    for image, label in label_of.items():
-        served.setdefault(label.parent, set()).add(image.parent)
-    orphans = []
-    for folder, image_folders in served.items():
-        present = [file for each in image_folders if each.is_dir() for file in each.iterdir()]
-        texts = _texts_in(folder)
-        paired = _pair([file for file in present if file.suffix.lower() in IMAGE_SUFFIXES], texts)
-        for text in set(texts.values()) - set(paired.values()):
-            if not text.name.lower().startswith(_NOT_LABELS) and not (
-                text.stem.isalpha() and split_named(text.stem)
-            ):
-                orphans.append(text)
-    if orphans:
-        findings.warn(f"Not read, as their images are missing: {some(sorted(orphans))}.")

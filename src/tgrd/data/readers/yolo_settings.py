@@ -8,10 +8,10 @@ from typing import Any
 
 from tgrd.common.errors import UserError
 from tgrd.common.text import MAX_YAML_BYTES, load_yaml, read_text
+from tgrd.data.readers.draft import MAX_CLASSES
 from tgrd.data.readers.findings import some
 from tgrd.data.readers.splits import SPLITS, split_named
 from tgrd.data.readers.tree import Tree, is_file, portable
-from tgrd.data.readers.yolo import MAX_CLASSES
 
 _NULLS = ("", "~", "null", "Null", "NULL", "None")
 _USUAL_STEMS = ("data", "dataset")
