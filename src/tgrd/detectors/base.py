@@ -23,6 +23,7 @@ class Spec(Section):
     classes: tuple[str, ...]
     architecture: Architecture
     image_size: tuple[int, int]  # an image is scaled to fit this shorter and longer side
+    yolo: dict[str, Any] | None = None  # a YOLO's layer table and widths; None: the stock `backbone`
 
 
 class History(Section):

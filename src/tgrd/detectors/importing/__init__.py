@@ -1,0 +1,1 @@
+"""Experts from files that other libraries wrote."""
