@@ -48,6 +48,7 @@ class Progressive(Section):
     steps: tuple[Step, ...]
     epochs: PositiveFloat = 12  # per step; a control gets this times the number of experts
     schedule: Literal["restart", "continuous"] = "restart"
+    grow: Literal["stepwise", "at_once"] = "stepwise"  # at_once: all classes and data from the first step
     afd: Afd = Afd()
     train: Overrides = Field(default_factory=dict)  # the controls get these too
 

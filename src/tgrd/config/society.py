@@ -76,3 +76,4 @@ class Member(Section):
 
 class Expert(Member):
     classes: Classes  # beyond the shared ones
+    finetune: bool = False  # with `family: import`: train the file's detector on these classes

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import TypeVar
 
@@ -37,18 +37,26 @@ class World:
         return [item for part in parts for item in part]
 
 
-@contextmanager
-def join_world(runtime: Runtime) -> Iterator[World]:
+def single_world(runtime: Runtime) -> World:
+    """This process on its own."""
     device = pick_device(runtime.device)
-    workers = runtime.workers
-    if workers == "auto":  # on a CPU, workers would take cores from the model
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        workers = 0 if device.type == "cpu" else min(8, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1")))
     if device.type == "cuda":
         torch.cuda.set_device(device)
+    if runtime.workers != "auto":
+        return World(device, runtime.workers)
+    if device.type == "cpu":  # workers would take cores from the model
+        return World(device)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return World(device, min(8, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))))
+
+
+@contextmanager
+def join_world(runtime: Runtime) -> Iterator[World]:
+    """This process among the others, if torchrun started it."""
+    world = single_world(runtime)
     if "TORCHELASTIC_RUN_ID" not in os.environ:
-        yield World(device, workers)
+        yield world
         return
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timedelta(hours=1))
-    yield World(device, workers, dist.get_rank(), dist.get_world_size())
+    dist.init_process_group("nccl" if world.device.type == "cuda" else "gloo", timeout=timedelta(hours=1))
+    yield replace(world, rank=dist.get_rank(), size=dist.get_world_size())
     dist.destroy_process_group()

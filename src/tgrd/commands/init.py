@@ -1,0 +1,23 @@
+"""Write a new git and DVC project from a preset."""
+
+import argparse
+import shlex
+from pathlib import Path
+
+from tgrd.commands.preset_options import PRESETS, add_source_options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
+    parser.add_argument("--preset", choices=PRESETS, default="demo", help="default: demo")
+    add_source_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from tgrd.presets.choose import preset_text
+    from tgrd.presets.scaffold import require_empty, write_project
+
+    require_empty(args.folder)
+    write_project(args.folder, preset_text(args.preset, args.folder, args.data, args.weights))
+    print(f"Wrote a project with the {args.preset} preset. Run it with:")
+    print(f"  cd {shlex.quote(str(args.folder))} && dvc repro")

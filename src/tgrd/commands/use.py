@@ -1,0 +1,29 @@
+"""Switch this project's params.yaml to a preset."""
+
+import argparse
+import itertools
+import shutil
+from pathlib import Path
+
+from tgrd.commands.preset_options import PRESETS, add_source_options
+from tgrd.common.errors import UserError
+from tgrd.common.files import write_text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("preset", choices=PRESETS, metavar="PRESET", help=", ".join(PRESETS))
+    add_source_options(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from tgrd.presets.choose import preset_text
+
+    if not Path("dvc.yaml").is_file():
+        raise UserError("There is no dvc.yaml here. Run this in a project's top folder, or make one: tgrd init DIR")
+    text, params = preset_text(args.preset, Path(), args.data, args.weights), Path("params.yaml")
+    if params.exists() and params.read_bytes() != text.encode():
+        backups = (Path(f"params.yaml.{number}.bak") for number in itertools.count(1))
+        backup = shutil.copyfile(params, next(path for path in backups if not path.exists()))
+        print(f"Kept the previous parameters as {backup}.")
+    write_text(params, text)
+    print(f"params.yaml is now the {args.preset} preset. Run it with: dvc repro")

@@ -1,0 +1,117 @@
+"""Filling the gaps in partly labelled data with the experts' predictions. The paper assumes no gaps."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tgrd.data.dataset import Dataset, offsets_of
+from tgrd.data.detections import Detections
+from tgrd.method.calibration import MATCH_IOU, overlaps, rows_of
+
+_SURE = 0.5  # a candidate with this chance becomes an object
+_UNSURE = 0.1  # one with less is background; between the two it is ignored
+_SAME_OBJECT_IOU = 0.6
+_BASE_CONFUSION = 0.02  # assumed between any two classes, so that no evidence decides nothing
+
+
+def pool(found: Sequence[Detections], classes: Sequence[str]) -> Detections:
+    """Several experts' detections over one class list, in image order and best first."""
+    position = {name: index for index, name in enumerate(classes)}
+    labels = np.concatenate([np.array([position[name] for name in one.classes])[one.labels] for one in found])
+    images, boxes, scores = (
+        np.concatenate([getattr(one, column) for one in found]) for column in ("images", "boxes", "scores")
+    )
+    order = np.lexsort((-scores, images))
+    order = order[(boxes[order, 2:] - boxes[order, :2] >= 1).all(axis=1)]
+    return Detections(tuple(classes), images[order], boxes[order], scores[order], labels[order])
+
+
+def fill_plainly(data: Dataset, found: Detections, threshold: float) -> Dataset:
+    """The usual pseudo-labels: every box over one threshold that is not on a true box, once per class."""
+    kept = []
+    for image in range(len(data)):
+        rows = _candidates(data, found, image, threshold)
+        same = overlaps(found.boxes[rows], found.boxes[rows]) >= MATCH_IOU
+        kept += [rows[group[0]] for group in _groups(same & (found.labels[rows, None] == found.labels[rows]))]
+    chosen = np.array(kept, dtype=np.int64)
+    return _add(data, found, chosen, found.boxes[chosen], np.zeros(len(chosen), dtype=bool))
+
+
+def fill(data: Dataset, found: Detections) -> Dataset:
+    """`found.scores` are calibrated chances. Boxes on one object compete for its class and vote on its outline."""
+    confusion = measure_confusion(data, found)
+    kept, boxes, ignore = [], [], []
+    for image in range(len(data)):
+        rows = _candidates(data, found, image, _UNSURE)
+        for group in _groups(overlaps(found.boxes[rows], found.boxes[rows]) >= _SAME_OBJECT_IOU):
+            members = rows[group]
+            box = np.average(found.boxes[members], axis=0, weights=found.scores[members] ** 2)
+            claims = members[np.sort(np.unique(found.labels[members], return_index=True)[1])]  # best per class
+            chances = _arbitrate(found.scores[claims], found.labels[claims], confusion)
+            for claim, chance in zip(claims, chances, strict=True):
+                if chance >= _UNSURE:
+                    kept.append(claim)
+                    boxes.append(box)
+                    ignore.append(chance < _SURE)
+    return _add(data, found, np.array(kept, dtype=np.int64), np.reshape(boxes, (-1, 4)), np.array(ignore, dtype=bool))
+
+
+def measure_confusion(data: Dataset, found: Detections) -> np.ndarray:
+    """[C, C] at [c, d]: the share of true objects of class d that an expert surely calls c.
+
+    Counted on images that are not labelled for c, which that expert cannot have been trained on.
+    """
+    count = len(data.classes)
+    fired, seen = np.zeros((count, count)), np.zeros((count, count))
+    for image in range(len(data)):
+        span, rows = data.span(image), rows_of(found, image)
+        rows = rows[found.scores[rows] >= _SURE]
+        hits = overlaps(data.boxes[span], found.boxes[rows]) >= MATCH_IOU
+        for label, hit in zip(data.labels[span][~data.ignore[span]], hits[~data.ignore[span]], strict=True):
+            seen[:, label] += ~data.labelled[image]
+            called = np.unique(found.labels[rows[hit]])
+            fired[called, label] += ~data.labelled[image, called]
+    return fired / (seen + 1) + _BASE_CONFUSION
+
+
+def _arbitrate(chances: np.ndarray, labels: np.ndarray, confusion: np.ndarray) -> np.ndarray:
+    """The chance of each class claimed for one object. At most one is right, and a claim counts for
+    more when its class is known to set off the other claimants."""
+    odds = chances / (1 - chances.clip(max=0.999))
+    explains = confusion[np.ix_(labels, labels)] / _BASE_CONFUSION  # [other, claim]
+    np.fill_diagonal(explains, 1)
+    odds = odds * np.where((chances >= _SURE)[:, None], explains, 1).prod(axis=0)
+    return odds / (1 + odds.sum())
+
+
+def _candidates(data: Dataset, found: Detections, image: int, least: float) -> np.ndarray:
+    """Detections of classes that the image is not labelled for. True labels win: none lies on a true box."""
+    rows = rows_of(found, image)
+    rows = rows[(found.scores[rows] >= least) & ~data.labelled[image, found.labels[rows]]]
+    return rows[~(overlaps(found.boxes[rows], data.boxes[data.span(image)]) >= MATCH_IOU).any(axis=1)]
+
+
+def _groups(same: np.ndarray) -> list[np.ndarray]:
+    """Greedy clusters of boxes that come best first, as in non-maximum suppression."""
+    free, groups = np.ones(len(same), dtype=bool), []
+    for leader in range(len(same)):
+        if free[leader]:
+            groups.append(np.flatnonzero(same[leader] & free))
+            free[groups[-1]] = False
+    return groups
+
+
+def _add(data: Dataset, found: Detections, rows: np.ndarray, boxes: np.ndarray, ignore: np.ndarray) -> Dataset:
+    owners = np.concatenate([data.owners(), found.images[rows]])
+    order = np.argsort(owners, kind="stable")
+    added = {
+        "boxes": boxes,
+        "labels": found.labels[rows].astype(np.int32),
+        "areas": (boxes[:, 2:] - boxes[:, :2]).prod(axis=1),
+        "ignore": ignore,
+        "scores": found.scores[rows].astype(np.float32),
+    }
+    joined: dict = {name: np.concatenate([getattr(data, name), new])[order] for name, new in added.items()}
+    offsets = offsets_of(np.bincount(owners, minlength=len(data)))
+    return replace(data, offsets=offsets, labelled=np.ones_like(data.labelled), **joined)

@@ -1,0 +1,35 @@
+"""What the training loop minimises."""
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from tgrd.data.batch import Batch
+from tgrd.detectors.base import Detector, Features, Loss
+
+
+class Objective(nn.Module):
+    """The student's own detection loss. Subclasses add distillation.
+
+    Teachers are frozen and are not submodules, so no optimiser, checkpoint or `train()` reaches them.
+    """
+
+    def __init__(self, student: Detector, teachers: Sequence[Detector] = (), settings: object = None) -> None:
+        super().__init__()
+        self.student = student
+        self.teachers = tuple(teacher.freeze() for teacher in teachers)
+        self._settings = settings
+
+    def extra_repr(self) -> str:
+        """With the modules' own, all the settings that decide the loss."""
+        return repr((self._settings, [detector.spec for detector in (self.student, *self.teachers)]))
+
+    def forward(self, batch: Batch, fraction_done: float = 0.0) -> dict[str, Tensor]:
+        """Weighted terms, to be summed."""
+        self.student.set_progress(fraction_done)
+        features = self.student.features(batch)
+        loss = self.student.loss(features, batch)
+        return loss.terms | self.distil(features, batch, loss, fraction_done)
+
+    def distil(self, features: Features, batch: Batch, loss: Loss, fraction_done: float) -> dict[str, Tensor]:
+        return {}

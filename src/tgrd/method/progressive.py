@@ -1,0 +1,50 @@
+"""Expert-to-carrier transfer by Adaptive Feature Distillation (Eq. 10), and the Avg-FPN KD control."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from tgrd.config.method import Afd
+from tgrd.data.batch import Batch
+from tgrd.detectors.base import Detector, Features, Loss
+from tgrd.method.alignment import Adaptors, alignment_loss, resample
+from tgrd.method.objective import Objective
+
+
+class FeatureDistillation(Objective):
+    """Detection loss plus AFD through fresh adaptors: toward one expert, or the mean of several."""
+
+    def __init__(self, carrier: Detector, experts: Sequence[Detector], afd: Afd) -> None:
+        super().__init__(carrier, experts, afd)
+        self.afd = afd
+        strides = {stride for expert in experts for stride in expert.channels}
+        widest = {stride: max(expert.channels.get(stride, 0) for expert in experts) for stride in strides}
+        self.adaptors = Adaptors(carrier.channels, widest)
+
+    def distil(self, features: Features, batch: Batch, loss: Loss, fraction_done: float) -> dict[str, Tensor]:
+        adapted = self.adaptors(features)
+        with torch.no_grad():
+            maps = [expert.features(batch) for expert in self.teachers]
+            target = {stride: average([one[stride] for one in maps if stride in one]) for stride in adapted}
+        weight = self.afd.weight * (1 - fraction_done if self.afd.decay == "linear" else 1)
+        return {"afd": weight * alignment_loss(adapted, target, batch, self.afd.foreground).mean()}
+
+
+def average(maps: Sequence[Tensor]) -> Tensor:
+    """The mean of maps at one stride. Each channel is averaged over the maps that are wide enough to have it."""
+    if len(maps) == 1:
+        return maps[0]
+    widest = max(maps, key=lambda one: one.shape[1])
+    channels = torch.arange(widest.shape[1], device=widest.device).view(-1, 1, 1)
+    padded = [
+        functional.pad(resample(one.float(), widest.shape), (0, 0, 0, 0, 0, widest.shape[1] - one.shape[1]))
+        for one in maps
+    ]
+    return sum(padded[1:], padded[0]) / sum(channels < one.shape[1] for one in maps)
+
+
+def afd_objective(carrier: Detector, experts: Sequence[Detector], afd: Afd) -> Objective:
+    """With a weight of zero the experts need not run."""
+    return FeatureDistillation(carrier, experts, afd) if afd.weight else Objective(carrier)

@@ -1,0 +1,1 @@
+"""Ready parameters, and the files of a new project."""

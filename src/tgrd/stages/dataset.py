@@ -1,0 +1,38 @@
+"""Read and check one of the user's datasets, and index it."""
+
+import os
+from pathlib import Path
+
+from tgrd.common.errors import UserError, did_you_mean
+from tgrd.common.progress import note
+from tgrd.config.params import Params
+from tgrd.data.readers.source import read_source, with_validation
+from tgrd.stages import paths
+
+
+def run(params: Params, name: str) -> None:
+    settings = params.datasets[name]
+    folder = Path(settings.path)
+    images = folder / settings.images if settings.images else None
+    source = read_source(
+        folder / (settings.file or ""), images=images, format=settings.format, aliases=settings.aliases
+    )
+    note(source.summary())
+    splits = with_validation(source, settings.val_fraction, settings.seed)
+    for split, data in zip(("train", "val"), splits, strict=True):
+        if not folder.is_dir() or not _is_inside(data.path(0), folder):
+            raise UserError(
+                f"datasets.{name}.path must be a folder that holds the labels and the images, so that DVC sees "
+                f"them change, but {data.path(0)} is not in {folder}. Name such a folder, and set `file` inside it."
+            )
+        if settings.labelled is not None:
+            for label in settings.labelled:
+                if label not in data.classes:
+                    hint = did_you_mean(label, data.classes)
+                    raise UserError(f"datasets.{name}.labelled: the data has no class {label!r}.{hint}")
+            data = data.with_classes(settings.labelled)
+        data.save(paths.DATASETS / name / f"{split}.npz")
+
+
+def _is_inside(path: Path, folder: Path) -> bool:
+    return Path(os.path.abspath(path)).is_relative_to(os.path.abspath(folder))  # noqa: PTH100 - links stay

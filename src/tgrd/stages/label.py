@@ -1,0 +1,67 @@
+"""Fill the gaps in the labels with the experts' predictions. Complete labels pass through unchanged."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tgrd.common.files import write_json
+from tgrd.common.progress import note
+from tgrd.config.params import Params
+from tgrd.data.coco_writer import write_coco
+from tgrd.data.dataset import TRUE_LABEL, Dataset
+from tgrd.data.detections import Detections
+from tgrd.data.society import Holdings, Society
+from tgrd.method.calibration import calibrate
+from tgrd.method.labelling import fill, fill_plainly, pool
+from tgrd.reporting.preview import write_preview
+from tgrd.stages import paths
+
+
+def run(params: Params) -> None:
+    train = Dataset.load(paths.split("train"))
+    if params.label.method != "none" and not train.labelled.all():
+        train = _fill_training_gaps(params, train)
+        made = train.scores != TRUE_LABEL
+        note(
+            f"{(~made).sum()} true boxes, {(made & ~train.ignore).sum()} model-labelled, "
+            f"{(made & train.ignore).sum()} uncertain and ignored. See {paths.LABELS / 'preview.jpg'}"
+        )
+        write_coco(train, paths.LABELS / "train.json")
+        write_preview(train, paths.LABELS / "preview.jpg")
+    train.save(paths.LABELS / "train.npz")
+
+    for split in ("val", "holdout"):
+        data = Dataset.load(paths.split(split))
+        if len(data) and not len(data.boxes):
+            note(f"The {split} split has no labels, so models are scored by their agreement with the experts.")
+            data = replace(data, labelled=np.zeros_like(data.labelled))
+            found = pool(list(_detect(params, data).values()), data.classes)
+            data = fill_plainly(data, found, params.label.threshold)
+        data.save(paths.LABELS / f"{split}.npz")
+
+
+def _fill_training_gaps(params: Params, train: Dataset) -> Dataset:
+    found, default = _detect(params, train), params.label.threshold
+    if params.label.method == "plain":
+        return fill_plainly(train, pool(list(found.values()), train.classes), default)
+    held_out = Holdings.load(paths.HOLDINGS).calibration
+    chances, thresholds = [], {}
+    for name, one in found.items():
+        calibration = calibrate(one, train, held_out, default)
+        chances.append(replace(one, scores=calibration.chance(one.scores, one.labels)))
+        thresholds[name] = dict(zip(one.classes, calibration.thresholds().round(3).tolist(), strict=True))
+    write_json(paths.LABELS / "thresholds.json", thresholds)
+    return fill(train, pool(chances, train.classes))
+
+
+def _detect(params: Params, data: Dataset) -> dict[str, Detections]:
+    """Only here is torch needed."""
+    from tgrd.detectors.model_file import load
+    from tgrd.detectors.world import single_world
+    from tgrd.evaluation.inference import detect
+
+    world = single_world(params.runtime)
+    return {
+        name: detect(load(paths.model(f"experts/{name}")), data, world, label=f"labelling with {name}")
+        for name in Society.load(paths.SOCIETY).experts
+    }

@@ -1,0 +1,77 @@
+"""Starting a stage: validate every parameter, then run it here or under torchrun."""
+
+import importlib
+import os
+import shlex
+import socket
+import subprocess
+import sys
+import threading
+import time
+import uuid
+from collections.abc import Sequence
+
+from tgrd.common.errors import UserError
+from tgrd.config.params import load_params
+from tgrd.config.training import Runtime
+
+_PARALLEL = ("expert", "carrier", "progressive", "control", "reciprocal", "evaluate")
+
+
+def main(argv: Sequence[str]) -> int:
+    """`argv` is the script, the stage's name, and its arguments."""
+    _, stage, *arguments = argv
+    children: list[subprocess.Popen] = []
+    if "DVC_STAGE" in os.environ:
+        threading.Thread(target=_end_with_parent, args=(os.getppid(), children), daemon=True).start()
+    try:
+        params = load_params()
+        is_worker = "TORCHELASTIC_RUN_ID" in os.environ
+        if stage in _PARALLEL and not is_worker and (command := torchrun_command(params.runtime)):
+            children.append(subprocess.Popen([*command, *argv]))
+            return children[0].wait()
+        importlib.import_module(f"tgrd.stages.{stage}").run(params, *arguments)
+    except (UserError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def torchrun_command(runtime: Runtime) -> list[str] | None:
+    """What to put before the script, or None when one process is enough."""
+    processes = runtime.processes
+    if processes == "auto":
+        processes = max(1, _count_gpus() if runtime.device in ("auto", "cuda") else 0)
+    if processes * runtime.nodes == 1:
+        return None
+    if runtime.nodes == 1:
+        endpoint = "127.0.0.1:0"  # any free port
+    else:
+        endpoint = runtime.rendezvous or f"{socket.gethostname()}:29400"
+    return [
+        *(shlex.split(runtime.launcher) if runtime.nodes > 1 else []),
+        *(sys.executable, "-m", "torch.distributed.run"),
+        f"--nnodes={runtime.nodes}",
+        f"--nproc-per-node={processes}",
+        "--rdzv-backend=c10d",
+        f"--rdzv-endpoint={endpoint}",
+        f"--rdzv-id={uuid.uuid4().hex}",
+        *(["--local-addr=127.0.0.1"] if endpoint.startswith("127.0.0.1:") else []),
+    ]
+
+
+def _count_gpus() -> int:
+    import torch
+
+    return torch.cuda.device_count()
+
+
+def _end_with_parent(parent: int, children: list[subprocess.Popen]) -> None:
+    """When DVC or torchrun is killed, stop too, or the next `dvc repro` would train beside an orphan."""
+    while os.getppid() == parent:
+        time.sleep(0.2)
+    for child in children:
+        child.terminate()
+    os._exit(1)

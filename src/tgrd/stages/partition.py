@@ -1,0 +1,35 @@
+"""Join the datasets, and give each member of the society its classes and images."""
+
+from tgrd.common.errors import UserError
+from tgrd.common.progress import note
+from tgrd.config.params import Params
+from tgrd.data.dataset import Dataset, concatenate
+from tgrd.data.partition import divide
+from tgrd.stages import paths
+
+
+def run(params: Params) -> None:
+    train, val = (
+        concatenate([Dataset.load(paths.DATASETS / name / f"{split}.npz") for name in params.datasets])
+        for split in ("train", "val")
+    )
+    division = divide(train, params.partition, params.experts)
+    society = division.society
+    for name, carrier in params.carriers.items():
+        if carrier.family != "import" and not society.shared:
+            raise UserError(
+                f"carriers.{name} has no shared class to start from. Set partition.shared, or start it from an "
+                f"expert: `family: import` and `weights: {paths.model('experts/' + next(iter(society.experts)))}`."
+            )
+    if unused := [name for name in train.classes if name not in society.classes]:
+        note(f"No member knows these classes, so they are left out: {', '.join(unused)}")
+
+    society.save(paths.SOCIETY)
+    division.holdings.save(paths.HOLDINGS)
+    division.train.save(paths.split("train"))
+    division.holdout.save(paths.split("holdout"))
+    val.with_classes(society.classes).save(paths.split("val"))
+    division.initial.save(paths.SHARED_DATA)
+    for name, data in division.experts.items():
+        data.save(paths.expert_data(name))
+        note(f"{name}: {len(data.classes)} classes, {len(data)} images, {len(data.boxes)} boxes")

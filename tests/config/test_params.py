@@ -1,0 +1,67 @@
+import pytest
+
+from tgrd.commands.preset_options import PRESETS
+from tgrd.common.errors import UserError
+from tgrd.config.params import Params, load_params, parse_params
+from tgrd.presets.render import change, load_preset, render
+
+
+def values(changes=None, preset="coco"):
+    result = load_preset(preset)
+    change(result, {"datasets": {"main": {"path": "data"}}})
+    change(result, changes or {})
+    return result
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"reciprocal": {"lambda_glb": 1}}, "reciprocal.lambda_glb: unknown key. Did you mean 'lambda_glob'"),
+        ({"sed": 1}, "sed: unknown key. Did you mean 'seed'"),
+        ({"experts": {"t2": {"epoch": 1}}}, "experts.t2.epoch: unknown key. Did you mean 'epochs'"),
+        ({"control": {"avg_fpn": {"wieght": 1}}}, "control.avg_fpn.wieght: unknown key. Did you mean 'weight'"),
+        ({"experts": {"t2": {"train": {"rl": 1}}}}, "experts.t2.train.rl: unknown key"),
+        ({"carriers": {"retinanet": {"model": {"width": 0}}}}, "carriers.retinanet.model.width: .* than 0, not 0"),
+        ({"train": {"families": {"fcos": {"lr": -1}}}}, "train.families.fcos.lr: "),
+        ({"train": {"lr": float("nan")}}, "train.lr: .*finite"),
+        ({"experts": {"t1": {"family": "detr"}}}, "experts.t1.family: .*'gfl'"),
+        ({"experts": {"t1": {"family": "import"}}}, "experts.t1: `family: import` needs"),
+        ({"carriers": {"t1": {"family": "fcos", "weights": "w"}}}, "both an expert and a carrier"),
+        ({"carriers": {"a b": {"family": "fcos", "weights": "w"}}}, "carriers.a b: a name starts"),
+        ({"carriers": {"c": {"family": "fcos"}}}, "carriers.c.weights: is missing"),
+        ({"plan": {"order": ["t1", "t1"]}}, "each expert once: t1, t2, t3, t4"),
+        ({"control": {"joint": None}}, "remove its key"),
+        ({"evaluate": {"split": "holdout"}}, "partition.holdout is 0"),
+        ({"runtime": {"nodes": 2}}, "runtime.launcher"),
+        ({"format": 2}, "format: "),
+    ],
+)
+def test_a_mistake_names_its_key(changes, message):
+    with pytest.raises(UserError, match=message):
+        parse_params(values(changes))
+
+
+def test_steps_that_do_not_fit_the_experts_print_the_right_list():
+    two = values()
+    del two["experts"]["t3"], two["experts"]["t4"]
+    with pytest.raises(UserError, match=r"steps: \[\{k: 1, prev: 0\}, \{k: 2, prev: 1\}\]$"):
+        parse_params(two)
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_presets_load_as_people_save_them(tmp_path, preset):
+    text = render(values({"reciprocal": {"lambda_exp": 7}}, preset)).replace("lambda_exp: 7", "lambda_exp: 1e-06")
+    (tmp_path / "params.yaml").write_bytes(text.replace("\n", "\r\n").encode("utf-8-sig"))
+    assert load_params(tmp_path / "params.yaml").reciprocal.lambda_exp == 1e-6
+
+
+def test_the_coco_preset_is_the_papers_recipe():
+    params = parse_params(values())
+    assert [(one.family, one.classes, one.epochs) for one in params.experts.values()] == [
+        (family, 10, 12) for family in ("retinanet", "fcos", "faster_rcnn", "gfl")
+    ]
+    assert params.progressive.epochs * len(params.experts) == 48
+    rates = {family: params.train.resolved(family, {}).lr for family in ("retinanet", "faster_rcnn")}
+    assert rates == {"retinanet": 0.01, "faster_rcnn": 0.02}
+    for name in ("model", "label", "idtd", "plan", "reciprocal", "evaluate", "partition", "runtime"):
+        assert getattr(params, name) == Params.model_fields[name].default

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+import torch
+from torchvision.ops import box_iou
+
+from tests.made_up import contents, dataset_of, detections_of
+from tgrd.data.dataset import TRUE_LABEL
+from tgrd.method.calibration import calibrate, overlaps
+from tgrd.method.labelling import fill, fill_plainly, pool
+
+CLASSES = ["cat", "dog", "fox"]
+LEFT, RIGHT, BELOW = [0, 0, 20, 20], [50, 0, 70, 20], [0, 50, 20, 70]
+
+
+def test_overlaps_equal_torchvisions():
+    corners = np.sort(np.random.default_rng(0).uniform(0, 50, (12, 2, 2)), axis=1).reshape(-1, 4)
+    expected = box_iou(torch.tensor(corners[:5]), torch.tensor(corners[5:]))
+    np.testing.assert_allclose(overlaps(corners[:5], corners[5:]), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", [fill, lambda data, found: fill_plainly(data, found, 0.4)])
+def test_true_labels_win_and_new_boxes_are_marked(method):
+    data = dataset_of(CLASSES, [[("cat", LEFT)], []], labelled=[["cat"], ["cat"]])
+    rows = [(0, "dog", 0.99, LEFT), (0, "cat", 0.95, BELOW), (0, "dog", 0.9, RIGHT), (0, "dog", 0.8, RIGHT)]
+    filled = method(data, detections_of(CLASSES, rows))
+    assert contents(filled) == {"0.png": [("cat", LEFT), ("dog", pytest.approx(RIGHT))], "1.png": []}
+    assert filled.scores.tolist() == pytest.approx([TRUE_LABEL, 0.9])
+    assert filled.labelled.all() and not filled.ignore.any()
+
+
+def test_an_uncertain_box_is_ignored_and_a_faint_one_is_background():
+    data = dataset_of(CLASSES, [[]], labelled=[[]])
+    filled = fill(data, detections_of(CLASSES, [(0, "dog", 0.3, LEFT), (0, "dog", 0.02, RIGHT)]))
+    assert contents(filled) == {"0.png": [("dog", LEFT)]}
+    assert filled.ignore.tolist() == [True]
+
+
+def test_an_expert_that_fires_on_a_class_it_never_saw_loses_to_that_class():
+    """The dog expert calls every fox a dog, more surely than the fox expert calls it a fox."""
+    data = dataset_of(CLASSES, [[("fox", LEFT)]] * 9 + [[]], labelled=[["fox"]] * 9 + [["cat"]])
+    rows = [(image, "dog", 0.9, LEFT) for image in range(10)] + [(9, "fox", 0.8, LEFT)]
+    filled = fill(data, detections_of(CLASSES, rows))
+    taught = filled.keep_boxes(~filled.ignore)
+    assert contents(taught)["9.png"] == [("fox", pytest.approx(LEFT))]
+    assert ("dog", LEFT) in contents(fill_plainly(data, detections_of(CLASSES, rows), 0.4))["9.png"]
+
+
+def test_thresholds_follow_each_class_and_fall_back_without_evidence():
+    random, cuts = np.random.default_rng(0), {"cat": 0.25, "dog": 0.7}
+    images, rows = [], []
+    for image in range(600):
+        name, score = CLASSES[image % 2], random.uniform(0.05, 0.95)
+        images.append([(name, LEFT)] if score > cuts[name] else [])
+        rows.append((image, name, score, LEFT))
+    found, truth = detections_of(CLASSES, rows), dataset_of(CLASSES, images)
+    assert calibrate(found, truth, np.arange(600), 0.4).thresholds()[:2] == pytest.approx([0.25, 0.7], abs=0.04)
+    assert calibrate(found, truth, np.arange(0), 0.4).thresholds() == pytest.approx([0.4] * 3)
+    unlabelled = dataset_of(CLASSES, [[]] * 600, labelled=[[]] * 600)
+    assert calibrate(found, unlabelled, np.arange(600), 0.4).thresholds() == pytest.approx([0.4] * 3)
+
+
+def test_pooling_matches_classes_by_name():
+    first = detections_of(["fox", "cat"], [(0, "fox", 0.5, LEFT), (1, "cat", 0.9, LEFT)])
+    pooled = pool([first, detections_of(["dog"], [(0, "dog", 0.7, RIGHT)])], CLASSES)
+    assert [CLASSES[label] for label in pooled.labels] == ["dog", "fox", "cat"]
+    assert pooled.images.tolist() == [0, 0, 1]
