@@ -60,7 +60,7 @@ def open_rgb(path: Path, at_least: tuple[int, int] | None = None) -> Image.Image
 
 
 def inspect_image(path: Path, verify: bool = True) -> ImageFacts:
-    """Size, orientation and digest, from one read. With `verify`, a truncated file is an error."""
+    """Size, orientation and digest, from one read. With `verify`, a file that does not decode is an error."""
     with _explained(path):
         if path.stat().st_size > MAX_IMAGE_BYTES:
             raise UserError(f"{path} is larger than the limit of {MAX_IMAGE_BYTES >> 30} GiB. Reduce it.")
@@ -70,9 +70,8 @@ def inspect_image(path: Path, verify: bool = True) -> ImageFacts:
         width, height = image.size
         if orientation > 4 and image.format != "TIFF":  # Pillow gives a TIFF's size upright already
             width, height = height, width
-        # A JPEG that has its end marker was not cut short, and decoding is most of the cost.
-        if verify and not (image.format == "JPEG" and data.endswith(b"\xff\xd9")):
-            image.draft(None, (1, 1))
+        if verify:
+            image.draft(None, (1, 1))  # a JPEG at an eighth of its size: every byte, in half the time
             image.load()
     return ImageFacts(width, height, orientation, int.from_bytes(hashlib.sha256(data).digest()[:8]))
 

@@ -91,14 +91,14 @@ def read_source(
     return Source(path, format, splits, findings.repairs, findings.warnings)
 
 
-def with_validation(source: Source, fraction: float = 0.2, seed: int = 0) -> dict[str, Dataset]:
-    """The splits `train` and `val` for any source.
+def with_validation(source: Source, fraction: float = 0.2, seed: int = 0) -> tuple[Dataset, Dataset]:
+    """Train and val for any source.
 
     Unless it has both, `fraction` of its first split is held out, with identical images on one side.
     A test split is used only when there is no other.
     """
     if "train" in source.splits and "val" in source.splits:
-        return {split: source.splits[split] for split in ("train", "val")}
+        return source.splits["train"], source.splits["val"]
     if not 0 < fraction < 1:
         raise UserError(f"The validation fraction is {fraction}, but must be between 0 and 1.")
     whole = next(iter(source.splits.values()))
@@ -110,7 +110,7 @@ def with_validation(source: Source, fraction: float = 0.2, seed: int = 0) -> dic
         raise UserError(f"{source.path} has only one distinct image, so none can be held out. Add images.")
     count = min(max(round(fraction * len(first)), 1), len(first) - 1)
     held_out = np.random.default_rng(seed).permutation(len(first))[groups] < count
-    return {"train": whole.take(np.flatnonzero(~held_out)), "val": whole.take(np.flatnonzero(held_out))}
+    return whole.take(np.flatnonzero(~held_out)), whole.take(np.flatnonzero(held_out))
 
 
 def _warn_of_leaks(splits: dict[str, Dataset], findings: Findings) -> None:
