@@ -8,7 +8,7 @@ from importlib.metadata import version
 
 from tgrd.common.errors import UserError
 
-COMMANDS = ("init", "use", "check", "plan", "score", "predict", "merge", "export", "compare")
+COMMANDS = ("init", "use", "check", "plan", "score", "predict", "merge", "export", "compare", "round", "certify")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,9 +1,16 @@
 """Random COCO ground truth and results, and the same boxes in this package's types."""
 
+import contextlib
+import io
+
 import numpy as np
+from pycocotools.coco import COCO
+from pycocotools.cocoeval import COCOeval
 
 from tgrd.data.dataset import TRUE_LABEL, Dataset, offsets_of
 from tgrd.data.detections import Detections
+
+KEYS = ["AP", "AP50", "AP75", "APs", "APm", "APl", "AR1", "AR10", "AR100", "ARs", "ARm", "ARl"]
 
 
 def random_case(seed, images=12, per_image=12, classes=3):
@@ -35,6 +42,20 @@ def random_case(seed, images=12, per_image=12, classes=3):
         results += [{"image_id": image, "category_id": c, "bbox": box, "score": s} for box, c, s in rows]
     entries = [{"id": image, "file_name": f"{image}.jpg", "width": 640, "height": 480} for image in ids]
     return {"info": {}, "images": entries, "categories": categories, "annotations": annotations}, results
+
+
+def reference(truth, results, **params):
+    """pycocotools as its users call it. It adds keys to the entries that it is given."""
+    with contextlib.redirect_stdout(io.StringIO()):
+        coco = COCO()
+        coco.dataset = truth
+        coco.createIndex()
+        evaluation = COCOeval(coco, coco.loadRes(results), "bbox")
+        vars(evaluation.params).update(params)
+        evaluation.evaluate()
+        evaluation.accumulate()
+        evaluation.summarize()
+    return {key: 100 * value for key, value in zip(KEYS, evaluation.stats, strict=True) if value > -1}
 
 
 def _columns(truth, rows):

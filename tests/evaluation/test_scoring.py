@@ -1,32 +1,12 @@
-import contextlib
-import copy
-import io
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from pycocotools.coco import COCO
-from pycocotools.cocoeval import COCOeval
 
-from tests.evaluation.scoring_cases import as_dataset, as_detections, random_case
+from tests.evaluation.scoring_cases import as_dataset, as_detections, random_case, reference
 from tgrd.evaluation.scoring import score
 
-KEYS = ["AP", "AP50", "AP75", "APs", "APm", "APl", "AR1", "AR10", "AR100", "ARs", "ARm", "ARl"]
 both_evaluators = pytest.mark.parametrize("evaluator", ["hotcoco", "pycocotools"])
-
-
-def reference(truth, results, **params):
-    """pycocotools as its users call it."""
-    with contextlib.redirect_stdout(io.StringIO()):
-        coco = COCO()
-        coco.dataset = copy.deepcopy(truth)
-        coco.createIndex()
-        evaluation = COCOeval(coco, coco.loadRes(copy.deepcopy(results)), "bbox")
-        vars(evaluation.params).update(params)
-        evaluation.evaluate()
-        evaluation.accumulate()
-        evaluation.summarize()
-    return {key: 100 * value for key, value in zip(KEYS, evaluation.stats, strict=True) if value > -1}
 
 
 @both_evaluators

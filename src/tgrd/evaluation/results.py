@@ -65,7 +65,7 @@ def _parse(entry: Any, path: Path, number: int) -> tuple[Any, Any, list[float]]:
     try:
         image, category = entry["image_id"], entry["category_id"]
         hash((image, category))
-        numbers = [float(value) for value in (*entry["bbox"], entry["score"])]
+        numbers = [float(value) for value in entry["bbox"] + [entry["score"]]]
     except KeyError as error:
         problem = f"has no {error}"
     except (TypeError, ValueError, OverflowError):

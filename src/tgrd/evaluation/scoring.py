@@ -114,7 +114,7 @@ def _match_with_pycocotools(
 
 
 def _summarise(precision: np.ndarray, recall: np.ndarray, classes: tuple[str, ...]) -> dict[str, Any]:
-    """Precision is [overlap, recall, class, size, limit], recall [overlap, class, size, limit]; -1 is undefined."""
+    """Precision is [IoU, recall, class, size, limit], recall [IoU, class, size, limit]; -1 is undefined."""
     precision = precision[..., -1]  # at 100 detections
     sizes = list(enumerate("sml", start=1))
     figures = {

@@ -98,7 +98,7 @@ def latent_idtd(candidate: Candidate, weight: float) -> float:
 def planning_margins(
     candidates: Mapping[str, Candidate], weight: float, epsilon: float
 ) -> tuple[str, dict[str, tuple[float, float]]]:
-    """The offline choice, and for each other candidate its margin and the λ (C_j + C_i*) ε that it must exceed."""
+    """The offline choice, and each rival's margin with the λ (C_j + C_i*) ε that it must exceed."""
     costs = {name: latent_idtd(candidate, weight) for name, candidate in candidates.items()}
     best = min(costs, key=costs.__getitem__)
     return best, {

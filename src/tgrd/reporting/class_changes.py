@@ -3,7 +3,7 @@
 import math
 from html import escape
 
-from tgrd.reporting.experiment import CONTROLS, Experiment, Model
+from tgrd.reporting.experiment import Experiment, Model, control_in_words
 from tgrd.reporting.table import Number
 
 _MOST_BARS = 100
@@ -13,14 +13,15 @@ _NAMED = 3
 def cards(experiment: Experiment, carrier: str) -> str:
     """The final carrier against each control, then each reciprocal detector against its expert."""
     changes = {
-        f"Final carrier against {CONTROLS[kind]}": _changes(experiment.final(carrier), control)
+        f"Final carrier against {control_in_words(kind)}": _changes(experiment.final(carrier), control)
         for kind, control in experiment.controls(carrier).items()
     } | {
         f"Reciprocal {expert} against expert {expert}": _changes(model, experiment.expert(expert))
         for expert, model in experiment.reciprocal(carrier).items()
     }
     reach = max([1.0, *(abs(change) for found in changes.values() for change, _ in found)])
-    return f"<div class=cards>{''.join(_card(title, found, reach) for title, found in changes.items() if found)}</div>"
+    drawn = "".join(_card(title, found, reach) for title, found in changes.items() if found)
+    return f"<div class=cards>{drawn}</div>"
 
 
 def _changes(after: Model, before: Model) -> list[tuple[float, str]]:

@@ -107,6 +107,11 @@ class Experiment:
         return shown if member == family else f"{member} ({shown})"
 
 
+def control_in_words(kind: str) -> str:
+    """Its name inside a sentence."""
+    return CONTROLS[kind].replace("Joint", "joint")
+
+
 def difference(after: float | None, before: float | None) -> float | None:
     return None if after is None or before is None else after - before
 

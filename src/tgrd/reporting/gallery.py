@@ -1,6 +1,5 @@
 """Sample detections side by side: the truth, an expert, the final carrier and that expert's update."""
 
-import io
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,6 +10,7 @@ from tgrd.data.dataset import Dataset
 from tgrd.data.images import open_rgb
 from tgrd.reporting.drawing import LEAST_SIDE, draw, font
 from tgrd.reporting.experiment import Experiment
+from tgrd.reporting.packing import encode, first_under, shrinking
 
 LEAST_SCORE = 0.3
 _MOST_BOXES = 12
@@ -29,31 +29,24 @@ def strips(experiment: Experiment, dataset: Dataset) -> list[Image.Image]:
         models[f"Reciprocal {expert}"] = experiment.reciprocal(carrier)[expert]
     samples = [{sample["image"]: sample for sample in model.samples} for model in models.values()]
     images = [image for image in samples[0] if all(image in others for others in samples)][:_MOST_IMAGES]
-    truth = "Truth" if experiment.reference == "labels" else "Reference for agreement"
+    truth = "Truth" if experiment.reference == "labels" else "Model-labelled reference"
     if not images:
         return [_headings(["No samples: evaluate.samples is 0"])]
     return [
-        _headings([truth, *models]),
+        _headings([truth if len(dataset.boxes) else "Image, with no labels", *models]),
         *(_strip(dataset, image, [s[image] for s in samples]) for image in images),
     ]
 
 
 def as_png(rows: list[Image.Image], limit: int) -> bytes:
-    """As many strips as fit in `limit` bytes. Photographs pack badly, so this may be only one."""
-    for sheet in _sheets(rows[:5]):
-        data = _encode(sheet.quantize(256, Image.Quantize.FASTOCTREE), "PNG")
-        if len(data) <= limit:
-            return data
-    return _encode(sheet.quantize(32, Image.Quantize.FASTOCTREE), "PNG")
+    """As many strips as fit in `limit` bytes, up to four."""
+    palettes = (sheet.quantize(256, Image.Quantize.FASTOCTREE) for sheet in _sheets(rows[:5]))
+    return first_under(limit, (encode(sheet, "PNG") for sheet in palettes))
 
 
 def as_jpeg(rows: list[Image.Image], limit: int) -> bytes:
-    """As many strips as fit in `limit` bytes, and at least one."""
-    for sheet in _sheets(rows):
-        data = _encode(sheet, "JPEG", quality=60, optimize=True)
-        if len(data) <= limit:
-            break
-    return data
+    """As many strips as fit in `limit` bytes."""
+    return first_under(limit, (encode(sheet, "JPEG", quality=60, optimize=True) for sheet in _sheets(rows)))
 
 
 def _strip(dataset: Dataset, index: int, samples: list[dict[str, Any]]) -> Image.Image:
@@ -89,12 +82,10 @@ def _blank(columns: int, height: int) -> Image.Image:
 
 
 def _sheets(rows: list[Image.Image]) -> Iterator[Image.Image]:
-    """All the strips stacked, then one fewer each time, down to the headings and one strip."""
-    for count in range(len(rows), min(len(rows), 2) - 1, -1):
-        yield Image.fromarray(np.vstack([np.asarray(row) for row in rows[:count]]))
+    """All the strips stacked, then one fewer each time, then the headings and one strip ever smaller."""
 
+    def stack(count: int) -> Image.Image:
+        return Image.fromarray(np.vstack([np.asarray(row) for row in rows[:count]]))
 
-def _encode(image: Image.Image, kind: str, **options: Any) -> bytes:
-    file = io.BytesIO()
-    image.save(file, kind, **options)
-    return file.getvalue()
+    yield from map(stack, range(len(rows), 2, -1))
+    yield from shrinking(stack(2))

@@ -48,14 +48,17 @@ def page(
 
 def _opening(experiment: Experiment, title: str, with_paper: bool) -> str:
     outcome, headline = verdict.verdict(experiment)
-    counts = {"experts": experiment.experts, "carriers": experiment.carriers, "classes": experiment.classes}
-    society = ", ".join(f"{name} {len(members)}" for name, members in counts.items()).capitalize()
+    society = (
+        f"{_count(len(experiment.experts), 'expert', 'experts')}, "
+        f"{_count(len(experiment.carriers), 'carrier', 'carriers')}, "
+        f"{_count(len(experiment.classes), 'class', 'classes')}"
+    )
     figures = "COCO box AP" if experiment.measure == "AP" else "agreement"
     about = f"{society} ({len(experiment.shared)} shared). Figures are {figures}, 0 to 100."
     findings = "".join(f"<li>{escape(sentence)}</li>" for sentence in verdict.findings(experiment))
     comparison = verdict.comparison(experiment)
-    paper = f"<p><b>The paper's claim for MS COCO, not measured here:</b> {escape(verdict.verdict(published())[1])} "
-    paper += "Its only control is Avg-FPN KD.</p>"
+    claim = verdict.verdict(published())[1] + " Its only control is Avg-FPN KD."
+    paper = f"<p><b>The paper's claim for MS COCO, not measured here:</b> {escape(claim)}</p>"
     return (
         f"<h1>{escape(title)}</h1>{_note(about + tables.reference_note(experiment))}"
         f'<div class="verdict {outcome}"><strong>{escape(headline)}</strong><ul>{findings}</ul>'
@@ -104,6 +107,10 @@ def _document(title: str, opening: str, sections: dict[str, str]) -> str:
     )
 
 
+def _count(number: int, one: str, many: str) -> str:
+    return f"{number} {one if number == 1 else many}"
+
+
 def _from_paper(table: Table) -> str:
     return f"<aside class=paper>{table.html()}</aside>"
 
@@ -115,4 +122,5 @@ def _note(text: str) -> str:
 def _image(data: bytes | None, description: str, kind: str = "png") -> str:
     if data is None:
         return ""
-    return f'\n<img alt="{escape(description)}" src="data:image/{kind};base64,{base64.b64encode(data).decode()}">\n'
+    source = f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
+    return f'\n<img alt="{escape(description)}" src="{source}">\n'

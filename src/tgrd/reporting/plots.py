@@ -1,10 +1,9 @@
 """The report's charts, as small PNG files whose bytes depend only on the figures."""
 
-import io
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any
 
 import matplotlib.style
@@ -16,6 +15,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 from PIL import Image
 
 from tgrd.reporting.experiment import CONTROLS, Experiment
+from tgrd.reporting.packing import encode, first_under, shrinking
 
 _STYLE: dict[str, Any] = {
     "text.parse_math": False,
@@ -27,6 +27,7 @@ _STYLE: dict[str, Any] = {
     "legend.fontsize": 8,
     "figure.dpi": 130,
 }
+_LIMIT = 55_000  # bytes: the page holds three charts
 _CONTROL_COLOURS = {"avg_fpn": "#8e44ad", "joint": "#b8860b"}
 
 
@@ -35,14 +36,13 @@ def idtd_heat_map(experiment: Experiment) -> bytes:
     experts = list(experiment.experts)
     scores = [score for row in experiment.idtd.values() for score in row.values()]
     low, high = min(scores), max(scores)
+    palest = low - 0.15 * (high - low) - 1e-9  # white is kept for a cell with no score
     side = max(4.6, 1.8 + 0.55 * len(experts))
     with _panels(len(experiment.carriers), side, 0.8 * side) as (figure, panels):
         for axes, carrier in zip(panels, experiment.carriers, strict=True):
             anchors, order = [carrier, *experts], experiment.order(carrier)
             table = np.array([[experiment.idtd.get(a, {}).get(e, np.nan) for e in experts] for a in anchors])
-            axes.imshow(
-                table, cmap="Blues", vmin=low, vmax=high + 1e-9, aspect="auto", interpolation="nearest"
-            )
+            axes.imshow(table, cmap="Blues", vmin=palest, vmax=high, aspect="auto", interpolation="nearest")
             for row, column in np.argwhere(~np.isnan(table)).tolist():
                 dark = table[row, column] > low + 0.6 * (high - low)
                 axes.text(
@@ -194,6 +194,9 @@ def _png(figure: Figure) -> bytes:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    file = io.BytesIO()
-    image.quantize(96, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "PNG")
-    return file.getvalue()
+    versions = chain([(image, 256), (image, 64)], ((smaller, 24) for smaller in shrinking(image)))
+    palettes = (
+        one.quantize(colours, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+        for one, colours in versions
+    )
+    return first_under(_LIMIT, (encode(one, "PNG") for one in palettes))

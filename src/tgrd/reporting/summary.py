@@ -8,7 +8,7 @@ from tgrd.reporting.experiment import Experiment, Model, difference
 
 
 def summarise(experiment: Experiment) -> dict[str, Any]:
-    """Unrounded, with None for an undefined figure. `agreement` stands for `AP` in the keys when it is that."""
+    """Unrounded, with None for an undefined figure. With no labels, keys say `agreement` for `AP`."""
     ap = experiment.measure
     carriers = {name: _carrier(experiment, name) for name in experiment.carriers}
     pairs = [pair for carrier in carriers.values() for pair in carrier["reciprocal"].values()]

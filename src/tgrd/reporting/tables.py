@@ -118,10 +118,10 @@ def cost(experiment: Experiment) -> Table:
 
     rows = [row(key, model) for key, model in experiment.models.items()]
     steps = sum(model.steps for model in experiment.models.values())
-    columns = [("", name) for name in ("Stage", "Model", "Steps", "Images", "Parameters")]
-    return Table(
-        "Cost of each training.", columns, rows, f"{steps:,} steps in all. An imported model has none."
-    )
+    images = sum(model.images for model in experiment.models.values())
+    columns = [("", name) for name in ("Stage", "Model", "Steps", "Images seen", "Parameters")]
+    note = f"In all, {steps:,} steps and {images:,} images seen. An imported model costs none."
+    return Table("Cost of each training.", columns, rows, note)
 
 
 def reference_note(experiment: Experiment) -> str:

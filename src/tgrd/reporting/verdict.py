@@ -1,6 +1,6 @@
 """What the run shows about the method, in plain words, whichever way it went."""
 
-from tgrd.reporting.experiment import CONTROLS, Experiment
+from tgrd.reporting.experiment import CONTROLS, Experiment, control_in_words
 from tgrd.reporting.summary import summarise
 from tgrd.reporting.table import Cell, Number, Table
 
@@ -66,8 +66,8 @@ def comparison(experiment: Experiment) -> Table:
     columns += [(f"Final {measure}", name) for name in ("TGRD", "Control", "Gain")]
     columns += [("Steps since S0", name) for name in ("TGRD", "Control")]
     note = (
-        "Avg-FPN KD distils from the mean of all experts' features at once. Joint training uses no distillation. "
-        "Both start from S0 and get the carrier's epochs, on all of the data, so their steps can differ."
+        "Avg-FPN KD distils from the mean of the experts' features. Joint training uses no distillation. "
+        "Both start from S0 and get the carrier's epochs, on all the data, so steps can differ."
     )
     return Table("The final carriers against the controls, over all classes.", columns, rows, note)
 
@@ -86,7 +86,7 @@ def _unit(experiment: Experiment) -> str:
 
 
 def _against(kind: str, gain: float) -> str:
-    control = CONTROLS[kind].replace("Joint", "joint")
+    control = control_in_words(kind)
     if round(gain, 1) == 0:
         return f"level with {control}"
     return f"{Number(abs(gain))} {'above' if gain > 0 else 'below'} {control}"

@@ -1,0 +1,23 @@
+from dataclasses import replace
+
+import pytest
+
+from tgrd.reporting.published import published
+from tgrd.reporting.verdict import verdict
+
+
+@pytest.mark.parametrize(
+    ("controls", "outcome", "sentence"),
+    [
+        ((30.2, 30.6), "wins", "TGRD beat every control, by 2.6 AP."),
+        ((32.82, 33.18), "mixed", "TGRD tied with every control."),
+        ((30, 35), "mixed", "TGRD won 1 and lost 1 of 2 comparisons with the controls."),
+        ((32.8, 35), "loses", "TGRD won 0, tied 1 and lost 1 of 2 comparisons with the controls."),
+    ],
+)
+def test_against_final_carriers_of_32_8_and_33_2(controls, outcome, sentence):
+    experiment = published()
+    for carrier, value in zip(experiment.carriers, controls, strict=True):
+        key = f"controls/{carrier}/avg_fpn"
+        experiment.models[key] = replace(experiment.models[key], metrics={"AP": value, "per_class": {}})
+    assert verdict(experiment) == (outcome, sentence)
