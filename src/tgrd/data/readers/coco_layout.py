@@ -10,7 +10,7 @@ from tgrd.data.readers.findings import Findings, some
 from tgrd.data.readers.splits import by_split, split_named, split_of_folder
 from tgrd.data.readers.tree import Tree, existing
 
-_OTHER_TASKS = ("captions_", "person_keypoints_", "stuff_", "panoptic_", "image_info_", "labels_")
+_OTHER_TASKS = ("captions_", "person_keypoints_", "stuff_", "panoptic_", "image_info_")
 _USUAL_NAME = re.compile(r"(_annotations\.coco|instances_[a-z]+\d*)\.json", re.IGNORECASE)
 _KEY = re.compile(rb'"(images|annotations)"\s*:\s*\[')
 _PEEK = 1 << 18
@@ -30,7 +30,8 @@ def _is_coco(path: Path) -> bool:
         tail = file.read(_PEEK).replace(b"\0", b"")
     if head.startswith(b"["):  # results, or a tool's own format
         return False
-    named = _USUAL_NAME.fullmatch(path.name) or split_named(path.stem)
+    cut_off = not tail.rstrip().endswith(b"}")
+    named = _USUAL_NAME.fullmatch(path.name) or (cut_off and split_named(path.stem))
     return bool(named or _KEY.search(head) or _KEY.search(tail) or b'"category_id"' in tail)
 
 

@@ -31,7 +31,7 @@ def read_yolo(settings: Settings, tree: Tree, images: Tree, findings: Findings) 
     else:
         label_of = label_files(images.images, tree, images, findings)
         splits = _undeclared_splits(label_of, tree, images, findings)
-    if splits and not label_of:
+    if not label_of and (any(splits.values()) or images.images):
         raise UserError(
             f"{settings.origin}: no image has a label file. That of images/X.jpg is labels/X.txt."
         )
