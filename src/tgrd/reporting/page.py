@@ -2,13 +2,13 @@
 
 import base64
 from html import escape
-from importlib.resources import files
 
 from PIL import Image
 
 from tgrd.reporting import class_changes, gallery, tables, verdict
 from tgrd.reporting.experiment import Experiment
 from tgrd.reporting.published import published
+from tgrd.reporting.style import CSS
 from tgrd.reporting.table import Table
 
 _MOST_CLASSES = 150
@@ -98,11 +98,10 @@ def _document(title: str, opening: str, sections: dict[str, str]) -> str:
     body = "\n".join(
         f'<section id="{anchors[name]}"><h2>{name}</h2>\n{text}</section>' for name, text in sections.items()
     )
-    style = files("tgrd.reporting").joinpath("page.css").read_text(encoding="utf-8")
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
-        f"<title>{escape(title)}</title>\n<style>\n{style}</style></head>\n"
+        f"<title>{escape(title)}</title>\n<style>\n{CSS}</style></head>\n"
         f"<body>{opening}\n<nav>{links}</nav>\n{body}\n</body></html>\n"
     )
 

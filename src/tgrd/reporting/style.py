@@ -1,3 +1,6 @@
+"""The page's style sheet. It is a module so that the report stage depends on it like any other code."""
+
+CSS = """\
 :root { --ink: #1c2330; --faint: #5b6575; --rule: #d8dde5; --gain: #0b6e4f; --loss: #b3261e; }
 * { box-sizing: border-box; }
 body { margin: 0 auto; max-width: 66rem; padding: 1.5rem 1rem 4rem; color: var(--ink); background: #fff;
@@ -25,7 +28,8 @@ th, td { padding: .2rem .6rem; text-align: right; white-space: nowrap; }
 thead, tbody { border-bottom: 1px solid var(--ink); }
 tbody tr:hover { background: #eef1f6; }
 .groups th { text-align: center; }
-.groups th:not(:empty) { background: linear-gradient(#aab2bf, #aab2bf) bottom / calc(100% - .8rem) 1px no-repeat; }
+.groups th:not(:empty) {
+  background: linear-gradient(#aab2bf, #aab2bf) bottom / calc(100% - .8rem) 1px no-repeat; }
 .block { border-top: 1px solid var(--rule); }
 .text { text-align: left; }
 .gain { color: var(--gain); stroke: var(--gain); }
@@ -34,3 +38,4 @@ tbody tr:hover { background: #eef1f6; }
 .cards article { padding: .6rem .8rem; border: 1px solid var(--rule); border-radius: 4px; }
 .cards p { margin: .15rem 0; font-size: .85rem; }
 .cards svg { display: block; width: 100%; height: 70px; margin: .3rem 0; stroke-width: .8; }
+"""
