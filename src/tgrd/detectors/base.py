@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
@@ -37,7 +38,7 @@ class History(Section):
 @dataclass(frozen=True)
 class Loss:
     terms: dict[str, Tensor]  # fp32 scalars, already weighted, to be summed
-    positives: Tensor  # foreground samples in the batch, averaged over processes; at least 1
+    positives: Tensor  # foreground samples in the batch, at least 1, over the number of processes
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,10 @@ class Detector(nn.Module, ABC):
     @abstractmethod
     def with_classes(self, classes: Sequence[str]) -> Detector:
         """A copy whose head has these classes: known rows are kept by name, others newly initialised."""
+
+    @abstractmethod
+    def load_backbone(self, source: Path | None) -> None:
+        """Start from pretrained weights: those in a file, or with None the ImageNet weights of a hub."""
 
     def set_progress(self, fraction: float) -> None:
         """Told before each training step how much of the training is done, for a loss with a schedule."""

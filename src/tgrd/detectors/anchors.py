@@ -1,0 +1,69 @@
+"""Anchor boxes for all levels, made once for each size of batch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from tgrd.data.batch import Batch
+
+
+@dataclass(frozen=True)
+class Anchors:
+    """N anchors, ordered by level, row, column and shape. Shared between calls: never change them."""
+
+    boxes: Tensor  # [N, 4], stored by column so that each coordinate is contiguous
+    centres: Tensor  # [N, 2], likewise
+    strides: Tensor  # [N]
+    levels: Tensor  # [N] int64
+    counts: tuple[int, ...]  # on each level
+
+
+@dataclass(frozen=True)
+class AnchorLayout:
+    strides: tuple[int, ...]
+    size: float  # in strides
+    scales: tuple[float, ...] = (1.0,)
+    ratios: tuple[float, ...] = (1.0,)
+    # torchvision spaces anchors by image side // map side, which is less than the stride where that
+    # does not divide the image. Its weights have learned this.
+    even_spacing: bool = False
+
+    @property
+    def per_cell(self) -> int:
+        return len(self.scales) * len(self.ratios)
+
+    def on(self, levels: Sequence[Tensor], batch: Batch) -> Anchors:
+        shapes = tuple(tuple(level.shape[-2:]) for level in levels)
+        is_tracing = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        make = _make if is_tracing else _remembered
+        return make(self, shapes, tuple(batch.pixels.shape[-2:]), levels[0].device)
+
+
+def _make(layout: AnchorLayout, shapes: tuple, image: tuple, device: torch.device) -> Anchors:
+    boxes, strides, levels = [], [], []
+    for level, (stride, shape) in enumerate(zip(layout.strides, shapes, strict=True)):
+        sides = [max(2, int(layout.size * stride * scale)) for scale in layout.scales]
+        halves = [(side / ratio**0.5 / 2, side * ratio**0.5 / 2) for ratio in layout.ratios for side in sides]
+        cell = [[-round(x), -round(y), round(x), round(y)] for x, y in halves]
+        rows, columns = (
+            torch.arange(cells, device=device) * (stride if layout.even_spacing else side // cells)
+            for cells, side in zip(shape, image, strict=True)
+        )
+        y, x = torch.meshgrid(rows, columns, indexing="ij")
+        shifts = torch.stack([x, y, x, y], -1).reshape(-1, 1, 4)
+        boxes.append((shifts + torch.tensor(cell, device=device)).flatten(0, 1).float())
+        strides.append(torch.full_like(boxes[-1][:, 0], stride))
+        levels.append(torch.full_like(boxes[-1][:, 0], level, dtype=torch.int64))
+    sides_first = torch.cat(boxes).t().contiguous()
+    centres = (sides_first[:2] + sides_first[2:]) / 2
+    counts = tuple(level.shape[0] for level in boxes)
+    return Anchors(sides_first.t(), centres.t(), torch.cat(strides), torch.cat(levels), counts)
+
+
+@lru_cache(maxsize=16)
+def _remembered(layout: AnchorLayout, shapes: tuple, image: tuple, device: torch.device) -> Anchors:
+    with torch.inference_mode(False):  # a training may use what an evaluation made
+        return _make(layout, shapes, image, device)

@@ -1,0 +1,16 @@
+"""From a spec to a detector of its family."""
+
+from tgrd.detectors.base import Detector, Spec
+from tgrd.detectors.faster_rcnn import FasterRCNN
+from tgrd.detectors.fcos import FCOS
+from tgrd.detectors.gfl import GFL
+from tgrd.detectors.retinanet import RetinaNet
+
+
+def build(spec: Spec) -> Detector:
+    """A detector in training mode, initialised from torch's global generator. Nothing is downloaded."""
+    if spec.family == "yolo":
+        from tgrd.detectors.yolo import Yolo
+
+        return Yolo(spec)
+    return {"retinanet": RetinaNet, "fcos": FCOS, "faster_rcnn": FasterRCNN, "gfl": GFL}[spec.family](spec)

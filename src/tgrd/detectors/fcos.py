@@ -1,0 +1,81 @@
+"""FCOS (Tian et al., 2019): torchvision's layers and losses, with targets assigned for a whole batch."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torchvision.models.detection.fcos import FCOSClassificationHead, FCOSRegressionHead
+
+from tgrd.data.batch import NO_BOX, Batch
+from tgrd.detectors.anchors import AnchorLayout, Anchors
+from tgrd.detectors.backbones import group_norm
+from tgrd.detectors.base import Loss, Spec
+from tgrd.detectors.boxes import area, from_distances, giou_loss, to_distances
+from tgrd.detectors.dense import DENSE_STRIDES, DenseDetector, Positives
+from tgrd.detectors.losses import focal_loss, normalisers
+from tgrd.detectors.matching import BACKGROUND, in_parts
+
+_CENTRE_RADIUS = 1.5  # in strides
+_Regression = tuple[Tensor, Tensor]  # distances [B, N, 4] in strides, and centre-ness logits [B, N, 1]
+
+
+class FCOS(DenseDetector):
+    def __init__(self, spec: Spec) -> None:
+        super().__init__(spec, DENSE_STRIDES, "p5")
+        self.layout = AnchorLayout(self.strides, size=1)
+        width, depth = spec.architecture.width, spec.architecture.head_depth
+        classification = FCOSClassificationHead(width, 1, len(spec.classes), depth, norm_layer=group_norm)
+        regression = FCOSRegressionHead(width, 1, depth, norm_layer=group_norm)
+        # Distances pass through a ReLU. From torchvision's bias of 0, half of them start with no gradient.
+        nn.init.ones_(regression.bbox_reg.bias)
+        self.head = nn.ModuleDict({"classification_head": classification, "regression_head": regression})
+        self._settle()
+
+    def _match(self, anchors: Anchors, batch: Batch) -> Tensor:
+        """The smallest box that holds the point near its centre, and whose far side suits the level."""
+        reach = self.spec.architecture.level_reach * anchors.strides
+        least = (reach / 2).masked_fill(anchors.levels == 0, 0)
+        most = reach.masked_fill(anchors.levels == len(self.strides) - 1, torch.inf)
+        x, y = anchors.centres.unbind(-1)
+
+        def match(boxes: Tensor, labels: Tensor) -> Tensor:
+            low, high = boxes[:, :, None].split(2, -1)
+            (centre_x, centre_y), (half_x, half_y) = (
+                ((low + high) / 2).unbind(-1),
+                ((high - low) / 2).unbind(-1),
+            )
+            off_x, off_y = (x - centre_x).abs_(), (y - centre_y).abs_()  # [B, M, N]
+            fits = (off_x < half_x) & (off_y < half_y)
+            fits &= torch.maximum(off_x, off_y) < _CENTRE_RADIUS * anchors.strides
+            farthest = torch.maximum(off_x.add_(half_x), off_y.add_(half_y))
+            fits &= (farthest > least) & (farthest < most)
+            areas = area(boxes).masked_fill(labels == NO_BOX, torch.inf)
+            smallest, index = torch.where(fits, areas[..., None], torch.inf).min(1)
+            return index.masked_fill_(smallest == torch.inf, BACKGROUND)
+
+        return in_parts(match, batch.boxes, batch.labels, len(x))
+
+    def _loss(
+        self,
+        logits: Tensor,
+        regression: _Regression,
+        background: Tensor,
+        positives: Positives,
+        anchors: Anchors,
+    ) -> Loss:
+        distances, centreness = map(positives.of, regression)
+        points, strides = anchors.centres[positives.anchors], anchors.strides[positives.anchors, None]
+        before, after = to_distances(positives.boxes, points).split(2, -1)
+        wanted = (torch.minimum(before, after) / torch.maximum(before, after)).prod(-1, keepdim=True).sqrt()
+        background, objects = focal_loss(background, positives.logits)
+        sums = {
+            "classification": background.sum() + objects.sum(),
+            "box": giou_loss(from_distances(distances * strides, points), positives.boxes).sum(),
+            "centreness": functional.binary_cross_entropy_with_logits(centreness, wanted, reduction="sum"),
+        }
+        (count,) = normalisers(positives.count)
+        return Loss({name: total / count for name, total in sums.items()}, count)
+
+    def _decode(self, logits: Tensor, regression: _Regression, anchors: Anchors) -> tuple[Tensor, Tensor]:
+        distances, centreness = (output.float() for output in regression)
+        boxes = from_distances(distances * anchors.strides[:, None], anchors.centres)
+        return boxes, (logits.float().sigmoid() * centreness.sigmoid()).sqrt()

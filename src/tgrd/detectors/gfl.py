@@ -1,0 +1,106 @@
+"""Generalized Focal Loss (Li et al., 2020), with ATSS assignment (Zhang et al., 2020)."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torchvision.models.detection.fcos import FCOSClassificationHead
+
+from tgrd.data.batch import NO_BOX, Batch
+from tgrd.detectors.anchors import AnchorLayout, Anchors
+from tgrd.detectors.backbones import group_norm
+from tgrd.detectors.base import Loss, Spec
+from tgrd.detectors.boxes import from_distances, giou_loss, iou, margin, to_distances
+from tgrd.detectors.dense import DENSE_STRIDES, DenseDetector, Positives
+from tgrd.detectors.losses import normalisers
+from tgrd.detectors.matching import BACKGROUND, in_parts
+
+_NEAREST = 9  # ATSS's candidates on each level
+_BOX_WEIGHT, _DISTRIBUTION_WEIGHT = 2.0, 0.25
+
+
+class GFL(DenseDetector):
+    def __init__(self, spec: Spec) -> None:
+        super().__init__(spec, DENSE_STRIDES, "p5")
+        shape = spec.architecture
+        self.layout = AnchorLayout(self.strides, shape.anchor_size or 8, even_spacing=True)
+
+        def tower(outputs: int, prior: float) -> nn.Module:
+            return FCOSClassificationHead(shape.width, 1, outputs, shape.head_depth, prior, group_norm)
+
+        self.head = nn.ModuleDict(
+            {
+                "classification_head": tower(len(spec.classes), 0.01),
+                "regression_head": tower(4 * shape.bins, 0.5),
+            }
+        )
+        self.scales = nn.Parameter(torch.ones(len(self.strides)))
+        self._settle()
+
+    def _match(self, anchors: Anchors, batch: Batch) -> Tensor:
+        return in_parts(lambda *part: atss(anchors, *part), batch.boxes, batch.labels, len(anchors.boxes))
+
+    def _loss(
+        self, logits: Tensor, regression: Tensor, background: Tensor, positives: Positives, anchors: Anchors
+    ) -> Loss:
+        points, strides = anchors.centres[positives.anchors], anchors.strides[positives.anchors, None]
+        sides = self._side_logits(positives.of(regression), anchors.levels[positives.anchors])
+        boxes = from_distances(expected_distance(sides) * strides, points)
+        quality = iou(boxes.detach(), positives.boxes)
+        weights = positives.of(logits.detach()).amax(-1).sigmoid()
+        distribution = distribution_focal_loss(sides, to_distances(positives.boxes, points) / strides).mean(
+            -1
+        )
+        count, weight = normalisers(positives.count, weights.sum())
+        terms = {
+            "classification": (background.sum() + quality_focal_loss(positives.logits, quality).sum())
+            / count,
+            "box": _BOX_WEIGHT * (giou_loss(boxes, positives.boxes) * weights).sum() / weight,
+            "distribution": _DISTRIBUTION_WEIGHT * (distribution * weights).sum() / weight,
+        }
+        return Loss(terms, count)
+
+    def _decode(self, logits: Tensor, regression: Tensor, anchors: Anchors) -> tuple[Tensor, Tensor]:
+        distances = expected_distance(self._side_logits(regression.float(), anchors.levels))
+        return from_distances(distances * anchors.strides[:, None], anchors.centres), logits.float().sigmoid()
+
+    def _side_logits(self, regression: Tensor, levels: Tensor) -> Tensor:
+        """[..., 4, bins], each anchor's times the scale of its level."""
+        scaled = regression * self.scales.index_select(0, levels)[:, None]
+        return scaled.unflatten(-1, (4, self.spec.architecture.bins))
+
+
+def atss(anchors: Anchors, boxes: Tensor, labels: Tensor) -> Tensor:
+    """[B, N] matches. Of each level's nearest anchors, a box takes those inside it with an IoU of at least
+    their mean plus their standard deviation. An anchor that several boxes take learns the best fit."""
+    centre_x, centre_y = ((boxes[..., :2] + boxes[..., 2:]) / 2).split(1, -1)
+    x, y = anchors.centres.unbind(-1)
+    distances = (x - centre_x).square_().add_((y - centre_y).square_())  # [B, M, N]
+    nearest, start = [], 0
+    for level in distances.split(list(anchors.counts), -1):
+        nearest.append(start + level.topk(min(_NEAREST, level.shape[-1]), largest=False).indices)
+        start += level.shape[-1]
+    candidates = torch.cat(nearest, -1)  # [B, M, C]
+    quality = iou(anchors.boxes[candidates], boxes[:, :, None])
+    spread = quality.std(-1, keepdim=True) if quality.shape[-1] > 1 else 0
+    taken = quality >= quality.mean(-1, keepdim=True) + spread
+    taken &= (margin(boxes[:, :, None], anchors.centres[candidates]) > 0.01) & (labels != NO_BOX)[..., None]
+    best, index = distances.fill_(-1).scatter_(2, candidates, quality.masked_fill(~taken, -1)).max(1)
+    return index.masked_fill_(best < 0, BACKGROUND)
+
+
+def expected_distance(side_logits: Tensor) -> Tensor:
+    """The mean of each distribution over the bins 0, 1, 2, …"""
+    return (side_logits.softmax(-1) * torch.arange(side_logits.shape[-1], device=side_logits.device)).sum(-1)
+
+
+def quality_focal_loss(logits: Tensor, quality: Tensor) -> Tensor:
+    """QFL with β = 2. At quality 0 it is `background_loss`."""
+    entropy = functional.binary_cross_entropy_with_logits(logits, quality, reduction="none")
+    return entropy * (logits.sigmoid() - quality).square()
+
+
+def distribution_focal_loss(side_logits: Tensor, distances: Tensor) -> Tensor:
+    """DFL: the cross-entropy against the two bins around each distance, the nearer one weighing more."""
+    bins = torch.arange(side_logits.shape[-1], device=side_logits.device)
+    wanted = (1 - (distances.clamp(0, len(bins) - 1.1)[..., None] - bins).abs()).clamp(min=0)
+    return -(wanted * side_logits.log_softmax(-1)).sum(-1)
