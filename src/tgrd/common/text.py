@@ -14,7 +14,7 @@ from tgrd.common.progress import note
 MAX_TEXT_BYTES = 256 << 20
 MAX_JSON_BYTES = 2 << 30
 MAX_YAML_BYTES = 1 << 20
-MAX_YAML_VALUES = 200_000  # with every alias expanded
+MAX_YAML_VALUES = 100_000  # with every alias expanded
 MAX_DEPTH = 64
 
 _MARKS = (

@@ -18,7 +18,7 @@ def write_coco(dataset: Dataset, path: Path, images: Path | None = None) -> None
     image_ids = [dataset.image_id(image) for image in range(len(dataset))]
     paths = (dataset.path(image) for image in range(len(dataset)))
     names = [Path(os.path.relpath(file, images) if images else file).as_posix() for file in paths]
-    annotations = []
+    annotations: list[dict[str, Any]] = []
     columns = (dataset.owners(), dataset.labels, dataset.boxes, dataset.areas, dataset.ignore, dataset.scores)
     for image, label, (x1, y1, x2, y2), area, ignore, score in zip(
         *(c.tolist() for c in columns), strict=True

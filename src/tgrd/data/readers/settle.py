@@ -108,7 +108,7 @@ def _upright(
         np.flatnonzero(unknown & (np.diff(dataset.offsets) > 0)),
     )
     boxes = dataset.boxes.copy()
-    for image in np.flatnonzero(as_stored):
+    for image in np.flatnonzero(as_stored).tolist():
         turned = boxes[dataset.span(image)][:, [1, 0, 3, 2]]
         width, height = dataset.sizes[image]
         if orientations[image] in (6, 7):

@@ -130,7 +130,8 @@ class Tree:
     def negatives(self, labelled: Collection[Path], findings: Findings) -> list[Path]:
         """The images without a label file that belong to the data: not previews, samples or plots."""
         folders = {image.parent for image in labelled}
-        kept, strays = [], []
+        kept: list[Path] = []
+        strays: list[Path] = []
         for image in self.images:
             if image not in labelled:
                 inside = image.relative_to(self.root).parts[:-1]

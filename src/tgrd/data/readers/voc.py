@@ -12,7 +12,7 @@ from tgrd.common.errors import UserError
 from tgrd.common.text import MAX_DEPTH, read_text
 from tgrd.data.readers.values import declared_size, flag, number, text
 
-MAX_XML_BYTES = 16 << 20
+MAX_XML_BYTES = 4 << 20
 
 _BARE_AMPERSAND = re.compile(r"(<!\[CDATA\[.*?(?:\]\]>|\Z))|&(?!#?\w+;)", re.DOTALL)
 

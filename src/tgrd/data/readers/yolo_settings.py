@@ -59,6 +59,8 @@ def settings_of_folder(tree: Tree) -> Settings:
 
 def _read_names(path: Path) -> dict[int, str]:
     names = read_text(path, MAX_YAML_BYTES).rstrip().split("\n")
+    if names == [""]:
+        raise UserError(f"{path} is empty. List the class names in it, one a line.")
     if blank := [line for line, name in enumerate(names, start=1) if not name.strip()]:
         raise UserError(f"{path}, line {blank[0]}: a class has no name. Name it, or remove the line.")
     return dict(enumerate(names))
