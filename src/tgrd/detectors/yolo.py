@@ -19,7 +19,7 @@ from tgrd.detectors.yolo_checkpoint import read_yolo
 from tgrd.detectors.yolo_loss import Grid, decode, head_loss, taught
 
 NMS_IOU = 0.7
-_PADDING_GREY = 114  # what Ultralytics pads with
+PADDING_GREY = 114  # what Ultralytics pads with
 _ONE_TO_MANY_SHARE = (0.8, 0.1)  # of YOLO26's loss, at the start and at the end of a training
 
 
@@ -93,7 +93,7 @@ class Yolo(Detector):
     def features(self, batch: Batch) -> Features:
         pixels = batch.pixels
         if batch.is_padded:
-            pixels = pixels.masked_fill(~batch.valid(1, pixels.shape), _PADDING_GREY)
+            pixels = pixels.masked_fill(~batch.valid(1, pixels.shape), PADDING_GREY)
         outputs = [pixels.contiguous(memory_format=torch.channels_last) / 255]
         for layer in self.network.model[:-1]:
             sources = [layer.f] if isinstance(layer.f, int) else layer.f

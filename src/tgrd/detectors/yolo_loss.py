@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 import torch
-import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
 
 from tgrd.data.batch import NO_BOX, Batch
 from tgrd.detectors.base import Loss
+from tgrd.detectors.boxes import from_distances, to_distances
+from tgrd.detectors.losses import normalisers
 from tgrd.detectors.yolo_library import ultralytics
 
 _BOX_GAIN, _CLASS_GAIN, _DISTANCE_GAIN = 7.5, 0.5, 1.5  # Ultralytics' defaults
@@ -40,8 +41,7 @@ def decode(regression: Tensor, centres: Tensor, strides: Tensor) -> Tensor:
         spread = regression.reshape(-1, bins).t().softmax(0)
         steps = torch.arange(bins, device=spread.device, dtype=spread.dtype)
         distances = (spread * steps[:, None]).sum(0).reshape(*regression.shape[:-1], 4)
-    distances = distances * strides
-    return torch.cat([centres - distances[..., :2], centres + distances[..., 2:]], -1)
+    return from_distances(distances * strides, centres)
 
 
 def taught(grid: Grid, valid: Tensor, batch: Batch, classes: int) -> Tensor:
@@ -79,12 +79,7 @@ def head_loss(
         )
         images, cells = foreground.nonzero(as_tuple=True)
         boxes, weights = boxes[images, cells], targets[images, cells].sum(-1)
-        totals = torch.stack([weights.sum(), foreground.sum()])
-        if dist.is_initialized():
-            dist.all_reduce(totals)
-            totals = totals.clamp(min=1) / dist.get_world_size()
-        else:
-            totals = totals.clamp(min=1)
+        total_weight, positives = normalisers(weights.sum(), foreground.sum())
 
     counted = (background | (targets > 0)).float()
     classification = F.binary_cross_entropy_with_logits(logits, targets, counted, reduction="sum")
@@ -92,7 +87,7 @@ def head_loss(
     overlap = ultralytics("utils.metrics").bbox_iou(
         decode(chosen, centres, strides), boxes, xywh=False, CIoU=True
     )
-    sides = torch.cat([centres - boxes[:, :2], boxes[:, 2:] - centres], -1)  # [P, 4] pixels
+    sides = to_distances(boxes, centres)  # [P, 4] pixels
     if chosen.shape[-1] > 4:
         distance = _distribution_focal_loss(chosen, sides / strides)
     else:
@@ -103,7 +98,7 @@ def head_loss(
         "box": _BOX_GAIN * ((1 - overlap[:, 0]) * weights).sum(),
         "distance": _DISTANCE_GAIN * (distance.mean(-1) * weights).sum(),
     }
-    return Loss({name: term / totals[0] for name, term in terms.items()}, totals[1].clamp(min=1))
+    return Loss({name: term / total_weight for name, term in terms.items()}, positives)
 
 
 def _distribution_focal_loss(regression: Tensor, distances: Tensor) -> Tensor:
