@@ -19,6 +19,7 @@ class Anchors:
     strides: Tensor  # [N]
     levels: Tensor  # [N] int64
     counts: tuple[int, ...]  # on each level
+    neighbours: Tensor  # [cells, 9] int64: the 3×3 cells around each; beyond the map, the number of cells
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,25 @@ def _make(layout: AnchorLayout, shapes: tuple, image: tuple, device: torch.devic
     sides_first = torch.cat(boxes).t().contiguous()
     centres = (sides_first[:2] + sides_first[2:]) / 2
     counts = tuple(level.shape[0] for level in boxes)
-    return Anchors(sides_first.t(), centres.t(), torch.cat(strides), torch.cat(levels), counts)
+    return Anchors(
+        sides_first.t(),
+        centres.t(),
+        torch.cat(strides),
+        torch.cat(levels),
+        counts,
+        _neighbours(shapes, device),
+    )
+
+
+def _neighbours(shapes: tuple, device: torch.device) -> Tensor:
+    windows, start, total = [], 0, sum(height * width for height, width in shapes)
+    for height, width in shapes:
+        cells = torch.arange(start, start + height * width, device=device).view(height, width)
+        padded = torch.nn.functional.pad(cells, (1, 1, 1, 1), value=total)
+        shifted = [padded[y : y + height, x : x + width] for y in range(3) for x in range(3)]
+        windows.append(torch.stack(shifted, -1).flatten(0, 1))
+        start += height * width
+    return torch.cat(windows)
 
 
 @lru_cache(maxsize=16)

@@ -12,7 +12,7 @@ from tgrd.detectors.backbones import RESNETS, TIMM_PREFIX, dotted
 
 
 def load_weights(network: nn.Module, backbone: str, source: Path | None) -> None:
-    """Match tensors by name, else by order. A classifier's last layers are left out; a misfit changes nothing."""
+    """Match tensors by name, else by order. A classifier is left out; a misfit changes nothing."""
     given = _learned(_download(backbone) if source is None else _read(source))
     own = _learned(network.state_dict())
     by_name = {dotted(name.removeprefix("module.")): tensor for name, tensor in given.items()}

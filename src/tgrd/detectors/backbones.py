@@ -5,7 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 from torchvision import models
 from torchvision.models._utils import IntermediateLayerGetter
 from torchvision.ops import Conv2dNormActivation
@@ -42,9 +43,17 @@ def dotted(name: str) -> str:
     return name.replace("_", ".")
 
 
+class _GroupNorm(nn.GroupNorm):
+    def forward(self, maps: Tensor) -> Tensor:
+        """On a CPU the channels-last kernel is so slow on narrow groups that two copies cost less."""
+        if maps.device.type != "cpu" or self.num_channels > 4 * self.num_groups:
+            return super().forward(maps)
+        return super().forward(maps.contiguous()).contiguous(memory_format=torch.channels_last)
+
+
 def group_norm(channels: int) -> nn.GroupNorm:
     """32 groups, or fewer where a group would have a single channel."""
-    return nn.GroupNorm(math.gcd(32, channels, max(1, channels // 2)), channels)
+    return _GroupNorm(math.gcd(32, channels, max(1, channels // 2)), channels)
 
 
 def norm_layer(architecture: Architecture) -> Callable[[int], nn.Module]:

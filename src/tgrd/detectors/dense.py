@@ -5,13 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.nn import functional
 from torchvision.ops import batched_nms
 
 from tgrd.data.batch import Batch
 from tgrd.detectors.anchors import AnchorLayout, Anchors
 from tgrd.detectors.base import Features, Logits, Loss, Prediction
-from tgrd.detectors.boxes import clip
+from tgrd.detectors.boxes import clip, take
 from tgrd.detectors.losses import background_loss
 from tgrd.detectors.matching import taught_classes
 from tgrd.detectors.pyramid import PyramidDetector
@@ -29,18 +30,16 @@ class Positives:
     rows: Tensor  # [P] int64 index into B × N
     boxes: Tensor  # [P, 4] the true ones
     logits: Tensor  # [P] fp32, of the true class
+    regression: Tensor  # [P, C] fp32
     count: Tensor  # scalar P
-
-    def of(self, outputs: Tensor) -> Tensor:
-        """[P, C] fp32 from [B, N, C]."""
-        return outputs.flatten(0, 1).index_select(0, self.rows).float()
 
 
 class DenseDetector(PyramidDetector):
     """A subclass sets `head`, with a `classification_head` and a `regression_head`, and `layout`."""
 
-    head: nn.ModuleDict
+    head: Any
     layout: AnchorLayout
+    regression_layers: tuple[str, ...] = ("bbox_reg",)  # the 3×3 convolutions that follow that branch's tower
     nms_iou = 0.6
 
     @abstractmethod
@@ -48,26 +47,45 @@ class DenseDetector(PyramidDetector):
         """[B, N] the box that each anchor learns, or BACKGROUND or UNUSED."""
 
     @abstractmethod
-    def _loss(
-        self, logits: Tensor, regression: Any, background: Tensor, positives: Positives, anchors: Anchors
-    ) -> Loss:
+    def _loss(self, logits: Tensor, background: Tensor, positives: Positives, anchors: Anchors) -> Loss:
         """`background` is each image's `background_loss`."""
 
     @abstractmethod
-    def _decode(self, logits: Tensor, regression: Any, anchors: Anchors) -> tuple[Tensor, Tensor]:
-        """Boxes and scores from the head's outputs."""
+    def _decode(self, logits: Tensor, regression: Tensor, anchors: Anchors) -> tuple[Tensor, Tensor]:
+        """Boxes and scores from the head's fp32 outputs, [B, N, K] and [B, N, C]."""
 
     def _extent(self, anchors: Anchors) -> Tensor:
         """What an ignored region must cover: an anchor's centre or its box."""
         return anchors.centres
 
-    def _run_head(self, features: Features, batch: Batch) -> tuple[Tensor, Any, Anchors]:
-        levels = self._levels(features)
-        logits, regression = self.head["classification_head"](levels), self.head["regression_head"](levels)
-        return logits, regression, self.layout.on(levels, batch)
+    def _regression_tower(self, levels: list[Tensor]) -> tuple[list[Tensor], Tensor, Tensor]:
+        """The tower's maps, and the weight and the bias of its last layers as one convolution."""
+        branch = self.head.regression_head
+        layers = [branch.get_submodule(name) for name in self.regression_layers]
+        weight, bias = (
+            torch.cat([layer.weight for layer in layers]),
+            torch.cat([layer.bias for layer in layers]),
+        )
+        return [branch.conv(level) for level in levels], weight, bias
+
+    def _regression_at(
+        self, levels: list[Tensor], anchors: Anchors, images: Tensor, indices: Tensor
+    ) -> Tensor:
+        """[P, C]. Only positives have a box loss, so the last convolution runs on their windows alone."""
+        maps, weight, bias = self._regression_tower(levels)
+        cells = [_by_cell(level) for level in maps]
+        table = torch.cat([*cells, cells[0].new_zeros(len(cells[0]), 1, weight.shape[1])], 1)
+        per_cell = self.layout.per_cell
+        rows = anchors.neighbours[indices // per_cell] + images[:, None] * table.shape[1]
+        windows = table.flatten(0, 1).index_select(0, rows.flatten()).view(-1, 9 * weight.shape[1])
+        outputs = functional.linear(windows, weight.permute(0, 2, 3, 1).flatten(1), bias).float()
+        if per_cell == 1:
+            return outputs
+        return take(outputs.unflatten(1, (per_cell, -1)), (indices % per_cell)[:, None])[:, 0]
 
     def loss(self, features: Features, batch: Batch) -> Loss:
-        logits, regression, anchors = self._run_head(features, batch)
+        levels = self._levels(features)
+        logits, anchors = self.head.classification_head(levels), self.layout.on(levels, batch)
         _, count, classes = logits.shape
         matches = self._match(anchors, batch)
         is_positive = matches >= 0
@@ -75,18 +93,29 @@ class DenseDetector(PyramidDetector):
         rows, matched = images * count + indices, matches[images, indices]
         taught = taught_classes(matches, self._extent(anchors), batch, classes)
         background, own = background_loss(logits, taught, rows * classes + batch.labels[images, matched])
-        positives = Positives(images, indices, rows, batch.boxes[images, matched], own, is_positive.sum())
-        return self._loss(logits, regression, background, positives, anchors)
+        boxes, regression = (
+            batch.boxes[images, matched],
+            self._regression_at(levels, anchors, images, indices),
+        )
+        positives = Positives(images, indices, rows, boxes, own, regression, is_positive.sum())
+        return self._loss(logits, background, positives, anchors)
 
     def class_logits(self, features: Features, batch: Batch, regions: Any = None) -> Logits:
         levels = self._levels(features)
         cells = [batch.valid(stride, features[stride].shape).flatten(1) for stride in self.strides]
         valid = torch.cat(cells, 1).repeat_interleave(self.layout.per_cell, 1)
-        return Logits(self.head["classification_head"](levels), valid, exclusive=False)
+        return Logits(self.head.classification_head(levels), valid, exclusive=False)
 
     def decode(self, features: Features, batch: Batch) -> tuple[Tensor, Tensor]:
         """Clipped boxes [B, N, 4] and scores [B, N, K] before NMS, in fp32, by tensor operations alone."""
-        boxes, scores = self._decode(*self._run_head(features, batch))
+        levels = self._levels(features)
+        maps, weight, bias = self._regression_tower(levels)
+        regression = torch.cat(
+            [_by_cell(functional.conv2d(level, weight, bias, padding=1)) for level in maps], 1
+        )
+        regression = regression.unflatten(2, (self.layout.per_cell, -1)).flatten(1, 2).float()
+        logits = self.head.classification_head(levels).float()
+        boxes, scores = self._decode(logits, regression, self.layout.on(levels, batch))
         return clip(boxes, batch), scores
 
     @torch.no_grad()
@@ -105,6 +134,10 @@ class DenseDetector(PyramidDetector):
 
     def _class_layers(self) -> dict[str, tuple[int, int]]:
         return {"head.classification_head.cls_logits": (self.layout.per_cell, 0)}
+
+
+def _by_cell(level: Tensor) -> Tensor:
+    return level.permute(0, 2, 3, 1).flatten(1, 2)  # [B, h × w, C]
 
 
 def _candidates(scores: Tensor, counts: tuple[int, ...], threshold: float) -> Tensor:

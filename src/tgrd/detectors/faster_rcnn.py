@@ -1,4 +1,4 @@
-"""Faster R-CNN with FPN (Ren et al., 2015): torchvision's layers and losses, on regions padded to one count."""
+"""Faster R-CNN with FPN (Ren et al., 2015): torchvision's layers and losses, on padded regions."""
 
 import torch
 from torch import Tensor, nn

@@ -15,10 +15,11 @@ from tgrd.detectors.losses import focal_loss, normalisers
 from tgrd.detectors.matching import BACKGROUND, in_parts
 
 _CENTRE_RADIUS = 1.5  # in strides
-_Regression = tuple[Tensor, Tensor]  # distances [B, N, 4] in strides, and centre-ness logits [B, N, 1]
 
 
 class FCOS(DenseDetector):
+    regression_layers = ("bbox_reg", "bbox_ctrness")  # four distances in strides, and the centre-ness logit
+
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec, DENSE_STRIDES, "p5")
         self.layout = AnchorLayout(self.strides, size=1)
@@ -57,25 +58,24 @@ class FCOS(DenseDetector):
     def _loss(
         self,
         logits: Tensor,
-        regression: _Regression,
         background: Tensor,
         positives: Positives,
         anchors: Anchors,
     ) -> Loss:
-        distances, centreness = map(positives.of, regression)
+        distances, centreness = positives.regression.split(4, -1)
         points, strides = anchors.centres[positives.anchors], anchors.strides[positives.anchors, None]
         before, after = to_distances(positives.boxes, points).split(2, -1)
         wanted = (torch.minimum(before, after) / torch.maximum(before, after)).prod(-1, keepdim=True).sqrt()
         background, objects = focal_loss(background, positives.logits)
         sums = {
             "classification": background.sum() + objects.sum(),
-            "box": giou_loss(from_distances(distances * strides, points), positives.boxes).sum(),
+            "box": giou_loss(from_distances(distances.relu() * strides, points), positives.boxes).sum(),
             "centreness": functional.binary_cross_entropy_with_logits(centreness, wanted, reduction="sum"),
         }
         (count,) = normalisers(positives.count)
         return Loss({name: total / count for name, total in sums.items()}, count)
 
-    def _decode(self, logits: Tensor, regression: _Regression, anchors: Anchors) -> tuple[Tensor, Tensor]:
-        distances, centreness = (output.float() for output in regression)
-        boxes = from_distances(distances * anchors.strides[:, None], anchors.centres)
-        return boxes, (logits.float().sigmoid() * centreness.sigmoid()).sqrt()
+    def _decode(self, logits: Tensor, regression: Tensor, anchors: Anchors) -> tuple[Tensor, Tensor]:
+        distances, centreness = regression.split(4, -1)
+        boxes = from_distances(distances.relu() * anchors.strides[:, None], anchors.centres)
+        return boxes, (logits.sigmoid() * centreness.sigmoid()).sqrt()

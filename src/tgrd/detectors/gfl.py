@@ -19,6 +19,8 @@ _BOX_WEIGHT, _DISTRIBUTION_WEIGHT = 2.0, 0.25
 
 
 class GFL(DenseDetector):
+    regression_layers = ("cls_logits",)  # both towers are FCOS's class tower, which gives this name
+
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec, DENSE_STRIDES, "p5")
         shape = spec.architecture
@@ -39,14 +41,12 @@ class GFL(DenseDetector):
     def _match(self, anchors: Anchors, batch: Batch) -> Tensor:
         return in_parts(lambda *part: atss(anchors, *part), batch.boxes, batch.labels, len(anchors.boxes))
 
-    def _loss(
-        self, logits: Tensor, regression: Tensor, background: Tensor, positives: Positives, anchors: Anchors
-    ) -> Loss:
+    def _loss(self, logits: Tensor, background: Tensor, positives: Positives, anchors: Anchors) -> Loss:
         points, strides = anchors.centres[positives.anchors], anchors.strides[positives.anchors, None]
-        sides = self._side_logits(positives.of(regression), anchors.levels[positives.anchors])
+        sides = self._side_logits(positives.regression, anchors.levels[positives.anchors])
         boxes = from_distances(expected_distance(sides) * strides, points)
         quality = iou(boxes.detach(), positives.boxes)
-        weights = positives.of(logits.detach()).amax(-1).sigmoid()
+        weights = logits.detach().flatten(0, 1)[positives.rows].amax(-1).float().sigmoid()
         distribution = distribution_focal_loss(sides, to_distances(positives.boxes, points) / strides).mean(
             -1
         )
@@ -60,8 +60,8 @@ class GFL(DenseDetector):
         return Loss(terms, count)
 
     def _decode(self, logits: Tensor, regression: Tensor, anchors: Anchors) -> tuple[Tensor, Tensor]:
-        distances = expected_distance(self._side_logits(regression.float(), anchors.levels))
-        return from_distances(distances * anchors.strides[:, None], anchors.centres), logits.float().sigmoid()
+        distances = expected_distance(self._side_logits(regression, anchors.levels))
+        return from_distances(distances * anchors.strides[:, None], anchors.centres), logits.sigmoid()
 
     def _side_logits(self, regression: Tensor, levels: Tensor) -> Tensor:
         """[..., 4, bins], each anchor's times the scale of its level."""

@@ -24,7 +24,7 @@ def normalisers(*totals: Tensor) -> tuple[Tensor, ...]:
 
 
 class _BackgroundLoss(torch.autograd.Function):
-    """Nearly every output is background, so its gradient is worked out in place, with no graph and no targets."""
+    """Nearly every output is background, so its gradient is worked out in place, with no graph."""
 
     @staticmethod
     def forward(ctx: Any, logits: Tensor, taught: Tensor, objects: Tensor) -> tuple[Tensor, Tensor]:

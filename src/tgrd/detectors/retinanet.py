@@ -43,9 +43,7 @@ class RetinaNet(DenseDetector):
     def _extent(self, anchors: Anchors) -> Tensor:
         return anchors.boxes
 
-    def _loss(
-        self, logits: Tensor, regression: Tensor, background: Tensor, positives: Positives, anchors: Anchors
-    ) -> Loss:
+    def _loss(self, logits: Tensor, background: Tensor, positives: Positives, anchors: Anchors) -> Loss:
         """Each image's sums over its own number of positives, then the mean over images."""
         counts = torch.zeros_like(background).index_add_(
             0, positives.images, torch.ones_like(positives.logits)
@@ -53,7 +51,7 @@ class RetinaNet(DenseDetector):
         share = 1 / (counts.clamp(min=1) * len(counts))  # [B]
         own_share = share[positives.images]
         background, objects = focal_loss(background, positives.logits)
-        deltas, starts = positives.of(regression), anchors.boxes[positives.anchors]
+        deltas, starts = positives.regression, anchors.boxes[positives.anchors]
         if self.spec.architecture.variant == "v2":
             box = giou_loss(from_deltas(deltas, starts), positives.boxes)
         else:
@@ -65,7 +63,7 @@ class RetinaNet(DenseDetector):
         return Loss(terms, *normalisers(positives.count))
 
     def _decode(self, logits: Tensor, regression: Tensor, anchors: Anchors) -> tuple[Tensor, Tensor]:
-        return from_deltas(regression.float(), anchors.boxes), logits.float().sigmoid()
+        return from_deltas(regression, anchors.boxes), logits.sigmoid()
 
 
 def _layer(width: int, variant: str) -> nn.Module:
