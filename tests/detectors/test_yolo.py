@@ -9,6 +9,8 @@ import pytest
 import torch
 from torchvision.ops import box_convert
 
+from tests.detectors.batches import CLASSES
+from tests.detectors.contract import DetectorContract
 from tgrd.common.errors import UserError
 from tgrd.config.architecture import Architecture
 from tgrd.data.batch import NO_BOX, Batch
@@ -16,13 +18,18 @@ from tgrd.detectors.base import Spec
 from tgrd.detectors.exporting.to_ultralytics import write_ultralytics
 from tgrd.detectors.yolo import Yolo
 
-GENERATIONS = ["yolov8n", "yolo11n", "yolo26n"]
-
 
 def make(backbone="yolo11n", classes=("a", "b", "c"), **settings):
     torch.manual_seed(0)
     architecture = Architecture(**{"backbone": backbone, "norm": "batch", "frozen_stride": 0} | settings)
     return Yolo(Spec(family="yolo", classes=classes, architecture=architecture, image_size=(96, 128)))
+
+
+class TestYolo(DetectorContract):
+    """YOLO26 has every part that the others have."""
+
+    def make(self, classes=CLASSES):
+        return make("yolo26n", classes)
 
 
 def two_images():
@@ -84,6 +91,14 @@ def test_growing_past_the_hidden_width_keeps_both_class_branches():
         torch.testing.assert_close(after[head]["scores"][:, 90:], before[head]["scores"][:, [2, 0]])
         assert after[head]["scores"][:, :90].sigmoid().max() < 0.05
     Yolo(grown.spec).load_state_dict(grown.state_dict())
+
+
+def test_negative_distances_give_no_box_of_negative_size():
+    detector, batch = make("yolo26n").eval(), two_images()
+    for branch in detector.network.model[-1].cv2:
+        branch[-1].bias.data.fill_(-1)
+    boxes = detector.predict(detector.features(batch), batch, 0.0)[0].boxes
+    assert len(boxes) and (boxes[:, 2:] >= boxes[:, :2]).all()
 
 
 def test_frozen_layers_and_norms_stay_as_they_are():

@@ -135,7 +135,9 @@ class Yolo(Detector):
         levels = self._levels(features)
         grid = Grid.of(levels)
         logits, labels = _run(self._head.cv3, levels).max(-1)
-        return decode(_run(self._head.cv2, levels), grid.centres, grid.strides), logits.sigmoid(), labels
+        low, high = decode(_run(self._head.cv2, levels), grid.centres, grid.strides).split(2, -1)
+        # Nothing keeps YOLO26's distances positive.
+        return torch.cat([low, torch.maximum(low, high)], -1), logits.sigmoid(), labels
 
     @torch.no_grad()
     def predict(

@@ -111,6 +111,9 @@ def build_network(blueprint: Blueprint, classes: Sequence[str]) -> Any:
     head.nc = network.nc = table["nc"] = len(classes)
     head.no = head.nc + 4 * head.reg_max
     head.bias_init()
+    for module in network.modules():
+        if isinstance(module, nn.BatchNorm2d):
+            module.momentum = 0.1  # as in the other families; at 0.03 the statistics lag a short training
     network.names = dict(enumerate(classes))
     return network
 

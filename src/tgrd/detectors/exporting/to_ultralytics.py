@@ -22,6 +22,7 @@ def write_ultralytics(detector: Detector, path: Path) -> None:
         raise UserError(f"Ultralytics would not load {path}. Give --out a name that ends in .pt.")
     network = copy.deepcopy(detector.network).to("cpu", memory_format=torch.contiguous_format)
     network.names = dict(enumerate(detector.classes))
+    network.yaml["yaml_file"] = f"{detector.spec.architecture.backbone}.yaml"
     network.args = {"task": "detect", "imgsz": max(detector.spec.image_size)}
     checkpoint = {
         "model": network.eval().requires_grad_(False),

@@ -1,0 +1,41 @@
+"""Write a model that runs without this package."""
+
+import argparse
+from pathlib import Path
+
+from tgrd.common.errors import UserError
+
+_SUFFIXES = {"onnx": ".onnx", "ultralytics": ".pt", "torchvision": ".pth"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", type=Path, help="a tgrd, Ultralytics or torchvision model")
+    parser.add_argument("--format", required=True, choices=_SUFFIXES)
+    parser.add_argument(
+        "--out",
+        metavar="FILE",
+        type=Path,
+        help="default: MODEL's name and the format's ending, in this folder",
+    )
+    parser.add_argument("--names", metavar="NAME", nargs="+", help="the classes of a torchvision checkpoint")
+
+
+def run(args: argparse.Namespace) -> None:
+    from tgrd.detectors.exporting.to_onnx import write_onnx
+    from tgrd.detectors.exporting.to_torchvision import recipe_file, write_torchvision
+    from tgrd.detectors.exporting.to_ultralytics import write_ultralytics
+    from tgrd.detectors.importing.any import load_any
+
+    detector = load_any(args.model, names=args.names)
+    out = args.out or Path(args.model.stem + _SUFFIXES[args.format])
+    written = [out, recipe_file(out)] if args.format == "torchvision" and out.name else [out]
+    for path in written:
+        if path.is_dir():
+            raise UserError(f"{path} is a folder. Give --out the name of a file.")
+        if path.exists() and path.samefile(args.model):
+            raise UserError(f"{path} is the model itself and would be overwritten. Give another --out.")
+        if path.exists() and not args.out:
+            raise UserError(f"{path} exists. Name it with --out to replace it, or give another name.")
+    write = {"onnx": write_onnx, "ultralytics": write_ultralytics, "torchvision": write_torchvision}
+    write[args.format](detector, out)
+    print(*written, sep="\n")

@@ -1,0 +1,61 @@
+"""Any detector as one ONNX graph, from an image's pixels to its final boxes."""
+
+import io
+import json
+import warnings
+from pathlib import Path
+
+import torch
+
+from tgrd.common.errors import UserError
+from tgrd.common.files import atomic
+from tgrd.detectors.base import Detector
+from tgrd.detectors.exporting.graph import MAX_DETECTIONS, SCORE_THRESHOLD, Graph
+
+_OPSET = 17
+_OUTPUTS = ["boxes", "scores", "labels"]
+_TRACED_SHAPE = (150, 200, 3)  # any will do that needs padding
+
+
+def write_onnx(detector: Detector, path: Path) -> None:
+    """The graph takes any height and width. Its metadata holds the class names and how to feed it."""
+    try:
+        import onnx
+    except ImportError:
+        raise UserError(
+            'ONNX is not installed. Install it with: pip install ".[onnx]" (in the tgrd folder).'
+        ) from None
+    traced = io.BytesIO()
+    with torch.no_grad(), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        # The tracing exporter: it takes seconds, and keeps the lengths that depend on the data symbolic.
+        torch.onnx.export(
+            Graph(detector).cpu().eval(),
+            (torch.zeros(_TRACED_SHAPE, dtype=torch.uint8),),
+            traced,  # type: ignore[arg-type]
+            input_names=["image"],
+            output_names=_OUTPUTS,
+            dynamic_axes={"image": {0: "height", 1: "width"}}
+            | {name: {0: "detections"} for name in _OUTPUTS},
+            opset_version=_OPSET,
+            dynamo=False,
+        )
+    model = onnx.load_from_string(traced.getvalue())
+    model.graph.output[0].type.tensor_type.shape.dim[1].dim_value = 4
+    onnx.helper.set_model_props(model, _metadata(detector))
+    onnx.checker.check_model(model)
+    with atomic(path) as scratch:
+        scratch.write_bytes(model.SerializeToString())
+
+
+def _metadata(detector: Detector) -> dict[str, str]:
+    shorter, longer = sorted(detector.spec.image_size)
+    return {
+        "family": detector.spec.family,
+        "classes": json.dumps(detector.classes),
+        "image_size": json.dumps([shorter, longer]),
+        "input": "image: uint8 RGB [height, width, 3], not padded or normalised, resized bilinearly by "
+        f"min({shorter} / shorter side, {longer} / longer side)",
+        "output": "boxes [D, 4] as x1, y1, x2, y2 in the input's pixels; scores [D]; labels [D] as indices "
+        f"into classes; after NMS, best first, scores over {SCORE_THRESHOLD}, D at most {MAX_DETECTIONS}",
+    }
