@@ -118,6 +118,6 @@ def build_network(blueprint: Blueprint, classes: Sequence[str]) -> Any:
     return network
 
 
-def class_branches(head: Any) -> list[nn.Sequential]:
+def class_branches(head: Any) -> list[Any]:
     """One for each stride; YOLO26 has a second set for its one-to-one head."""
     return [*head.cv3, *getattr(head, "one2one_cv3", ())]
