@@ -25,7 +25,7 @@ from tgrd.detectors.device import pick_device, pick_precision
 from tgrd.detectors.families import build
 
 CLASSES = tuple(map(str, range(80)))
-DEMO = SMALL | {"width": 64, "level_reach": 4, "bins": 8, "box_head_width": 128}
+DEMO = SMALL | {"width": 64, "level_reach": 4, "bins": 8, "box_head_width": 256}
 # name: the architecture, an image's height and width, images and boxes in each, the optimiser, timed steps
 SIZES = {
     "demo": (Architecture(**DEMO), (96, 96), 8, 3, "AdamW", 30),

@@ -1,10 +1,19 @@
 """From a spec to a detector of its family."""
 
+from collections.abc import Callable
+
 from tgrd.detectors.base import Detector, Spec
 from tgrd.detectors.faster_rcnn import FasterRCNN
 from tgrd.detectors.fcos import FCOS
 from tgrd.detectors.gfl import GFL
 from tgrd.detectors.retinanet import RetinaNet
+
+_FAMILIES: dict[str, Callable[[Spec], Detector]] = {
+    "retinanet": RetinaNet,
+    "fcos": FCOS,
+    "faster_rcnn": FasterRCNN,
+    "gfl": GFL,
+}
 
 
 def build(spec: Spec) -> Detector:
@@ -13,4 +22,4 @@ def build(spec: Spec) -> Detector:
         from tgrd.detectors.yolo import Yolo
 
         return Yolo(spec)
-    return {"retinanet": RetinaNet, "fcos": FCOS, "faster_rcnn": FasterRCNN, "gfl": GFL}[spec.family](spec)
+    return _FAMILIES[spec.family](spec)

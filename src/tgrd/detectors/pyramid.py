@@ -1,7 +1,7 @@
 """What the four FPN families share: backbone and neck, freezing, and a head that grows by class name."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Literal, Self
 
@@ -99,7 +99,7 @@ class PyramidDetector(Detector):
             self._fixed_norms = [name for name, part in self.named_modules() if isinstance(part, _BatchNorm)]
         for name in self._fixed_norms:
             self.get_submodule(name).requires_grad_(False)
-        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.to(memory_format=torch.channels_last)
         self.train()
 
     def train(self, mode: bool = True) -> Self:
@@ -126,7 +126,8 @@ class PyramidDetector(Detector):
         """Each layer with rows for classes: its groups of rows, and the slots before the first class."""
 
     def with_classes(self, classes: Sequence[str]) -> Self:
-        grown = type(self)(self.spec.model_copy(update={"classes": tuple(classes)}))
+        family: Callable[..., Self] = type(self)
+        grown = family(self.spec.model_copy(update={"classes": tuple(classes)}))
         grown.to(self.backbone.scale.device)
         weights, fresh = self.state_dict(), grown.state_dict()
         known = {name: row for row, name in enumerate(self.classes)}
