@@ -8,7 +8,8 @@ stages:
       cmd: python src/stage.py generate ${key}
       params: ["generate.${key}"]
       deps: [
-        src/stage.py,
+        src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/data/shapes.py, src/tgrd/stages/generate.py,
+        src/tgrd/stages/launch.py, src/tgrd/stages/paths.py,
       ]
       outs: ["data/generated/${key}"]
 
@@ -19,7 +20,9 @@ stages:
       params: ["datasets.${key}"]
       deps: [
         "${item.path}",
-        src/stage.py,
+        src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/data/readers, src/tgrd/data/dataset.py,
+        src/tgrd/data/images.py, src/tgrd/stages/dataset.py, src/tgrd/stages/launch.py,
+        src/tgrd/stages/paths.py,
       ]
       outs: ["data/datasets/${key}"]
 
@@ -28,7 +31,9 @@ stages:
     params: [datasets, partition, experts, carriers]
     deps: [
       data/datasets,
-      src/stage.py,
+      src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/data/dataset.py, src/tgrd/data/joining.py,
+      src/tgrd/data/partition.py, src/tgrd/data/society.py, src/tgrd/stages/launch.py,
+      src/tgrd/stages/partition.py, src/tgrd/stages/paths.py,
     ]
     outs: [data/partition]
 
@@ -39,7 +44,11 @@ stages:
       params: ["experts.${key}", model, train]
       deps: [
         "data/partition/experts/${key}.npz", "${item.weights}",
-        src/stage.py,
+        src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/detectors, src/tgrd/importing,
+        src/tgrd/training, src/tgrd/data/batch.py, src/tgrd/data/dataset.py, src/tgrd/data/images.py,
+        src/tgrd/data/loading.py, src/tgrd/method/objective.py, src/tgrd/stages/code.py,
+        src/tgrd/stages/expert.py, src/tgrd/stages/fitting.py, src/tgrd/stages/launch.py,
+        src/tgrd/stages/member.py, src/tgrd/stages/paths.py,
       ]
       outs:
         - models/experts/${key}.safetensors
@@ -52,7 +61,11 @@ stages:
       params: ["carriers.${key}", model, train]
       deps: [
         data/partition/shared.npz, "${item.weights}",
-        src/stage.py,
+        src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/detectors, src/tgrd/importing,
+        src/tgrd/training, src/tgrd/data/batch.py, src/tgrd/data/dataset.py, src/tgrd/data/images.py,
+        src/tgrd/data/loading.py, src/tgrd/method/objective.py, src/tgrd/stages/carrier.py,
+        src/tgrd/stages/code.py, src/tgrd/stages/fitting.py, src/tgrd/stages/launch.py,
+        src/tgrd/stages/member.py, src/tgrd/stages/paths.py,
       ]
       outs:
         - models/carriers/step0/${key}.safetensors
@@ -63,7 +76,12 @@ stages:
     params: [label]
     deps: [
       data/partition, models/experts,
-      src/stage.py,
+      src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/detectors, src/tgrd/data/batch.py,
+      src/tgrd/data/coco_writer.py, src/tgrd/data/dataset.py, src/tgrd/data/detections.py,
+      src/tgrd/data/images.py, src/tgrd/data/loading.py, src/tgrd/data/society.py,
+      src/tgrd/evaluation/inference.py, src/tgrd/method/calibration.py, src/tgrd/method/labelling.py,
+      src/tgrd/reporting/drawing.py, src/tgrd/reporting/preview.py, src/tgrd/stages/label.py,
+      src/tgrd/stages/launch.py, src/tgrd/stages/paths.py,
     ]
     outs: [data/labels]
 
@@ -72,7 +90,10 @@ stages:
     params: [idtd, carriers, train.image_size]
     deps: [
       data/partition/society.json, data/partition/shared.npz, models/experts, models/carriers/step0,
-      src/stage.py,
+      src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/detectors, src/tgrd/data/batch.py,
+      src/tgrd/data/dataset.py, src/tgrd/data/images.py, src/tgrd/data/loading.py, src/tgrd/data/society.py,
+      src/tgrd/method/alignment.py, src/tgrd/method/idtd.py, src/tgrd/stages/idtd.py,
+      src/tgrd/stages/launch.py, src/tgrd/stages/paths.py, src/tgrd/stages/probing.py,
     ]
     outs:
       - reports/idtd.json: {cache: false}
@@ -82,7 +103,8 @@ stages:
     params: [plan, idtd, carriers, seed]
     deps: [
       reports/idtd.json,
-      src/stage.py,
+      src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/method/planner.py, src/tgrd/stages/launch.py,
+      src/tgrd/stages/paths.py, src/tgrd/stages/plan.py,
     ]
     outs:
       - data/plans
@@ -98,7 +120,13 @@ stages:
     deps: [
       "models/carriers/step${item.from.prev}/${item.carrier}.safetensors", "data/plans/${item.carrier}.json",
       models/experts, data/labels/train.npz, data/partition/holdings.npz, data/partition/shared.npz,
-      src/stage.py,
+      src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/detectors, src/tgrd/training,
+      src/tgrd/data/batch.py, src/tgrd/data/dataset.py, src/tgrd/data/images.py, src/tgrd/data/loading.py,
+      src/tgrd/data/society.py, src/tgrd/method/alignment.py, src/tgrd/method/idtd.py,
+      src/tgrd/method/objective.py, src/tgrd/method/planner.py, src/tgrd/method/progressive.py,
+      src/tgrd/method/vocabulary.py, src/tgrd/stages/code.py, src/tgrd/stages/fitting.py,
+      src/tgrd/stages/launch.py, src/tgrd/stages/paths.py, src/tgrd/stages/probing.py,
+      src/tgrd/stages/progressive.py,
     ]
     outs:
       - models/carriers/step${item.from.k}/${item.carrier}.safetensors
@@ -109,7 +137,10 @@ stages:
     params: [idtd, carriers, train.image_size]
     deps: [
       data/partition/society.json, data/partition/shared.npz, models/experts, models/carriers, reports/idtd.json,
-      src/stage.py,
+      src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/detectors, src/tgrd/data/batch.py,
+      src/tgrd/data/dataset.py, src/tgrd/data/images.py, src/tgrd/data/loading.py, src/tgrd/data/society.py,
+      src/tgrd/method/alignment.py, src/tgrd/method/idtd.py, src/tgrd/stages/fidelity.py,
+      src/tgrd/stages/launch.py, src/tgrd/stages/paths.py, src/tgrd/stages/probing.py,
     ]
     outs:
       - reports/fidelity.json: {cache: false}
@@ -123,7 +154,12 @@ stages:
     deps: [
       "models/carriers/step0/${item.carrier}.safetensors", models/experts,
       data/labels/train.npz, data/partition/holdings.npz, data/partition/society.json,
-      src/stage.py,
+      src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/detectors, src/tgrd/training,
+      src/tgrd/data/batch.py, src/tgrd/data/dataset.py, src/tgrd/data/images.py, src/tgrd/data/loading.py,
+      src/tgrd/data/society.py, src/tgrd/method/alignment.py, src/tgrd/method/objective.py,
+      src/tgrd/method/progressive.py, src/tgrd/method/vocabulary.py, src/tgrd/stages/code.py,
+      src/tgrd/stages/control.py, src/tgrd/stages/fitting.py, src/tgrd/stages/launch.py,
+      src/tgrd/stages/paths.py,
     ]
     outs:
       - models/controls/${item.carrier}/${item.kind}.safetensors
@@ -139,7 +175,12 @@ stages:
       "models/carriers/step${progressive.steps[-1].k}/${item.carrier}.safetensors",
       "models/experts/${item.expert}.safetensors",
       data/labels/train.npz, data/partition/holdings.npz, data/partition/society.json,
-      src/stage.py,
+      src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/detectors, src/tgrd/training,
+      src/tgrd/data/batch.py, src/tgrd/data/dataset.py, src/tgrd/data/images.py, src/tgrd/data/loading.py,
+      src/tgrd/data/society.py, src/tgrd/method/alignment.py, src/tgrd/method/objective.py,
+      src/tgrd/method/reciprocal.py, src/tgrd/method/vocabulary.py, src/tgrd/stages/code.py,
+      src/tgrd/stages/fitting.py, src/tgrd/stages/launch.py, src/tgrd/stages/paths.py,
+      src/tgrd/stages/reciprocal.py,
     ]
     outs:
       - models/reciprocal/${item.carrier}/${item.expert}.safetensors
@@ -156,7 +197,10 @@ stages:
       params: [evaluate, "${item[0]}", "${item[1]}"]
       deps: [
         "models/${key}", "data/labels/${evaluate.split}.npz",
-        src/stage.py,
+        src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/detectors, src/tgrd/data/batch.py,
+        src/tgrd/data/dataset.py, src/tgrd/data/detections.py, src/tgrd/data/images.py,
+        src/tgrd/data/loading.py, src/tgrd/evaluation/inference.py, src/tgrd/evaluation/scoring.py,
+        src/tgrd/stages/evaluate.py, src/tgrd/stages/launch.py, src/tgrd/stages/paths.py,
       ]
       outs:
         - reports/evaluation/${key}.json: {cache: false}
@@ -167,7 +211,13 @@ stages:
     deps: [
       reports/evaluation, reports/curves, reports/idtd.json, reports/plan.json, reports/fidelity.json,
       data/partition/society.json, "data/partition/${evaluate.split}.npz",
-      src/stage.py,
+      src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/data/dataset.py, src/tgrd/data/images.py,
+      src/tgrd/reporting/class_changes.py, src/tgrd/reporting/drawing.py, src/tgrd/reporting/experiment.py,
+      src/tgrd/reporting/gallery.py, src/tgrd/reporting/packing.py, src/tgrd/reporting/page.py,
+      src/tgrd/reporting/plots.py, src/tgrd/reporting/published.py, src/tgrd/reporting/report.py,
+      src/tgrd/reporting/style.py, src/tgrd/reporting/summary.py, src/tgrd/reporting/table.py,
+      src/tgrd/reporting/tables.py, src/tgrd/reporting/verdict.py, src/tgrd/stages/launch.py,
+      src/tgrd/stages/paths.py, src/tgrd/stages/report.py,
     ]
     outs:
       - reports/metrics/summary.json: {cache: false}

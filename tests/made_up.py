@@ -6,9 +6,11 @@ import numpy as np
 import torch
 from PIL import Image
 
+from tests.detectors.batches import small_spec
 from tgrd.data.dataset import TRUE_LABEL, Dataset, offsets_of
 from tgrd.data.detections import Detections
 from tgrd.data.loading import Sample, collate
+from tgrd.detectors.families import build
 
 
 def dataset_of(classes, images, labelled=None, size=(100, 100)):
@@ -35,7 +37,9 @@ def dataset_of(classes, images, labelled=None, size=(100, 100)):
 def random_dataset(classes, images, seed):
     random = np.random.default_rng(seed)
     names = [random.choice(classes, random.integers(0, 4)).tolist() for _ in range(images)]
-    return dataset_of(classes, [[(name, [slot, 0, slot + 9, 9]) for slot, name in enumerate(row)] for row in names])
+    return dataset_of(
+        classes, [[(name, [slot, 0, slot + 9, 9]) for slot, name in enumerate(row)] for row in names]
+    )
 
 
 def contents(dataset):
@@ -43,7 +47,9 @@ def contents(dataset):
     return {
         dataset.path(image).name: [
             (dataset.classes[label], box.tolist())
-            for label, box in zip(dataset.labels[dataset.span(image)], dataset.boxes[dataset.span(image)], strict=True)
+            for label, box in zip(
+                dataset.labels[dataset.span(image)], dataset.boxes[dataset.span(image)], strict=True
+            )
         ]
         for image in range(len(dataset))
     }
@@ -53,7 +59,9 @@ def detections_of(classes, rows):
     """`rows` holds (image, class name, score, box), in image order and best first."""
     images, names, scores, boxes = zip(*rows, strict=True)
     labels = np.array([classes.index(name) for name in names])
-    return Detections(tuple(classes), np.array(images), np.array(boxes, dtype=float), np.array(scores), labels)
+    return Detections(
+        tuple(classes), np.array(images), np.array(boxes, dtype=float), np.array(scores), labels
+    )
 
 
 def noise_batch(sizes, seed=0):
@@ -73,3 +81,9 @@ def noise_batch(sizes, seed=0):
             for index, (height, width) in enumerate(sizes)
         ]
     )
+
+
+def tiny_detector(family, classes, **architecture):
+    """With its family's own strides, so that pairs differ in them. Weights come from torch's generator."""
+    own = {"backbone": "yolov8n"} if family == "yolo" else {"strides": None}
+    return build(small_spec(family, classes, **architecture | own))

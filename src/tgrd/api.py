@@ -16,11 +16,11 @@ import torch
 from PIL import Image, ImageOps
 
 from tgrd.common.errors import UserError
-from tgrd.data.images import _to_rgb, open_rgb
+from tgrd.data.images import open_rgb, to_rgb
 from tgrd.data.loading import batch_of
 from tgrd.detectors.base import Detector
 from tgrd.detectors.device import pick_device
-from tgrd.detectors.importing.any import load_any
+from tgrd.importing.any import load_any
 
 __all__ = ["Detection", "Model", "UserError", "load"]
 
@@ -84,4 +84,4 @@ def _picture(image: object) -> Image.Image:
         raise UserError(f"A {type(image).__name__} is not an image. Give one path, PIL image or NumPy array.")
     if 0 in image.size:
         raise UserError("The image has no pixels. Give one of at least 1 × 1.")
-    return _to_rgb(ImageOps.exif_transpose(image))
+    return to_rgb(ImageOps.exif_transpose(image))

@@ -2,13 +2,26 @@
 
 import argparse
 import importlib
+import os
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
 from tgrd.common.errors import UserError
 
-COMMANDS = ("init", "use", "check", "plan", "score", "predict", "merge", "export", "compare", "round", "certify")
+COMMANDS = (
+    "init",
+    "use",
+    "check",
+    "plan",
+    "score",
+    "predict",
+    "merge",
+    "export",
+    "compare",
+    "round",
+    "certify",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -16,16 +29,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=version("tgrd"))
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in COMMANDS:
-        try:
-            module = importlib.import_module(f"tgrd.commands.{name}")
-        except ModuleNotFoundError:
-            continue
+        module = importlib.import_module(f"tgrd.commands.{name}")
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     args = parser.parse_args(argv)
     try:
         args.run(args)
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (UserError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

@@ -19,9 +19,15 @@ def values(changes=None, preset="coco"):
         ({"reciprocal": {"lambda_glb": 1}}, "reciprocal.lambda_glb: unknown key. Did you mean 'lambda_glob'"),
         ({"sed": 1}, "sed: unknown key. Did you mean 'seed'"),
         ({"experts": {"t2": {"epoch": 1}}}, "experts.t2.epoch: unknown key. Did you mean 'epochs'"),
-        ({"control": {"avg_fpn": {"wieght": 1}}}, "control.avg_fpn.wieght: unknown key. Did you mean 'weight'"),
+        (
+            {"control": {"avg_fpn": {"wieght": 1}}},
+            "control.avg_fpn.wieght: unknown key. Did you mean 'weight'",
+        ),
         ({"experts": {"t2": {"train": {"rl": 1}}}}, "experts.t2.train.rl: unknown key"),
-        ({"carriers": {"retinanet": {"model": {"width": 0}}}}, "carriers.retinanet.model.width: .* than 0, not 0"),
+        (
+            {"carriers": {"retinanet": {"model": {"width": 0}}}},
+            "carriers.retinanet.model.width: .* than 0, not 0",
+        ),
         ({"train": {"families": {"fcos": {"lr": -1}}}}, "train.families.fcos.lr: "),
         ({"train": {"lr": float("nan")}}, "train.lr: .*finite"),
         ({"experts": {"t1": {"family": "detr"}}}, "experts.t1.family: .*'gfl'"),
@@ -50,7 +56,9 @@ def test_steps_that_do_not_fit_the_experts_print_the_right_list():
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_presets_load_as_people_save_them(tmp_path, preset):
-    text = render(values({"reciprocal": {"lambda_exp": 7}}, preset)).replace("lambda_exp: 7", "lambda_exp: 1e-06")
+    text = render(values({"reciprocal": {"lambda_exp": 7}}, preset)).replace(
+        "lambda_exp: 7", "lambda_exp: 1e-06"
+    )
     (tmp_path / "params.yaml").write_bytes(text.replace("\n", "\r\n").encode("utf-8-sig"))
     assert load_params(tmp_path / "params.yaml").reciprocal.lambda_exp == 1e-6
 

@@ -4,7 +4,8 @@ import pytest
 from tests.made_up import contents, dataset_of, random_dataset
 from tgrd.common.errors import UserError
 from tgrd.config.society import Expert, Partition
-from tgrd.data.dataset import Dataset, concatenate
+from tgrd.data.dataset import Dataset
+from tgrd.data.joining import join, without_validation_images
 from tgrd.data.partition import assign_classes, divide
 
 CLASSES = list("abcdef")
@@ -52,7 +53,8 @@ def test_counts_skip_classes_that_others_name_and_specialities_may_overlap():
 
 
 @pytest.mark.parametrize(
-    ("own", "message"), [(9, "asks for 9 classes, but only 6"), (("aa",), "Did you mean 'a'"), (0, "has no classes")]
+    ("own", "message"),
+    [(9, "asks for 9 classes, but only 6"), (("aa",), "Did you mean 'a'"), (0, "has no classes")],
 )
 def test_impossible_classes_are_explained(own, message):
     with pytest.raises(UserError, match=message):
@@ -61,8 +63,27 @@ def test_impossible_classes_are_explained(own, message):
 
 def test_joined_datasets_match_by_name_and_keep_their_gaps(tmp_path):
     box = [0, 0, 5, 5]
-    joined = concatenate([dataset_of(["a", "b"], [[("b", box)]]), dataset_of(["c", "b"], [[("c", box), ("b", box)]])])
+    joined = join(
+        [dataset_of(["a", "b"], [[("b", box)]]), dataset_of(["c", "b"], [[("c", box), ("b", box)]])]
+    )
     joined.save(tmp_path / "joined.npz")
     loaded = Dataset.load(tmp_path / "joined.npz")
     assert [loaded.classes[label] for label in loaded.labels] == ["b", "c", "b"]
     assert loaded.labelled.tolist() == [[True, True, False], [False, True, True]]
+
+
+def test_an_image_in_two_datasets_is_kept_once_with_the_labels_of_both():
+    one, other = [0, 0, 5, 5], [1, 1, 6, 6]
+    first = dataset_of(["a", "b"], [[], [("a", one), ("b", one)]])  # an image's digest is its index
+    second = dataset_of(["c", "b"], [[], [("c", other), ("b", other)], [("b", other)]]).take(np.array([1, 2]))
+    joined = join([first, second])
+    assert contents(joined) == {
+        "0.png": [],
+        "1.png": [("a", one), ("b", one), ("c", other)],
+        "2.png": [("b", other)],
+    }
+    assert joined.labelled.tolist() == [[True, True, False], [True, True, True], [False, True, True]]
+    trains = without_validation_images(
+        [first, second], [first.take(np.array([1])), second.take(np.array([1]))]
+    )
+    assert [list(contents(train)) for train in trains] == [["0.png", "1.png"], ["2.png"]]

@@ -13,8 +13,9 @@ from tests.detectors.import_cases import (
     run_without_tgrd,
 )
 from tgrd.config.architecture import Architecture
-from tgrd.detectors.exporting.to_onnx import write_onnx
-from tgrd.detectors.exporting.to_torchvision import write_torchvision
+from tgrd.exporting.to_onnx import write_onnx
+from tgrd.exporting.to_torchvision import write_torchvision
+from tgrd.importing.subset import keep_classes
 
 STOCK = {key: getattr(Architecture(), key) for key in SMALL} | {"test_proposals": 50}
 # Wide, tall and large; none is the shape that the graph was traced at.
@@ -82,6 +83,10 @@ def check_torchvision(detector, folder):
 )
 def test_onnx_gives_our_final_boxes_at_any_image_shape(family, settings, tmp_path):
     check_onnx(lively_detector(family, **settings), tmp_path)
+
+
+def test_onnx_keeps_dropped_classes_in_the_background(tmp_path):
+    check_onnx(keep_classes(lively_detector("faster_rcnn"), ["blé", "red"]), tmp_path)
 
 
 def test_onnx_can_find_nothing(tmp_path):

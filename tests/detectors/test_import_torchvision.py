@@ -13,7 +13,8 @@ from torchvision.transforms.functional import to_tensor
 
 from tests.detectors.import_cases import NAMES, assert_same_detections, detections, enliven, photo
 from tgrd.common.errors import UserError
-from tgrd.detectors.importing.any import load_any
+from tgrd.detectors.model_file import save
+from tgrd.importing.any import load_any
 
 IMAGE, SIZES = photo(150, 96), {"min_size": 96, "max_size": 150}
 COCO = detection.FCOS_ResNet50_FPN_Weights.COCO_V1.meta["categories"]
@@ -104,6 +105,14 @@ def test_a_checkpoint_of_the_reference_scripts_predicts_as_in_torchvision(two_st
     model, path = two_stage
     imported = load_any(path, names=NAMES, image_size=(96, 150))
     assert_same_detections(detections(imported, IMAGE), stock_detections(model, [None, *NAMES]))
+
+
+def test_a_subset_of_a_softmax_head_scores_as_the_whole_did(two_stage, tmp_path):
+    model, path = two_stage
+    subset = load_any(path, names=NAMES, classes=[NAMES[2], NAMES[0]], image_size=(96, 150))
+    save(subset.with_classes([NAMES[0], NAMES[2]]), tmp_path / "subset")
+    theirs = [row for row in stock_detections(model, [None, *NAMES]) if row[0] != NAMES[1]]
+    assert_same_detections(detections(load_any(tmp_path / "subset"), IMAGE)[: len(theirs)], theirs)
 
 
 @pytest.mark.parametrize("names", [None, ["one"]])

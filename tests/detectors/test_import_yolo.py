@@ -17,10 +17,10 @@ from tests.detectors.import_cases import (
 )
 from tgrd.cli import main
 from tgrd.common.errors import UserError
-from tgrd.detectors.exporting.to_ultralytics import write_ultralytics
-from tgrd.detectors.importing.any import load_any
 from tgrd.detectors.model_file import save
 from tgrd.detectors.yolo_library import ultralytics
+from tgrd.exporting.to_ultralytics import write_ultralytics
+from tgrd.importing.any import load_any
 
 _STOCK = """
 import json

@@ -15,8 +15,8 @@ from tgrd.common.errors import UserError
 from tgrd.config.architecture import Architecture
 from tgrd.data.batch import NO_BOX, Batch
 from tgrd.detectors.base import Spec
-from tgrd.detectors.exporting.to_ultralytics import write_ultralytics
 from tgrd.detectors.yolo import Yolo
+from tgrd.exporting.to_ultralytics import write_ultralytics
 
 
 def make(backbone="yolo11n", classes=("a", "b", "c"), **settings):
@@ -141,7 +141,7 @@ import json, os, socket, sys, warnings
 import cv2, numpy, torch
 from PIL import Image
 from tgrd.common.errors import UserError
-from tgrd.detectors.importing.any import load_any
+from tgrd.importing.any import load_any
 from tgrd.detectors.yolo_library import ultralytics
 report = {"lazy": "ultralytics" not in sys.modules, "network": []}
 socket.getaddrinfo = lambda *arguments: report["network"].append(arguments[0])

@@ -10,7 +10,10 @@ from tgrd.method.progressive import average
 
 def maps(batch, channels, strides=(8, 16)):
     height, width = batch.pixels.shape[-2:]
-    return {stride: torch.randn(len(batch), channels, height // stride, width // stride) * 3 + 1 for stride in strides}
+    return {
+        stride: torch.randn(len(batch), channels, height // stride, width // stride) * 3 + 1
+        for stride in strides
+    }
 
 
 def supplement(source, target, weights):
@@ -24,17 +27,23 @@ def supplement(source, target, weights):
     return residual / elements
 
 
-@pytest.mark.parametrize("sizes", [[(64, 96), (64, 96)], [(64, 96), (33, 50), (40, 96)]], ids=["full", "padded"])
+@pytest.mark.parametrize(
+    "sizes", [[(64, 96), (64, 96)], [(64, 96), (33, 50), (40, 96)]], ids=["full", "padded"]
+)
 def test_equals_the_supplements_formula_on_each_image_alone(sizes):
     batch = noise_batch(sizes)
     source, target = maps(batch, 5, (4, 8, 16)), maps(batch, 7, (8, 16, 32))
     adaptors = Adaptors(dict.fromkeys(source, 5), dict.fromkeys(target, 7))
-    weights = {int(key): conv.weight.detach().double().numpy()[..., 0, 0] for key, conv in adaptors.at.items()}
+    weights = {
+        int(key): conv.weight.detach().double().numpy()[..., 0, 0] for key, conv in adaptors.at.items()
+    }
     assert list(weights) == [8, 16]
 
     def crop(features, image):
         height, width = sizes[image]
-        return {s: f[image, :, : -(-height // s), : -(-width // s)].double().numpy() for s, f in features.items()}
+        return {
+            s: f[image, :, : -(-height // s), : -(-width // s)].double().numpy() for s, f in features.items()
+        }
 
     expected = [supplement(crop(source, image), crop(target, image), weights) for image in range(len(sizes))]
     assert alignment_loss(adaptors(source), target, batch).tolist() == pytest.approx(expected, rel=1e-5)
@@ -52,7 +61,9 @@ def test_scale_and_offset_do_not_matter_and_a_mirror_image_scores_four():
     batch = noise_batch([(64, 64)])
     target = maps(batch, 4)
     assert alignment_loss({s: 5 * f - 2 for s, f in target.items()}, target, batch).item() < 1e-8
-    assert alignment_loss({s: -f for s, f in target.items()}, target, batch).item() == pytest.approx(4, abs=1e-4)
+    assert alignment_loss({s: -f for s, f in target.items()}, target, batch).item() == pytest.approx(
+        4, abs=1e-4
+    )
 
 
 def test_foreground_weighting_is_a_weighted_mean_over_cells():

@@ -17,7 +17,9 @@ def probe(seed, sizes=((96, 96), (96, 96), (64, 80))):
         wide = torch.randn(len(batch), 6, 12, 12)
         noisy = 0.6 * wide[:, :3] + 0.8 * torch.randn(len(batch), 3, 12, 12)
         gain = torch.rand(len(batch), 1, 1, 1) * 10 + 0.1
-        batches.append((batch, {"wide": {8: gain * wide + 3}, "narrow": {8: wide[:, :3]}, "noisy": {8: noisy}}))
+        batches.append(
+            (batch, {"wide": {8: gain * wide + 3}, "narrow": {8: wide[:, :3]}, "noisy": {8: noisy}})
+        )
     return lambda: batches
 
 

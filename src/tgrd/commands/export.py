@@ -21,10 +21,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tgrd.detectors.exporting.to_onnx import write_onnx
-    from tgrd.detectors.exporting.to_torchvision import recipe_file, write_torchvision
-    from tgrd.detectors.exporting.to_ultralytics import write_ultralytics
-    from tgrd.detectors.importing.any import load_any
+    from tgrd.exporting.to_onnx import write_onnx
+    from tgrd.exporting.to_torchvision import recipe_file, write_torchvision
+    from tgrd.exporting.to_ultralytics import write_ultralytics
+    from tgrd.importing.any import load_any
 
     detector = load_any(args.model, names=args.names)
     out = args.out or Path(args.model.stem + _SUFFIXES[args.format])

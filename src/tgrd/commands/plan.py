@@ -22,7 +22,9 @@ def run(args: argparse.Namespace) -> None:
     for anchor, row in table.items():
         for expert, score in row.items():
             if expert != anchor and (type(score) not in (int, float) or not math.isfinite(score)):
-                raise UserError(f"{args.scores}: the score from {anchor!r} to {expert!r} is {score!r}, not a number.")
+                raise UserError(
+                    f"{args.scores}: the score from {anchor!r} to {expert!r} is {score!r}, not a number."
+                )
     try:
         print(" ".join(greedy(table, args.start)))
     except UserError as error:

@@ -19,7 +19,9 @@ def run(args: argparse.Namespace) -> None:
     from tgrd.presets.choose import preset_text
 
     if not Path("dvc.yaml").is_file():
-        raise UserError("There is no dvc.yaml here. Run this in a project's top folder, or make one: tgrd init DIR")
+        raise UserError(
+            "There is no dvc.yaml here. Run this in a project's top folder, or make one: tgrd init DIR"
+        )
     text, params = preset_text(args.preset, Path(), args.data, args.weights), Path("params.yaml")
     if params.exists() and params.read_bytes() != text.encode():
         backups = (Path(f"params.yaml.{number}.bak") for number in itertools.count(1))

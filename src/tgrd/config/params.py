@@ -104,7 +104,7 @@ def _check_links(params: Params) -> Iterator[str]:
     if params.evaluate.split == "holdout" and not params.partition.holdout:
         yield "evaluate.split is holdout, but partition.holdout is 0. Set it to a share such as 0.2."
     if params.runtime.nodes > 1 and not params.runtime.launcher:
-        yield "runtime.nodes is over 1, so runtime.launcher must name a command that starts them, such as srun."
+        yield "runtime.nodes is over 1, so runtime.launcher must name a command that starts them: srun."
 
 
 def _explain(error: ValidationError, schema: type[BaseModel], values: Any) -> list[str]:

@@ -31,7 +31,7 @@ class DataSource(Section):
     path: str  # the folder that DVC watches
     file: str | None = None  # a COCO JSON or YOLO yaml inside it, where the folder alone is ambiguous
     images: str | None = None
-    format: Literal["auto", "coco", "yolo", "voc"] = "auto"
+    format: Literal["auto", "coco", "yolo", "voc", "images"] = "auto"
     aliases: dict[str, str] = Field(default_factory=dict)
     labelled: tuple[str, ...] | None = None  # None: every class that the dataset names
     val_fraction: Annotated[float, Field(gt=0, lt=1)] = 0.2  # used when there is no validation split

@@ -38,7 +38,9 @@ class Train(Section):
 
     def resolved(self, family: Family, overrides: Overrides) -> "Train":
         """These settings for one training: the family's keys on top, then the stage's."""
-        return Train(**{**self.model_dump(exclude={"families"}), **self.families.get(family, {}), **overrides})
+        return Train(
+            **{**self.model_dump(exclude={"families"}), **self.families.get(family, {}), **overrides}
+        )
 
 
 class Runtime(Section):

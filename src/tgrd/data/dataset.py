@@ -75,6 +75,12 @@ class Dataset:
         offsets = offsets_of(np.bincount(self.owners()[keep], minlength=len(self)))
         return replace(self, offsets=offsets, **{name: getattr(self, name)[keep] for name in _PER_BOX})
 
+    def with_owners(self, owners: np.ndarray) -> Dataset:
+        """Give box j to image `owners[j]`."""
+        order = np.argsort(owners, kind="stable")
+        offsets = offsets_of(np.bincount(owners, minlength=len(self)))
+        return replace(self, offsets=offsets, **{name: getattr(self, name)[order] for name in _PER_BOX})
+
     def with_classes(self, classes: Sequence[str]) -> Dataset:
         """Renumber by name. Other classes' boxes go; a class new to the data is labelled nowhere."""
         position = {name: index for index, name in enumerate(classes)}

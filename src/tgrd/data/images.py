@@ -54,7 +54,7 @@ def open_rgb(path: Path, at_least: tuple[int, int] | None = None) -> Image.Image
             width, height = (max(1, side) for side in at_least)
             image.draft(None, (height, width) if orientation > 4 else (width, height))
         image.load()
-        rgb = _to_rgb(image)
+        rgb = to_rgb(image)
         turned_by_pillow = image.format == "TIFF"
         return rgb if orientation == 1 or turned_by_pillow else rgb.transpose(_UPRIGHT[orientation])
 
@@ -155,7 +155,7 @@ def _orientation(image: Image.Image) -> int:
     return int(orientation) if orientation in _UPRIGHT else 1
 
 
-def _to_rgb(image: Image.Image) -> Image.Image:
+def to_rgb(image: Image.Image) -> Image.Image:
     if image.mode == "RGB":
         return image
     if image.mode.startswith(("I", "F")):

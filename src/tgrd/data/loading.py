@@ -67,7 +67,9 @@ def _padded_boxes(
 def batch_of(images: Sequence[Image.Image], image_size: tuple[int, int]) -> Batch:
     """A batch with no boxes, for prediction."""
     nothing = np.zeros((0, 4)), np.zeros(0, dtype=np.int64), np.zeros(0, dtype=bool)
-    scaled = [image.resize(fitted_size(image.size, image_size), Image.Resampling.BILINEAR) for image in images]
+    scaled = [
+        image.resize(fitted_size(image.size, image_size), Image.Resampling.BILINEAR) for image in images
+    ]
     return collate([Sample(image, *nothing, index) for index, image in enumerate(scaled)])
 
 

@@ -68,7 +68,9 @@ def hide_labels(data: Dataset, labelled: np.ndarray) -> Dataset:
 
 def assign_classes(available: Sequence[str], shared: Classes, experts: Mapping[str, Expert]) -> Society:
     """A count takes the next classes in the data's order that nobody has taken or named."""
-    wishes = {"partition.shared": shared} | {f"experts.{name}.classes": one.classes for name, one in experts.items()}
+    wishes = {"partition.shared": shared} | {
+        f"experts.{name}.classes": one.classes for name, one in experts.items()
+    }
     # An imported expert may know classes that no dataset labels.
     imported = [one.classes for one in experts.values() if one.family == "import"]
     known = {*available, *(name for names in imported if isinstance(names, tuple) for name in names)}

@@ -83,7 +83,9 @@ def generate(settings: Generated, folder: Path) -> None:
                 )
             name = f"{image_id:06d}.jpg"
             canvas.save(folder / split / name, quality=92, subsampling=0)
-            images.append({"id": image_id, "file_name": name, "width": settings.size, "height": settings.size})
+            images.append(
+                {"id": image_id, "file_name": name, "width": settings.size, "height": settings.size}
+            )
         content = {"images": images, "annotations": annotations, "categories": categories}
         write_json(folder / "annotations" / f"instances_{split}.json", content, indent=None)
 
@@ -97,8 +99,8 @@ def _background(size: int, random: np.random.Generator) -> Image.Image:
 def _place_boxes(size: int, random: np.random.Generator) -> list[list[int]]:
     """x, y, width and height of a few boxes that do not overlap."""
     boxes: list[list[int]] = []
-    for _ in range(3 * _MOST_OBJECTS):
-        w, h = (size * random.uniform(0.2, 0.42) * random.uniform(0.9, 1.1, 2)).round().astype(int).tolist()
+    for _ in range(10 * _MOST_OBJECTS):
+        w, h = (size * random.uniform(0.25, 0.45) * random.uniform(0.9, 1.1, 2)).round().astype(int).tolist()
         x, y = random.integers(0, [size - w + 1, size - h + 1]).tolist()
         if all(x >= x0 + w0 or x0 >= x + w or y >= y0 + h0 or y0 >= y + h for x0, y0, w0, h0 in boxes):
             boxes.append([x, y, w, h])

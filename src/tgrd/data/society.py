@@ -45,5 +45,7 @@ class Holdings:
     @staticmethod
     def load(path: Path) -> Holdings:
         with np.load(path) as stored:
-            experts = {key.removeprefix("experts."): stored[key] for key in stored if key.startswith("experts.")}
+            experts = {
+                key.removeprefix("experts."): stored[key] for key in stored if key.startswith("experts.")
+            }
             return Holdings(stored["initial"], stored["calibration"], experts)

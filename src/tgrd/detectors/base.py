@@ -24,6 +24,7 @@ class Spec(Section):
     classes: tuple[str, ...]
     architecture: Architecture
     image_size: tuple[int, int]  # an image is scaled to fit this shorter and longer side
+    dropped: int = 0  # Faster R-CNN: rows of classes that were taken out, which count as background
     yolo: dict[str, Any] | None = None  # a YOLO's layer table and widths; None: the stock `backbone`
 
 

@@ -34,7 +34,7 @@ class FasterRCNN(PyramidDetector):
             box_head = FastRCNNConvFCHead((width, BINS, BINS), [width] * 4, [hidden], norm_layer(shape))
         else:
             box_head = TwoMLPHead(width * BINS**2, hidden)
-        predictor = FastRCNNPredictor(hidden, 1 + len(spec.classes))
+        predictor = FastRCNNPredictor(hidden, 1 + spec.dropped + len(spec.classes))
         for layer, std in ((predictor.cls_score, 0.01), (predictor.bbox_pred, 0.001)):  # as in the paper
             nn.init.normal_(layer.weight, std=std)
             nn.init.zeros_(layer.bias)
@@ -87,7 +87,14 @@ class FasterRCNN(PyramidDetector):
         return self.roi_heads["box_head"](pooled).unflatten(0, boxes.shape[:2])
 
     def _predict_with(self, layer: str, hidden: Tensor) -> Tensor:
-        return self.roi_heads["box_predictor"].get_submodule(layer)(hidden).float()
+        """Outputs for the background and each class. Dropped classes add their share to the background's."""
+        outputs = self.roi_heads["box_predictor"].get_submodule(layer)(hidden).float()
+        if not (dropped := self.spec.dropped):
+            return outputs
+        if layer == "bbox_pred":
+            return outputs[..., 4 * dropped :]
+        background = outputs[..., : 1 + dropped].logsumexp(-1, keepdim=True)
+        return torch.cat([background, outputs[..., 1 + dropped :]], -1)
 
     @torch.no_grad()
     def propose(self, features: Features, batch: Batch) -> Regions:
@@ -132,4 +139,5 @@ class FasterRCNN(PyramidDetector):
         return predictions
 
     def _class_layers(self) -> dict[str, tuple[int, int]]:
-        return {f"roi_heads.box_predictor.{layer}": (1, 1) for layer in ("cls_score", "bbox_pred")}
+        rows = (1, 1 + self.spec.dropped)
+        return {f"roi_heads.box_predictor.{layer}": rows for layer in ("cls_score", "bbox_pred")}

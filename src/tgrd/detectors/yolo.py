@@ -13,7 +13,7 @@ from torchvision.ops import batched_nms, clip_boxes_to_image
 from tgrd.common.errors import UserError
 from tgrd.data.batch import Batch
 from tgrd.detectors.base import Detector, Features, Logits, Loss, Prediction, Spec
-from tgrd.detectors.importing.pickles import read_pickle
+from tgrd.detectors.pickles import read_pickle
 from tgrd.detectors.yolo_blueprint import build_network, checked, class_branches, stock
 from tgrd.detectors.yolo_checkpoint import read_yolo
 from tgrd.detectors.yolo_loss import Grid, decode, head_loss, taught

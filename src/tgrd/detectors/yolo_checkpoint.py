@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from tgrd.common.errors import UserError
-from tgrd.detectors.importing.pickles import fields, submodules, tensors
+from tgrd.detectors.pickles import fields, submodules, tensors
 from tgrd.detectors.yolo_blueprint import Blueprint, checked
 
 _OTHER_TASKS = {

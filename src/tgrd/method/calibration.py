@@ -55,7 +55,9 @@ def calibrate(found: Detections, truth: Dataset, images: np.ndarray, default: fl
     # Newton's method with the curvature bounded by 1/4, which cannot overshoot.
     inverse = np.linalg.inv(features.T @ features / 4 + stiffness)
     for _ in range(500):
-        weights -= inverse @ (features.T @ (_sigmoid(features @ weights) - right) + stiffness @ (weights - prior))
+        weights -= inverse @ (
+            features.T @ (_sigmoid(features @ weights) - right) + stiffness @ (weights - prior)
+        )
     slope = max(weights[0], 0.1)
     return Calibration(slope, weights[1] + weights[2:] - slope * _logit(default))
 

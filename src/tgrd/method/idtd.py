@@ -1,6 +1,6 @@
 """The operational Inter-Detector Transfer Difficulty (Eq. 7): fit adaptors on one probe set, score another.
 
-All pairs are handled together, so each detector sees a probe image once per pass, and nothing is kept per image.
+All pairs are handled together: each detector sees a probe image once per pass, and no features are kept.
 """
 
 import itertools
@@ -27,11 +27,18 @@ from tgrd.method.alignment import (
 
 Pair = tuple[str, str]  # anchor, candidate expert
 Channels = Mapping[str, Mapping[int, int]]  # detector -> stride -> channels
-Probe = Callable[[], Iterable[tuple[Batch, Mapping[str, Features]]]]  # one pass, with each detector's features
+Probe = Callable[
+    [], Iterable[tuple[Batch, Mapping[str, Features]]]
+]  # one pass, with each detector's features
 
 
 def score_table(
-    channels: Channels, pairs: Sequence[Pair], fit: Probe, held_out: Probe, settings: Idtd, device: torch.device
+    channels: Channels,
+    pairs: Sequence[Pair],
+    fit: Probe,
+    held_out: Probe,
+    settings: Idtd,
+    device: torch.device,
 ) -> dict[str, dict[str, float]]:
     """`table[anchor][expert]`, for each pair."""
     with torch.random.fork_rng(devices=[]):
@@ -56,13 +63,17 @@ def held_out_residuals(adaptors: Mapping[Pair, Adaptors], probe: Probe) -> dict[
     for batch, features in probe():
         images += len(batch)
         for (anchor, expert), adaptor in adaptors.items():
-            sums[anchor, expert] += alignment_loss(adaptor(features[anchor]), features[expert], batch).sum().item()
+            sums[anchor, expert] += (
+                alignment_loss(adaptor(features[anchor]), features[expert], batch).sum().item()
+            )
     return {pair: total / images for pair, total in sums.items()}
 
 
 def fit_by_gradient(adaptors: Mapping[Pair, Adaptors], probe: Probe, steps: int, lr: float) -> None:
     """Supplement Eq. 7 as written: Adam on the alignment loss, with one cosine schedule for every pair."""
-    optimizer = torch.optim.Adam([weight for adaptor in adaptors.values() for weight in adaptor.parameters()], lr)
+    optimizer = torch.optim.Adam(
+        [weight for adaptor in adaptors.values() for weight in adaptor.parameters()], lr
+    )
     passes = itertools.chain.from_iterable(probe() for _ in itertools.count())
     for step, (batch, features) in zip(range(steps), passes, strict=False):
         optimizer.param_groups[0]["lr"] = lr * (1 + math.cos(math.pi * step / steps)) / 2

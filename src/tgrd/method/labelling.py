@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from tgrd.data.dataset import Dataset, offsets_of
+from tgrd.data.dataset import Dataset
 from tgrd.data.detections import Detections
 from tgrd.method.calibration import MATCH_IOU, overlaps, rows_of
 
@@ -39,7 +39,7 @@ def fill_plainly(data: Dataset, found: Detections, threshold: float) -> Dataset:
 
 
 def fill(data: Dataset, found: Detections) -> Dataset:
-    """`found.scores` are calibrated chances. Boxes on one object compete for its class and vote on its outline."""
+    """`found.scores` are chances. Boxes on one object compete for its class and vote on its box."""
     confusion = measure_confusion(data, found)
     kept, boxes, ignore = [], [], []
     for image in range(len(data)):
@@ -47,14 +47,18 @@ def fill(data: Dataset, found: Detections) -> Dataset:
         for group in _groups(overlaps(found.boxes[rows], found.boxes[rows]) >= _SAME_OBJECT_IOU):
             members = rows[group]
             box = np.average(found.boxes[members], axis=0, weights=found.scores[members] ** 2)
-            claims = members[np.sort(np.unique(found.labels[members], return_index=True)[1])]  # best per class
+            claims = members[
+                np.sort(np.unique(found.labels[members], return_index=True)[1])
+            ]  # best per class
             chances = _arbitrate(found.scores[claims], found.labels[claims], confusion)
             for claim, chance in zip(claims, chances, strict=True):
                 if chance >= _UNSURE:
                     kept.append(claim)
                     boxes.append(box)
                     ignore.append(chance < _SURE)
-    return _add(data, found, np.array(kept, dtype=np.int64), np.reshape(boxes, (-1, 4)), np.array(ignore, dtype=bool))
+    return _add(
+        data, found, np.array(kept, dtype=np.int64), np.reshape(boxes, (-1, 4)), np.array(ignore, dtype=bool)
+    )
 
 
 def measure_confusion(data: Dataset, found: Detections) -> np.ndarray:
@@ -102,9 +106,10 @@ def _groups(same: np.ndarray) -> list[np.ndarray]:
     return groups
 
 
-def _add(data: Dataset, found: Detections, rows: np.ndarray, boxes: np.ndarray, ignore: np.ndarray) -> Dataset:
+def _add(
+    data: Dataset, found: Detections, rows: np.ndarray, boxes: np.ndarray, ignore: np.ndarray
+) -> Dataset:
     owners = np.concatenate([data.owners(), found.images[rows]])
-    order = np.argsort(owners, kind="stable")
     added = {
         "boxes": boxes,
         "labels": found.labels[rows].astype(np.int32),
@@ -112,6 +117,5 @@ def _add(data: Dataset, found: Detections, rows: np.ndarray, boxes: np.ndarray, 
         "ignore": ignore,
         "scores": found.scores[rows].astype(np.float32),
     }
-    joined: dict = {name: np.concatenate([getattr(data, name), new])[order] for name, new in added.items()}
-    offsets = offsets_of(np.bincount(owners, minlength=len(data)))
-    return replace(data, offsets=offsets, labelled=np.ones_like(data.labelled), **joined)
+    joined: dict = {name: np.concatenate([getattr(data, name), new]) for name, new in added.items()}
+    return replace(data, labelled=np.ones_like(data.labelled), **joined).with_owners(owners)

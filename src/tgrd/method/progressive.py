@@ -33,7 +33,7 @@ class FeatureDistillation(Objective):
 
 
 def average(maps: Sequence[Tensor]) -> Tensor:
-    """The mean of maps at one stride. Each channel is averaged over the maps that are wide enough to have it."""
+    """The mean of maps at one stride. Each channel is averaged over the maps that have it."""
     if len(maps) == 1:
         return maps[0]
     widest = max(maps, key=lambda one: one.shape[1])

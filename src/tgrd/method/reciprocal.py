@@ -15,7 +15,7 @@ from tgrd.method.objective import Objective
 
 
 class ReciprocalTransfer(Objective):
-    """Eq. 12. `student` starts as the expert with a head for all classes. A term of weight zero is not run."""
+    """Eq. 12. `student` starts as the expert with a head for all classes. A term of weight 0 is not run."""
 
     def __init__(self, student: Detector, expert: Detector, carrier: Detector, settings: Reciprocal) -> None:
         terms = {"exp": (settings.lambda_exp, expert), "glob": (settings.lambda_glob, carrier)}

@@ -6,6 +6,7 @@ from typing import Any
 
 from tgrd.common.errors import UserError
 from tgrd.common.progress import note
+from tgrd.data.dataset import Dataset
 from tgrd.data.readers.source import read_source
 from tgrd.presets.render import change, inline, load_preset, render
 
@@ -13,10 +14,10 @@ from tgrd.presets.render import change, inline, load_preset, render
 def preset_text(name: str, project: Path, data: Path | None, weights: Path | None) -> str:
     values = load_preset(name)
     if data is not None:
-        source, classes = describe_dataset(data, project)
+        source, splits = describe_dataset(data, project)
         values["generate"] = inline({})
         values["datasets"]["main"] = inline(source)
-        _fit_classes(values, len(classes), data)
+        _fit_classes(values, len(splits[0].classes), data)
     elif values["datasets"]["main"]["path"] is None:
         raise UserError(f"The {name} preset needs its dataset. Add --data PATH.")
     if weights is not None:
@@ -35,9 +36,9 @@ def as_parameter(path: Path, project: Path) -> str:
     return (path.relative_to(project) if path.is_relative_to(project) else path).as_posix()
 
 
-def describe_dataset(path: Path, project: Path) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """The dataset's entry in params.yaml, and its classes. DVC watches a folder, so a file gives way to one."""
-    splits = read_source(path, verify=False).splits.values()
+def describe_dataset(path: Path, project: Path) -> tuple[dict[str, Any], list[Dataset]]:
+    """The dataset's entry in params.yaml, and its splits. The entry names a folder for DVC to watch."""
+    splits = list(read_source(path, verify=False).splits.values())
     files = [data.path(index).absolute() for data in splits for index in {0, len(data) - 1} if len(data)]
     whole = path.absolute()
     folder = Path(os.path.commonpath([os.path.normpath(part) for part in (whole, *files)]))
@@ -46,7 +47,7 @@ def describe_dataset(path: Path, project: Path) -> tuple[dict[str, Any], tuple[s
     entry = {"path": as_parameter(folder, project)}
     if (inside := os.path.relpath(whole, folder)) != ".":
         entry["file"] = Path(inside).as_posix()
-    return entry, next(iter(splits)).classes
+    return entry, splits
 
 
 def _fit_classes(values: Any, count: int, data: Path) -> None:
@@ -61,8 +62,9 @@ def _fit_classes(values: Any, count: int, data: Path) -> None:
     for name in list(experts)[count - 1 :]:
         del experts[name]
     each = max(1, count * specific // expected // len(experts))
-    change(values, {"experts": {"*": {"classes": each}}, "partition": {"shared": count - each * len(experts)}})
+    shared = count - each * len(experts)
+    change(values, {"experts": {"*": {"classes": each}}, "partition": {"shared": shared}})
     note(
-        f"The data has {count} classes, not the preset's {expected}: {values['partition']['shared']} are shared, "
+        f"The data has {count} classes, not the preset's {expected}: {shared} are shared, "
         f"and each of {len(experts)} experts gets {each} more. Change that in params.yaml."
     )

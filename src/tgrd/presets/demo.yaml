@@ -3,7 +3,23 @@ generate:
   main: {train: 3200, val: 400, size: 96, forms: 10, colours: 8, seed: 0}
 datasets:
   main: {path: data/generated/main}
-model: {backbone: small, norm: batch, frozen_stride: 0, width: 64, head_depth: 1, strides: [8, 16, 32]}
+model:
+  backbone: small
+  norm: batch
+  frozen_stride: 0
+  width: 64
+  head_depth: 1
+  strides: [8, 16, 32]
+  anchor_size: 4
+  anchor_scales: [1.0]
+  anchor_ratios: [1.0]
+  level_reach: 4
+  bins: 8
+  train_proposals: 64
+  test_proposals: 32
+  rpn_samples: 64
+  roi_samples: 32
+  box_head_width: 128
 train:
   image_size: [96, 96]
   batch_size: 8
@@ -15,11 +31,11 @@ train:
   schedule: cosine
   families: {}
 experts:
-  "*": {epochs: 3, weights: models/pretrained/none}
-carriers:
   "*": {epochs: 2, weights: models/pretrained/none}
+carriers:
+  "*": {epochs: 1.5, weights: models/pretrained/none}
 idtd: {fit_images: 200, eval_images: 200, batch_size: 32}
-progressive: {epochs: 1}
-reciprocal: {epochs: 2}
+progressive: {epochs: 0.75}
+reciprocal: {epochs: 1.5}
 evaluate: {batch_size: 32}
 report: {title: TGRD on drawn shapes}

@@ -34,6 +34,18 @@ model:
   width: 256
   head_depth: 4
   strides: null  # null: each family's own
+  variant: v1
+  norm_eps: 0.00001
+  anchor_size: null
+  anchor_scales: null
+  anchor_ratios: [0.5, 1.0, 2.0]
+  level_reach: 8  # FCOS
+  bins: 17  # GFL
+  train_proposals: 2000  # Faster R-CNN, from here on
+  test_proposals: 1000
+  rpn_samples: 256
+  roi_samples: 512
+  box_head_width: 1024
 
 train:
   image_size: [800, 1333]  # bounds of the shorter and the longer side

@@ -18,7 +18,9 @@ _EVERY = "*"  # in `experts` or `carriers`, changes to all members
 def _yaml() -> YAML:
     yaml = YAML()
     yaml.width = 4096
-    yaml.representer.add_representer(type(None), lambda dumper, _: dumper.represent_scalar("tag:yaml.org,2002:null", "null"))
+    yaml.representer.add_representer(
+        type(None), lambda dumper, _: dumper.represent_scalar("tag:yaml.org,2002:null", "null")
+    )
     return yaml
 
 
@@ -40,6 +42,12 @@ def change(values: MutableMapping[str, Any], changes: Mapping[str, Any]) -> None
                 change(values[name], new)
             else:
                 values[name] = inline(new)
+
+
+def replace_entries(section: MutableMapping[str, Any], entries: Mapping[str, Any]) -> None:
+    """Give a name-keyed section other entries, one to a line."""
+    section.clear()
+    section.update({name: inline(entry) for name, entry in entries.items()})
 
 
 def inline(value: Any) -> Any:

@@ -35,7 +35,10 @@ def write_project(folder: Path, params: str) -> None:
     existed = folder.exists()
     try:
         shutil.copytree(
-            _PACKAGE, folder / "src/tgrd", ignore=shutil.ignore_patterns("__pycache__"), copy_function=shutil.copyfile
+            _PACKAGE,
+            folder / "src/tgrd",
+            ignore=shutil.ignore_patterns("__pycache__"),
+            copy_function=shutil.copyfile,
         )
         for name, template in {**TEMPLATES, "README.md": "readme.txt"}.items():
             write_text(folder / name, (_PACKAGE / "presets/project" / template).read_text(encoding="utf-8"))
@@ -50,10 +53,14 @@ def write_project(folder: Path, params: str) -> None:
 
 def _commit(folder: Path) -> None:
     """`dvc exp` needs a first commit, also where git has no identity."""
-    environment = {name: value for name, value in os.environ.items() if name not in ("GIT_DIR", "GIT_WORK_TREE")}
+    environment = {
+        name: value for name, value in os.environ.items() if name not in ("GIT_DIR", "GIT_WORK_TREE")
+    }
 
     def git(*arguments: str, check: bool = True) -> bool:
-        done = subprocess.run(["git", *arguments], cwd=folder, env=environment, capture_output=True, text=True)
+        done = subprocess.run(
+            ["git", *arguments], cwd=folder, env=environment, capture_output=True, text=True
+        )
         if check and done.returncode:
             raise UserError(f"git failed in {folder}: {done.stderr.strip()}")
         return done.returncode == 0

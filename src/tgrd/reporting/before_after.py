@@ -39,7 +39,7 @@ def before_and_after(experts: Mapping[str, Entry], merged: Entry, reference: str
         lines.append("absent: the validation images have no box of the class.")
     if reference != "labels":
         lines.append(
-            "There are no validation labels: agreement is AP against the experts' own predictions, not accuracy."
+            "With no validation labels, agreement is AP against the experts' predictions. It is not accuracy."
         )
     return "\n".join(line.rstrip() for line in lines)
 

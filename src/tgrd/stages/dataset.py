@@ -22,8 +22,9 @@ def run(params: Params, name: str) -> None:
     for split, data in zip(("train", "val"), splits, strict=True):
         if not folder.is_dir() or not _is_inside(data.path(0), folder):
             raise UserError(
-                f"datasets.{name}.path must be a folder that holds the labels and the images, so that DVC sees "
-                f"them change, but {data.path(0)} is not in {folder}. Name such a folder, and set `file` inside it."
+                f"datasets.{name}.path must be a folder that holds the labels and the images, so that DVC "
+                f"sees them change, but {data.path(0)} is not in {folder}. Name such a folder, and set "
+                "`file` inside it."
             )
         if settings.labelled is not None:
             for label in settings.labelled:

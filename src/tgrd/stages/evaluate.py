@@ -28,7 +28,13 @@ def run(params: Params, group: str) -> None:
         for key in _model_keys(params, group):
             detector = load(paths.model(key))
             found = detect(
-                detector, truth, world, settings.score_threshold, settings.max_detections, settings.batch_size, key
+                detector,
+                truth,
+                world,
+                settings.score_threshold,
+                settings.max_detections,
+                settings.batch_size,
+                key,
             )
             if not world.is_first:
                 continue
@@ -53,13 +59,18 @@ def _model_keys(params: Params, group: str) -> list[str]:
     if group == "experts":
         return [f"experts/{name}" for name in params.experts]
     if group == "carriers":
-        return [f"carriers/step{k}/{name}" for name in params.carriers for k in range(len(params.experts) + 1)]
+        return [
+            f"carriers/step{k}/{name}" for name in params.carriers for k in range(len(params.experts) + 1)
+        ]
     inner = sorted(params.control.model_fields_set) if group == "controls" else list(params.experts)
     return [f"{group}/{carrier}/{name}" for carrier in params.carriers for name in inner]
 
 
 def _rounded(metrics: dict[str, Any]) -> dict[str, Any]:
-    return {name: _rounded(value) if isinstance(value, dict) else round(value, 4) for name, value in metrics.items()}
+    return {
+        name: _rounded(value) if isinstance(value, dict) else round(value, 4)
+        for name, value in metrics.items()
+    }
 
 
 def _sample(found: Detections, image: int) -> dict[str, Any]:

@@ -49,7 +49,9 @@ def fit(
     settings = params.train.resolved(student.spec.family, overrides)
     schedule = Schedule(settings, count_steps(epochs, len(data), settings), window)
     student.spec = student.spec.model_copy(update={"image_size": settings.image_size})
-    identity = fingerprint((schedule, seed, objective), data, [objective, *objective.teachers], loaded_sources())
+    identity = fingerprint(
+        (schedule, seed, objective), data, [objective, *objective.teachers], loaded_sources()
+    )
     checkpoint = Checkpoint(Path(runtime.resume_dir), f"{key.replace('/', '-')}-{identity}")
 
     note(f"{key}: {len(data.classes)} classes, {len(data)} images, {schedule.steps} steps")

@@ -26,14 +26,16 @@ def run(params: Params) -> None:
             f"{(~made).sum()} true boxes, {(made & ~train.ignore).sum()} model-labelled, "
             f"{(made & train.ignore).sum()} uncertain and ignored. See {paths.LABELS / 'preview.jpg'}"
         )
-        write_coco(train, paths.LABELS / "train.json")
+        write_coco(_renumbered(train), paths.LABELS / "train.json")
         write_preview(train, paths.LABELS / "preview.jpg")
     train.save(paths.LABELS / "train.npz")
 
     for split in ("val", "holdout"):
         data = Dataset.load(paths.split(split))
         if len(data) and not len(data.boxes):
-            note(f"The {split} split has no labels, so models are scored by their agreement with the experts.")
+            note(
+                f"The {split} split has no labels, so models are scored by their agreement with the experts."
+            )
             data = replace(data, labelled=np.zeros_like(data.labelled))
             found = pool(list(_detect(params, data).values()), data.classes)
             data = fill_plainly(data, found, params.label.threshold)
@@ -52,6 +54,12 @@ def _fill_training_gaps(params: Params, train: Dataset) -> Dataset:
         thresholds[name] = dict(zip(one.classes, calibration.thresholds().round(3).tolist(), strict=True))
     write_json(paths.LABELS / "thresholds.json", thresholds)
     return fill(train, pool(chances, train.classes))
+
+
+def _renumbered(data: Dataset) -> Dataset:
+    """Joined datasets repeat each other's ids."""
+    image_ids = np.arange(1, len(data) + 1).astype(bytes)
+    return replace(data, image_ids=image_ids, category_ids=tuple(range(1, len(data.classes) + 1)))
 
 
 def _detect(params: Params, data: Dataset) -> dict[str, Detections]:

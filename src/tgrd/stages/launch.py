@@ -46,9 +46,8 @@ def torchrun_command(runtime: Runtime) -> list[str] | None:
         processes = max(1, _count_gpus() if runtime.device in ("auto", "cuda") else 0)
     if processes * runtime.nodes == 1:
         return None
-    if runtime.nodes == 1:
-        endpoint = "127.0.0.1:0"  # any free port
-    else:
+    endpoint = "127.0.0.1:0"  # any free port
+    if runtime.nodes > 1:
         endpoint = runtime.rendezvous or f"{socket.gethostname()}:29400"
     return [
         *(shlex.split(runtime.launcher) if runtime.nodes > 1 else []),

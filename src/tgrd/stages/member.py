@@ -22,7 +22,9 @@ def train_member(params: Params, key: str, member: Member, data: Dataset) -> Non
     else:
         architecture = Architecture(**{**params.model.model_dump(), **member.model})
         size = params.train.image_size
-        detector = build(Spec(family=member.family, classes=data.classes, architecture=architecture, image_size=size))
+        detector = build(
+            Spec(family=member.family, classes=data.classes, architecture=architecture, image_size=size)
+        )
         if member.weights != NO_WEIGHTS:
             detector.load_backbone(None if member.weights == HUB_WEIGHTS else Path(member.weights))
     data = data.take(data.labelled.all(axis=1).nonzero()[0])
@@ -37,6 +39,6 @@ def import_member(key: str, member: Member, classes: Sequence[str] | None) -> No
 
 
 def _read(member: Member, classes: Sequence[str] | None) -> Detector:
-    from tgrd.detectors.importing.any import load_any
+    from tgrd.importing.any import load_any
 
     return load_any(Path(member.weights), names=member.names, aliases=member.aliases, classes=classes)

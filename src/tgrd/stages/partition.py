@@ -3,23 +3,26 @@
 from tgrd.common.errors import UserError
 from tgrd.common.progress import note
 from tgrd.config.params import Params
-from tgrd.data.dataset import Dataset, concatenate
+from tgrd.data.dataset import Dataset
+from tgrd.data.joining import join, without_validation_images
 from tgrd.data.partition import divide
 from tgrd.stages import paths
 
 
 def run(params: Params) -> None:
-    train, val = (
-        concatenate([Dataset.load(paths.DATASETS / name / f"{split}.npz") for name in params.datasets])
+    trains, vals = (
+        [Dataset.load(paths.DATASETS / name / f"{split}.npz") for name in params.datasets]
         for split in ("train", "val")
     )
+    train, val = join(without_validation_images(trains, vals)), join(vals)
     division = divide(train, params.partition, params.experts)
     society = division.society
     for name, carrier in params.carriers.items():
         if carrier.family != "import" and not society.shared:
+            start = paths.model(f"experts/{next(iter(society.experts))}")
             raise UserError(
-                f"carriers.{name} has no shared class to start from. Set partition.shared, or start it from an "
-                f"expert: `family: import` and `weights: {paths.model('experts/' + next(iter(society.experts)))}`."
+                f"carriers.{name} has no shared class to start from. Set partition.shared, or start it from "
+                f"an expert: `family: import` and `weights: {start}`."
             )
     if unused := [name for name in train.classes if name not in society.classes]:
         note(f"No member knows these classes, so they are left out: {', '.join(unused)}")

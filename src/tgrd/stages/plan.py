@@ -14,5 +14,8 @@ def run(params: Params) -> None:
     replan = params.idtd.model_dump()
     for carrier, experts in orders.items():
         note(f"{carrier}: {' → '.join(experts)}")
-        write_json(paths.PLANS / f"{carrier}.json", {"order": experts, "replan": replan if order == "replan" else None})
+        write_json(
+            paths.PLANS / f"{carrier}.json",
+            {"order": experts, "replan": replan if order == "replan" else None},
+        )
     write_json(paths.PLAN, orders)

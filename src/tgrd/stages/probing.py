@@ -47,7 +47,9 @@ def measure(
         batches = PlainBatches(data, image_size, settings.batch_size)
 
         def one_pass() -> Iterator[tuple[Batch, dict[str, Features]]]:
-            for batch in progress(stream(batches, range(len(batches)), device, world.workers), label, len(batches)):
+            for batch in progress(
+                stream(batches, range(len(batches)), device, world.workers), label, len(batches)
+            ):
                 yield batch, {name: detector.features(batch) for name, detector in detectors.items()}
 
         return one_pass

@@ -30,7 +30,9 @@ def run(params: Params, carrier: str, step: str) -> None:
     expert = load(paths.model(f"experts/{teacher}"))
 
     data, holdings = Dataset.load(paths.LABELS / "train.npz"), Holdings.load(paths.HOLDINGS)
-    classes, holders = (expert.classes, visited) if settings.grow == "stepwise" else (data.classes, plan["order"])
+    classes, holders = (
+        (expert.classes, visited) if settings.grow == "stepwise" else (data.classes, plan["order"])
+    )
 
     seed = seed_training(params.seed, key)
     student = previous.with_classes(extend(previous.classes, classes))
@@ -50,6 +52,10 @@ def run(params: Params, carrier: str, step: str) -> None:
 
 def _replan(params: Params, name: str, carrier: Detector, remaining: list[str], settings: Idtd) -> str:
     """The easiest remaining expert for the real carrier, where the plan uses the last expert's row."""
-    detectors = {name: copy.deepcopy(carrier)} | {expert: load(paths.model(f"experts/{expert}")) for expert in remaining}
+    detectors = {name: copy.deepcopy(carrier)} | {
+        expert: load(paths.model(f"experts/{expert}")) for expert in remaining
+    }
     pairs = [(name, expert) for expert in remaining]
-    return easiest(measure(detectors, pairs, settings, params.train.image_size, params.runtime)[name], remaining)
+    return easiest(
+        measure(detectors, pairs, settings, params.train.image_size, params.runtime)[name], remaining
+    )

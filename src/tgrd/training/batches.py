@@ -36,7 +36,9 @@ class TrainingBatches(torch.utils.data.Dataset):
     def _shuffle(self, number: int) -> np.ndarray:
         """[steps, batch] Every image, tall ones batched apart from wide ones to save padding."""
         random = np.random.default_rng([self.seed, 0, number])
-        order = np.resize(random.permutation(len(self.dataset)), self._steps_per_pass * self.settings.batch_size)
+        order = np.resize(
+            random.permutation(len(self.dataset)), self._steps_per_pass * self.settings.batch_size
+        )
         is_wide = self.dataset.sizes[order, 0] >= self.dataset.sizes[order, 1]
         return random.permutation(order[np.argsort(is_wide, kind="stable")].reshape(self._steps_per_pass, -1))
 
@@ -52,7 +54,9 @@ class TrainingBatches(torch.utils.data.Dataset):
         size = len(images) // self.parts
         return collate(
             [
-                augment(self._load(images[slot]), self.settings, np.random.default_rng([self.seed, 1, step, slot]))
+                augment(
+                    self._load(images[slot]), self.settings, np.random.default_rng([self.seed, 1, step, slot])
+                )
                 for slot in range(part * size, (part + 1) * size)
             ]
         )

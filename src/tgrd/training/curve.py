@@ -20,10 +20,14 @@ class Curve:
             self.pending[name] = self.pending.get(name, 0.0) + value
         if done % math.ceil(steps / _POINTS) == 0 or done == steps:
             count = done - (self.rows[-1]["step"] if self.rows else 0)
-            self.rows.append({"step": done, "lr": lr, **{name: sum_ / count for name, sum_ in self.pending.items()}})
+            self.rows.append(
+                {"step": done, "lr": lr, **{name: sum_ / count for name, sum_ in self.pending.items()}}
+            )
             self.pending = {}
 
     def write(self, path: Path) -> None:
         names = list(self.rows[0]) if self.rows else ["step", "lr", "total"]
-        lines = [",".join([str(row["step"]), *(f"{row[name]:.4g}" for name in names[1:])]) for row in self.rows]
+        lines = [
+            ",".join([str(row["step"]), *(f"{row[name]:.4g}" for name in names[1:])]) for row in self.rows
+        ]
         write_text(path, "\n".join([",".join(names), *lines, ""]))

@@ -42,7 +42,7 @@ def train(
     if settings.batch_size % (world.size * passes):
         raise UserError(
             f"train.batch_size ({settings.batch_size}) must be a multiple of the number of processes "
-            f"({world.size}) times runtime.accumulate ({passes}). Change runtime.processes or runtime.accumulate."
+            f"({world.size}) times runtime.accumulate ({passes}). Change one of the two."
         )
     dtype = pick_precision(settings.precision, device)
     objective.to(device, memory_format=torch.channels_last).train()  # type: ignore[call-overload]
@@ -63,7 +63,9 @@ def train(
     keys = (
         (step, world.rank * passes + part) for step in range(start, schedule.steps) for part in range(passes)
     )
-    batches = stream(TrainingBatches(dataset, settings, seed, world.size * passes), keys, device, world.workers)
+    batches = stream(
+        TrainingBatches(dataset, settings, seed, world.size * passes), keys, device, world.workers
+    )
     saved_at = time.monotonic()
     for step in progress(range(start, schedule.steps), label, schedule.steps, start):
         _seed_step(device, hash((seed, step, world.rank)))
@@ -71,7 +73,11 @@ def train(
         for part in range(passes):
             batch = next(batches)
             is_last = part == passes - 1
-            with model.no_sync() if isinstance(model, DistributedDataParallel) and not is_last else nullcontext():
+            with (
+                model.no_sync()
+                if isinstance(model, DistributedDataParallel) and not is_last
+                else nullcontext()
+            ):
                 with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
                     terms = model(batch, step / schedule.steps)
                 losses = torch.stack(list(terms.values())) / passes

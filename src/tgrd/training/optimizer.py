@@ -46,7 +46,11 @@ class Optimizer:
             live.copy_(average)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"inner": self._inner.state_dict(), "scaler": self._scaler.state_dict(), "average": self._average}
+        return {
+            "inner": self._inner.state_dict(),
+            "scaler": self._scaler.state_dict(),
+            "average": self._average,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._inner.load_state_dict(state["inner"])

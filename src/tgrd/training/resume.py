@@ -20,7 +20,9 @@ from tgrd.common.progress import note
 from tgrd.data.dataset import Dataset
 
 
-def fingerprint(settings: object, dataset: Dataset, modules: Iterable[nn.Module], code: Iterable[Path]) -> str:
+def fingerprint(
+    settings: object, dataset: Dataset, modules: Iterable[nn.Module], code: Iterable[Path]
+) -> str:
     """Of settings (by repr), the data, the weights that a training starts from or is taught by, and code."""
     digest = hashlib.sha256(repr((settings, torch.__version__)).encode())
     for field in fields(dataset):

@@ -25,4 +25,6 @@ class Schedule:
 
 
 def count_steps(epochs: float, images: int, settings: Train) -> int:
-    return math.ceil(epochs * math.ceil((settings.epoch_images or images) / settings.batch_size) - 1e-9)
+    """A pass over the data fills its last batch."""
+    per_epoch = settings.epoch_images or math.ceil(images / settings.batch_size) * settings.batch_size
+    return max(1, math.ceil(epochs * per_epoch / settings.batch_size - 1e-9))

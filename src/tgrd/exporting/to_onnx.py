@@ -10,7 +10,7 @@ import torch
 from tgrd.common.errors import UserError
 from tgrd.common.files import atomic
 from tgrd.detectors.base import Detector
-from tgrd.detectors.exporting.graph import MAX_DETECTIONS, SCORE_THRESHOLD, Graph
+from tgrd.exporting.graph import MAX_DETECTIONS, SCORE_THRESHOLD, Graph
 
 _OPSET = 17
 _OUTPUTS = ["boxes", "scores", "labels"]

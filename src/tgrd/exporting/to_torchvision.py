@@ -57,7 +57,7 @@ def _recipe(spec: Spec) -> dict[str, Any]:
     labels = list(spec.classes)
     limits: dict[str, float] = {"score_thresh": 0.05, "detections_per_img": 100}
     if spec.family == "faster_rcnn":
-        labels.insert(0, "__background__")
+        labels = ["__background__", *["N/A"] * spec.dropped, *labels]
         limits = {f"box_{key}": value for key, value in limits.items()}
         limits |= dict.fromkeys(("rpn_pre_nms_top_n_test", "rpn_post_nms_top_n_test"), shape.test_proposals)
     sizes = {"min_size": min(spec.image_size), "max_size": max(spec.image_size)}

@@ -76,7 +76,8 @@ def _two_stage(detector: FasterRCNN, features: Features, batch: Batch, limits: T
     kept = batched_nms(regions, found.logits[0][best], found.anchors.levels[best], proposals._NMS_IOU)
     regions, pooled = _pool({s: level for s, level in features.items() if s <= 32}, regions[kept[:count]])
 
-    logits, deltas = detector.roi_heads["box_predictor"](detector.roi_heads["box_head"](pooled))
+    hidden = detector.roi_heads["box_head"](pooled)
+    logits, deltas = (detector._predict_with(layer, hidden) for layer in ("cls_score", "bbox_pred"))
     classes = len(detector.classes)
     deltas = deltas.reshape(-1, 1 + classes, 4)[:, 1:]
     boxes = _clip(from_deltas(deltas, regions[:, None], faster_rcnn._DELTA_WEIGHTS), limits).reshape(-1, 4)

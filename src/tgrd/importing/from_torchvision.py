@@ -13,8 +13,8 @@ from tgrd.config.architecture import Architecture, Family
 from tgrd.detectors.backbones import RESNETS
 from tgrd.detectors.base import Detector, Spec
 from tgrd.detectors.families import build
-from tgrd.detectors.importing.pickles import fields
-from tgrd.detectors.importing.subset import keep_classes
+from tgrd.detectors.pickles import fields
+from tgrd.importing.subset import keep_classes
 
 _IMAGE_SIZE = (800, 1333)  # torchvision's default; a state dict does not record it
 _COCO_SLOTS = models.detection.RetinaNet_ResNet50_FPN_Weights.COCO_V1.meta["categories"]

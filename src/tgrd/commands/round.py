@@ -1,0 +1,18 @@
+"""Start the next round: this project's reciprocal detectors become a new project's society."""
+
+import argparse
+import shlex
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
+    parser.add_argument("--carrier", metavar="NAME", help="whose reciprocal detectors; default: the first")
+
+
+def run(args: argparse.Namespace) -> None:
+    from tgrd.presets.next_round import next_round_text
+    from tgrd.presets.scaffold import write_project
+
+    write_project(args.folder, next_round_text(args.folder, args.carrier))
+    print(f"Wrote the next round. Run it with:\n  cd {shlex.quote(str(args.folder))} && dvc repro")

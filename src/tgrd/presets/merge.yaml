@@ -1,0 +1,18 @@
+# What `tgrd merge` starts from. It adds the experts, the carrier, the datasets and the image size.
+partition: {images: all, calibration: 0.1}
+train:
+  optimizer: adamw
+  lr: 0.001
+  weight_decay: 0.01
+  clip: 10
+  warmup_steps: 30
+  schedule: cosine
+  ema: 0.995
+  flip: 0.0  # a mirror image can be another class: digits, letters, left and right
+  zoom: 0.3
+  shift: 0.1
+  brightness: 0.2
+  families: {}
+idtd: {fit_images: 200, eval_images: 200}
+progressive: {schedule: continuous, grow: at_once, afd: {weight: 0.0}}
+report: {title: Merged detector}

@@ -1,0 +1,91 @@
+import copy
+import itertools
+
+import numpy as np
+import pytest
+import torch
+from torch.nn import functional
+
+from tests.made_up import noise_batch, tiny_detector
+from tgrd.config.method import Afd, Reciprocal
+from tgrd.detectors.base import Logits
+from tgrd.method.progressive import FeatureDistillation
+from tgrd.method.reciprocal import ReciprocalTransfer, sigmoid_kd, softmax_kd
+
+FAMILIES = ["retinanet", "fcos", "faster_rcnn", "gfl", "yolo"]
+SIZES = [(64, 96), (50, 64)]
+
+
+def take_steps(objective, batch, steps=2):
+    optimizer = torch.optim.SGD(objective.train().parameters(), 0.01, weight_decay=0.1)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        sum(objective(batch).values()).backward()
+        optimizer.step()
+
+
+def is_unchanged(detector, before):
+    return all(torch.equal(tensor, before[name]) for name, tensor in detector.state_dict().items())
+
+
+@pytest.mark.parametrize(("student", "teacher"), list(itertools.product(FAMILIES, repeat=2)))
+def test_gradients_pass_through_frozen_heads_that_stay_bit_identical(student, teacher):
+    batch = noise_batch(SIZES)
+    expert, carrier = tiny_detector(student, "ab"), tiny_detector(teacher, "abc", width=64)
+    before = [copy.deepcopy(frozen.state_dict()) for frozen in (expert, carrier)]
+    objective = ReciprocalTransfer(expert.with_classes("abc"), expert, carrier, Reciprocal()).train()
+    for term in ("kd_exp", "kd_glob"):
+        objective.zero_grad()
+        objective(batch)[term].backward()
+        assert next(objective.student.parameters()).grad.abs().sum() > 0, term
+    take_steps(objective, batch)
+    assert all(parameter.grad is not None for parameter in objective.parameters() if parameter.requires_grad)
+    assert is_unchanged(expert, before[0]) and is_unchanged(carrier, before[1])
+    assert not is_unchanged(objective.student.with_classes("ab"), before[0])
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_fresh_reciprocal_detector_agrees_with_its_expert(family):
+    expert = tiny_detector(family, "ab")
+    objective = ReciprocalTransfer(
+        expert.with_classes("abc"), expert, expert, Reciprocal(lambda_glob=0)
+    ).eval()
+    terms = objective(noise_batch(SIZES))
+    assert terms["kd_exp"].item() == pytest.approx(0, abs=1e-4)
+    assert "kd_glob" not in terms
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_afd_moves_the_carrier_toward_experts_that_stay_bit_identical(family):
+    batch = noise_batch(SIZES)
+    experts = [tiny_detector("faster_rcnn", "ab", width=64), tiny_detector("gfl", "ac")]
+    before = [copy.deepcopy(expert.state_dict()) for expert in experts]
+    objective = FeatureDistillation(
+        tiny_detector(family, "abc"), experts, Afd(weight=5, decay="linear")
+    ).train()
+    first = objective(batch)["afd"].item()
+    assert objective(batch, 0.75)["afd"].item() == pytest.approx(first / 4)
+    take_steps(objective, batch, 4)
+    assert objective(batch)["afd"].item() < first
+    assert all(map(is_unchanged, experts, before))
+
+
+def test_sigmoid_kd_is_cross_entropy_weighted_by_the_gap():
+    torch.manual_seed(0)
+    ours, theirs, valid = torch.randn(2, 5, 3), torch.randn(2, 5, 3), torch.rand(2, 5) > 0.3
+    p, q = (1 / (1 + np.exp(-logits[valid].numpy())) for logits in (ours, theirs))
+    expected = (-(q * np.log(p) + (1 - q) * np.log(1 - p)) * abs(p - q)).sum()
+    assert sigmoid_kd(Logits(ours, valid, False), Logits(theirs, valid, False)) == pytest.approx(
+        expected, rel=1e-5
+    )
+
+
+def test_softmax_kd_is_torchs_kl_at_temperature_three_times_nine():
+    torch.manual_seed(0)
+    ours, theirs, valid = torch.randn(2, 5, 3), torch.randn(2, 5, 3), (torch.arange(5) < 4).expand(2, 5)
+    expected = 9 * functional.kl_div(
+        (ours[valid] / 3).log_softmax(1), (theirs[valid] / 3).softmax(1), reduction="batchmean"
+    )
+    assert softmax_kd(Logits(ours, valid, True), Logits(theirs, valid, True), 3) == pytest.approx(
+        expected, rel=1e-5
+    )

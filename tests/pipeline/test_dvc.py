@@ -1,0 +1,130 @@
+"""Real DVC on the smoke preset."""
+
+import json
+import re
+import shutil
+
+import pytest
+import yaml
+
+from tests.projects import read, run_here, shell, small_project
+
+COMMIT = "git -c user.name=a -c user.email=a@example.com commit -qm run"
+
+
+def ran(output):
+    return set(re.findall(r"Running stage '(.+)'", output))
+
+
+@pytest.mark.xdist_group("whole")
+def test_the_whole_dag_in_a_new_project(tmp_path):
+    shell(tmp_path, "tgrd init 'mon été' --preset smoke")
+    project = tmp_path / "mon été"
+    stages = ran(shell(project, "dvc repro"))
+    assert [
+        sum(name.startswith(kind) for name in stages) for kind in ("progressive", "control", "reciprocal")
+    ] == [8, 4, 8]
+
+    summary = read(project)
+    assert list(summary["experts"]) == ["t1", "t2", "t3", "t4"]
+    for name, carrier in summary["carriers"].items():
+        assert shell(project, f"tgrd plan reports/idtd.json --start {name}").strip() == carrier["order"]
+        assert {"avg_fpn", "joint"} <= set(carrier["controls"]) and "AP" in carrier["final"]
+        for reciprocal in carrier["reciprocal"].values():
+            assert {"AP", "AP_new", "delta_own", "delta_specific"} <= set(reciprocal)
+    assert ran(shell(project, "dvc repro")) == set()
+    assert str(tmp_path) not in (project / "dvc.lock").read_text(encoding="utf-8")
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    project = small_project(tmp_path_factory.mktemp("dvc") / "project")
+    shell(project, "dvc repro")
+    shell(project, "git add --all")
+    shell(project, COMMIT)
+    return project
+
+
+@pytest.fixture
+def project(finished, tmp_path):
+    return shutil.copytree(finished, tmp_path / "copy")
+
+
+@pytest.mark.xdist_group("small")
+class TestTwoExpertsAndOneCarrier:
+    def test_one_seed_gives_identical_models_and_metrics(self, finished, tmp_path):
+        again = run_here(small_project(tmp_path / "again"))
+        files = [*finished.glob("models/**/*.safetensors"), *finished.glob("reports/**/*.json")]
+        assert len(files) > 15
+        for file in files:
+            assert (again / file.relative_to(finished)).read_bytes() == file.read_bytes(), file
+
+    def test_a_reciprocal_weight_reruns_only_reciprocal_stages(self, project):
+        output = shell(project, "dvc exp run -n heavy -S reciprocal.lambda_glob=50 -S reciprocal.epochs=2")
+        assert ran(output) == {
+            "reciprocal@retinanet-t1",
+            "reciprocal@retinanet-t3",
+            "evaluate@reciprocal",
+            "report",
+        }
+        changed = json.loads(shell(project, "dvc metrics diff --json"))["reports/metrics/summary.json"]
+        assert any(".reciprocal." in key for key in changed)
+        assert not any(key.startswith("experts") or ".final." in key for key in changed)
+        assert "carriers.retinanet.final.AP" in shell(project, "dvc exp show --csv")
+        shell(project, "dvc plots show")
+        assert "reciprocal/retinanet/t1.csv" in (project / "dvc_plots/index.html").read_text()
+
+    def test_one_expert_reruns_no_other(self, project):
+        stages = ran(shell(project, "dvc exp run -S experts.t3.epochs=2 plan"))
+        assert stages == {"partition", "expert@t3", "idtd", "plan"}
+
+    def test_a_temporary_copy_runs_its_own_code(self, project):
+        stage = project / "src/tgrd/stages/report.py"
+        stage.write_text(stage.read_text() + "\nprint('the code of the copy')\n")
+        output = shell(project, "dvc exp run --temp -n aside -S report.title=Aside")
+        assert ran(output) == {"report"} and "the code of the copy" in output
+        assert "Aside" in shell(
+            project, "git show refs/exps/" + _reference(project, "aside") + ":reports/index.html"
+        )
+
+    def test_hardware_settings_rerun_nothing(self, project):
+        params = yaml.safe_load((project / "params.yaml").read_text())
+        params["runtime"] |= {"processes": 2, "workers": 3, "accumulate": 2, "device": "cpu"}
+        (project / "params.yaml").write_text(yaml.safe_dump(params, sort_keys=False))
+        assert ran(shell(project, "dvc repro")) == set()
+
+    def test_a_clone_that_pulls_has_nothing_to_do(self, project, tmp_path):
+        shell(project, f"dvc remote add -d store {tmp_path / 'store'}")
+        shell(project, COMMIT + " .dvc/config")
+        shell(project, "dvc push")
+        shell(tmp_path, f"git clone -q {project} clone")
+        shell(tmp_path / "clone", "dvc pull")
+        assert "Data and pipelines are up to date" in shell(tmp_path / "clone", "dvc repro")
+
+    def test_a_misspelt_key_stops_before_any_training(self, project):
+        params = project / "params.yaml"
+        params.write_text(params.read_text().replace("lambda_glob", "lambda_golb"))
+        output = shell(project, "dvc repro", succeeds=False)
+        assert "reciprocal.lambda_golb: unknown key. Did you mean 'lambda_glob'?" in output
+        assert "Traceback" not in output
+
+    def test_edited_labels_and_replaced_images_reach_the_experts(self, finished, tmp_path):
+        data = shutil.copytree(finished / "data/generated/main", tmp_path / "data")
+        project = small_project(tmp_path / "own", {"generate": {}, "datasets": {"main": {"path": str(data)}}})
+
+        def experts_data():
+            assert ran(shell(project, "dvc repro partition")) == {"dataset@main", "partition"}
+            return [path.read_bytes() for path in sorted(project.glob("data/partition/experts/*"))]
+
+        first = experts_data()
+        labels = read(data, "annotations/instances_train.json")
+        box = next(box for box in labels["annotations"] if box["category_id"] == 1)
+        box["bbox"][2] -= 1
+        (data / "annotations/instances_train.json").write_text(json.dumps(labels))
+        second = experts_data()
+        shutil.copyfile(data / "val/000001.jpg", data / f"train/{box['image_id']:06d}.jpg")
+        assert first != second != experts_data()
+
+
+def _reference(project, name):
+    return re.search(rf"refs/exps/(\S+/{name})", shell(project, "git for-each-ref refs/exps"))[1]
