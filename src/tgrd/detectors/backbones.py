@@ -95,6 +95,8 @@ def _small(norm: Callable[[int], nn.Module]) -> nn.Module:
 def _timm(architecture: Architecture, strides: list[int]) -> Body:
     import timm
 
+    from tgrd.detectors.depthwise import speed_up_depthwise
+
     name = architecture.backbone.removeprefix(TIMM_PREFIX)
     if not timm.is_model(name):  # this also refuses `hf-hub:` names, which would download
         raise UserError(
@@ -112,6 +114,7 @@ def _timm(architecture: Architecture, strides: list[int]) -> Body:
     info, settings = network.feature_info, network.pretrained_cfg
     if info.reduction() != strides or settings.get("fixed_input_size"):
         raise UserError(f"{unfit} for images of any size. {cure}")
+    speed_up_depthwise(network)
     stages = {stage["reduction"]: dotted(stage["module"]) for stage in info.info}
     channels = dict(zip(strides, info.channels(), strict=True))
     return Body(network, channels, stages, settings["mean"], settings["std"])

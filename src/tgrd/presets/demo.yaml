@@ -19,12 +19,12 @@ model:
   test_proposals: 32
   rpn_samples: 64
   roi_samples: 32
-  box_head_width: 128
+  box_head_width: 256
 train:
   image_size: [96, 96]
   batch_size: 8
   optimizer: adamw
-  lr: 0.003
+  lr: 0.0015
   weight_decay: 0.01
   clip: 10
   warmup_steps: 30

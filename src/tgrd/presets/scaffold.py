@@ -11,7 +11,7 @@ from tgrd.common.files import write_text
 _PACKAGE = Path(__file__).parents[1]
 # Path in a project -> file in presets/project. The repository has the same files, and a test compares them.
 TEMPLATES = {
-    "dvc.yaml": "dvc.yaml",
+    "dvc.yaml": "pipeline.yaml",  # DVC would take a second dvc.yaml for a pipeline
     "src/stage.py": "stage.txt",
     ".gitignore": "gitignore.txt",
     ".dvcignore": "dvcignore.txt",

@@ -3,7 +3,8 @@ base: demo
 generate: {}
 datasets:
   main: {path: null}
-partition: {shared: 3, images: shards, labels: own, calibration: 0.1}
+partition: {shared: 3, images: shards, labels: own, calibration: 0.1, holdout: 0.1}
+model: {anchor_size: 2}
 train: {epoch_images: 2400, flip: 0.0, zoom: 0.2, shift: 0.1, brightness: 0.2}
 experts:
   "*": {classes: 3, epochs: 8}

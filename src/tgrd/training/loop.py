@@ -104,8 +104,11 @@ def train(
 def _parallel(objective: nn.Module, world: World) -> nn.Module:
     if world.size == 1:
         return objective
-    if world.device.type == "cuda":
-        nn.SyncBatchNorm.convert_sync_batchnorm(objective)
+    has_live_norm = any(isinstance(part, nn.BatchNorm2d) and part.training for part in objective.modules())
+    if world.device.type == "cuda" and has_live_norm:
+        from timm.layers import convert_sync_batchnorm  # torch's would drop the activation in timm's norms
+
+        convert_sync_batchnorm(objective).train()
     # Buffers are either constant or norm statistics, of which the first process's are kept.
     return DistributedDataParallel(objective, broadcast_buffers=False)
 

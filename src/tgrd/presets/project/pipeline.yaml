@@ -21,8 +21,7 @@ stages:
       deps: [
         "${item.path}",
         src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/data/readers, src/tgrd/data/dataset.py,
-        src/tgrd/data/images.py, src/tgrd/stages/dataset.py, src/tgrd/stages/launch.py,
-        src/tgrd/stages/paths.py,
+        src/tgrd/data/images.py, src/tgrd/stages/dataset.py, src/tgrd/stages/launch.py, src/tgrd/stages/paths.py,
       ]
       outs: ["data/datasets/${key}"]
 
@@ -92,8 +91,8 @@ stages:
       data/partition/society.json, data/partition/shared.npz, models/experts, models/carriers/step0,
       src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/detectors, src/tgrd/data/batch.py,
       src/tgrd/data/dataset.py, src/tgrd/data/images.py, src/tgrd/data/loading.py, src/tgrd/data/society.py,
-      src/tgrd/method/alignment.py, src/tgrd/method/idtd.py, src/tgrd/stages/idtd.py,
-      src/tgrd/stages/launch.py, src/tgrd/stages/paths.py, src/tgrd/stages/probing.py,
+      src/tgrd/method/alignment.py, src/tgrd/method/idtd.py, src/tgrd/stages/idtd.py, src/tgrd/stages/launch.py,
+      src/tgrd/stages/paths.py, src/tgrd/stages/probing.py,
     ]
     outs:
       - reports/idtd.json: {cache: false}
@@ -198,9 +197,9 @@ stages:
       deps: [
         "models/${key}", "data/labels/${evaluate.split}.npz",
         src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/detectors, src/tgrd/data/batch.py,
-        src/tgrd/data/dataset.py, src/tgrd/data/detections.py, src/tgrd/data/images.py,
-        src/tgrd/data/loading.py, src/tgrd/evaluation/inference.py, src/tgrd/evaluation/scoring.py,
-        src/tgrd/stages/evaluate.py, src/tgrd/stages/launch.py, src/tgrd/stages/paths.py,
+        src/tgrd/data/dataset.py, src/tgrd/data/detections.py, src/tgrd/data/images.py, src/tgrd/data/loading.py,
+        src/tgrd/evaluation/inference.py, src/tgrd/evaluation/scoring.py, src/tgrd/stages/evaluate.py,
+        src/tgrd/stages/launch.py, src/tgrd/stages/paths.py,
       ]
       outs:
         - reports/evaluation/${key}.json: {cache: false}
