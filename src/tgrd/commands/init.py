@@ -18,6 +18,6 @@ def run(args: argparse.Namespace) -> None:
     from tgrd.presets.scaffold import require_empty, write_project
 
     require_empty(args.folder)
-    write_project(args.folder, preset_text(args.preset, args.folder, args.data, args.weights))
+    write_project(args.folder, preset_text(args.preset, args.folder, args.data, args.weights, args.recipe))
     print(f"Wrote a project with the {args.preset} preset. Run it with:")
     print(f"  cd {shlex.quote(str(args.folder))} && dvc repro")

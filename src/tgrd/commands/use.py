@@ -22,7 +22,7 @@ def run(args: argparse.Namespace) -> None:
         raise UserError(
             "There is no dvc.yaml here. Run this in a project's top folder, or make one: tgrd init DIR"
         )
-    text, params = preset_text(args.preset, Path(), args.data, args.weights), Path("params.yaml")
+    text, params = preset_text(args.preset, Path(), args.data, args.weights, args.recipe), Path("params.yaml")
     if params.exists() and params.read_bytes() != text.encode():
         backups = (Path(f"params.yaml.{number}.bak") for number in itertools.count(1))
         backup = shutil.copyfile(params, next(path for path in backups if not path.exists()))

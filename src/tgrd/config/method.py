@@ -35,7 +35,7 @@ class Plan(Section):
 
 class Afd(Section):
     weight: NonNegativeFloat = 1.0
-    decay: Literal["none", "linear"] = "none"  # to zero over the training
+    decay: Literal["none", "linear"] = "none"  # to zero over the learning-rate schedule
     foreground: PositiveFloat = 1.0  # how much a cell inside a box counts, against 1 outside
 
 

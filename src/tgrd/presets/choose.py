@@ -11,8 +11,8 @@ from tgrd.data.readers.source import read_source
 from tgrd.presets.render import change, inline, load_preset, render
 
 
-def preset_text(name: str, project: Path, data: Path | None, weights: Path | None) -> str:
-    values = load_preset(name)
+def preset_text(name: str, project: Path, data: Path | None, weights: Path | None, recipe: str | None) -> str:
+    values = load_preset(name, recipe)
     if data is not None:
         source, splits = describe_dataset(data, project)
         values["generate"] = inline({})

@@ -12,6 +12,7 @@ from tgrd.config.params import parse_params, steps_for
 
 _FOLDER = Path(__file__).parent
 _BASE = "base"  # the key with which a preset names the one that it builds on
+_RECIPE = "recipe"  # the key with which it chooses `recommended` over `paper`; not inherited
 _EVERY = "*"  # in `experts` or `carriers`, changes to all members
 
 
@@ -24,14 +25,22 @@ def _yaml() -> YAML:
     return yaml
 
 
-def load_preset(name: str) -> Any:
-    """The parameters of a preset, as maps that keep their comments."""
+def load_preset(name: str, recipe: str | None = None) -> Any:
+    """The parameters of a preset, as maps that keep their comments. `recipe` replaces the preset's own."""
     if name == "paper":
         return _yaml().load(_FOLDER / "paper.yaml")
     changes = load_yaml(_FOLDER / f"{name}.yaml")
-    values = load_preset(changes.pop(_BASE, "paper"))
+    values = load_preset(changes.pop(_BASE, "paper"), recipe="paper")
+    own = changes.pop(_RECIPE, "paper")
     change(values, changes)
+    if (recipe or own) == "recommended":
+        change(values, recommended())
     return values
+
+
+def recommended() -> dict[str, Any]:
+    """The changes that make the paper's recipe the recommended one."""
+    return load_yaml(_FOLDER / "recommended.yaml")
 
 
 def change(values: MutableMapping[str, Any], changes: Mapping[str, Any]) -> None:

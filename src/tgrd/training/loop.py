@@ -79,7 +79,7 @@ def train(
                 else nullcontext()
             ):
                 with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
-                    terms = model(batch, step / schedule.steps)
+                    terms = model(batch, schedule.fraction_done(step))
                 losses = torch.stack(list(terms.values())) / passes
                 optimizer.backward(losses.sum())
             for name, value in zip(terms, losses.tolist(), strict=True):

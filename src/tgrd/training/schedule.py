@@ -12,9 +12,12 @@ class Schedule:
     steps: int
     window: tuple[float, float] = (0.0, 1.0)  # the part of a longer schedule that this training covers
 
+    def fraction_done(self, step: int) -> float:
+        start, end = self.window
+        return start + (end - start) * step / self.steps
+
     def lr(self, step: int) -> float:
-        settings, (start, end) = self.settings, self.window
-        done = start + (end - start) * step / self.steps
+        settings, done = self.settings, self.fraction_done(step)
         if settings.schedule == "cosine":
             factor = (1 + math.cos(math.pi * done)) / 2
         else:

@@ -1,0 +1,1 @@
+progressive: {schedule: continuous}
