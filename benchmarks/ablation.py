@@ -7,7 +7,7 @@ import hashlib
 import json
 from statistics import mean
 
-from study import EXPERTS, Study, options, spread, trajectory
+from study import EXPERTS, Study, options, paired, spread, trajectory
 
 from tgrd.presets.render import change, load_preset, recommended
 
@@ -59,3 +59,44 @@ class Ablation(Study):
             after = self.scores(run, f"reciprocal/retinanet/{expert}", self.split)
             results.append((mean(after.values()), mean(after[name] - ap for name, ap in before.items())))
         return results
+
+
+def carrier_table(study, seeds):
+    ours = recommended()
+    rows = {
+        "Joint training": lambda seed: study.control("joint", [ours], seed),
+        "Avg-FPN KD": lambda seed: study.control("avg_fpn", [ours], seed),
+        "`paper`": lambda seed: study.carrier([], seed),
+        "`paper` with no distillation": lambda seed: study.carrier([afd({"weight": 0.0})], seed),
+        "`paper` in reverse order": lambda seed: study.carrier([{"plan": {"order": "reverse"}}], seed),
+        "`recommended`": lambda seed: study.carrier([ours], seed),
+    }
+    by_seed = [[train(seed) for train in rows.values()] for seed in seeds]
+    results = dict(zip(rows, zip(*by_seed, strict=True), strict=True))
+    baselines = ("Joint training", "Avg-FPN KD", "`paper`")
+    yield f"| Carrier | AP | {' | '.join(f'Minus {name}' for name in baselines)} |"
+    yield "|---" * (2 + len(baselines)) + "|"
+    for name, values in results.items():
+        gaps = ["" if other == name else paired(values, results[other]) for other in baselines]
+        yield f"| {name} | {spread(values)} | {' | '.join(gaps)} |"
+
+
+def reciprocal_table(study, seeds):
+    rows = {"Both terms": {}, "Neither term": {"reciprocal": {"lambda_exp": 0.0, "lambda_glob": 0.0}}}
+    yield f"| Reciprocal training | Mean AP | {' | '.join(f'{name}, own classes' for name in EXPERTS)} |"
+    yield "|---" * (2 + len(EXPERTS)) + "|"
+    for name, changes in rows.items():
+        by_seed = [study.reciprocal([recommended(), changes], seed) for seed in seeds]
+        own = [spread([delta for _, delta in expert], "+") for expert in zip(*by_seed, strict=True)]
+        yield f"| {name} | {spread([mean(ap for ap, _ in run) for run in by_seed])} | {' | '.join(own)} |"
+
+
+def main():
+    args = options(__doc__).parse_args()
+    study = Ablation(args.folder, args.data)
+    for table in (carrier_table, reciprocal_table):
+        print(*table(study, args.seeds), "", sep="\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -11,7 +11,6 @@ from study import options
 ONE_RUN = {"progressive": {"schedule": "continuous", "grow": "at_once"}}
 DISTILLATION = [
     {"weight": 1.0, "decay": "none", "foreground": 1.0},
-    {"weight": 1.0, "decay": "linear", "foreground": 1.0},
     {"weight": 1.0, "decay": "linear", "foreground": 10.0},
     {"weight": 4.0, "decay": "linear", "foreground": 10.0},
 ]

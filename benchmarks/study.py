@@ -90,3 +90,8 @@ def trajectory(carrier):
 def spread(values, sign=""):
     deviation = f" ± {statistics.stdev(values):.1f}" if len(values) > 1 else ""
     return f"{statistics.mean(values):{sign}.1f}{deviation}"
+
+
+def paired(values, others):
+    """The difference seed by seed."""
+    return spread([value - other for value, other in zip(values, others, strict=True)], "+")

@@ -37,7 +37,8 @@ def test_gradients_pass_through_frozen_heads_that_stay_bit_identical(student, te
     for term in ("kd_exp", "kd_glob"):
         objective.zero_grad()
         objective(batch)[term].backward()
-        assert next(objective.student.parameters()).grad.abs().sum() > 0, term
+        stem = next(parameter for parameter in objective.student.parameters() if parameter.ndim == 4)
+        assert stem.grad.abs().sum() > 0, term
     take_steps(objective, batch)
     assert all(parameter.grad is not None for parameter in objective.parameters() if parameter.requires_grad)
     assert is_unchanged(expert, before[0]) and is_unchanged(carrier, before[1])
@@ -75,7 +76,7 @@ def test_sigmoid_kd_is_cross_entropy_weighted_by_the_gap():
     ours, theirs, valid = torch.randn(2, 5, 3), torch.randn(2, 5, 3), torch.rand(2, 5) > 0.3
     p, q = (1 / (1 + np.exp(-logits[valid].numpy())) for logits in (ours, theirs))
     expected = (-(q * np.log(p) + (1 - q) * np.log(1 - p)) * abs(p - q)).sum()
-    assert sigmoid_kd(Logits(ours, valid, False), Logits(theirs, valid, False)) == pytest.approx(
+    assert sigmoid_kd(Logits(ours, valid, False), Logits(theirs, valid, False)).item() == pytest.approx(
         expected, rel=1e-5
     )
 
@@ -86,6 +87,6 @@ def test_softmax_kd_is_torchs_kl_at_temperature_three_times_nine():
     expected = 9 * functional.kl_div(
         (ours[valid] / 3).log_softmax(1), (theirs[valid] / 3).softmax(1), reduction="batchmean"
     )
-    assert softmax_kd(Logits(ours, valid, True), Logits(theirs, valid, True), 3) == pytest.approx(
-        expected, rel=1e-5
+    assert softmax_kd(Logits(ours, valid, True), Logits(theirs, valid, True), 3).item() == pytest.approx(
+        expected.item(), rel=1e-5
     )

@@ -12,5 +12,7 @@ def add_source_options(parser: argparse.ArgumentParser) -> None:
         "--weights", type=Path, metavar="FILE", help="backbone weights, instead of a download"
     )
     parser.add_argument(
-        "--recipe", choices=("paper", "recommended"), help="default: paper for coco and smoke, else recommended"
+        "--recipe",
+        choices=("paper", "recommended"),
+        help="default: paper for coco and smoke, else recommended",
     )

@@ -119,8 +119,8 @@ def concatenate(parts: Sequence[Dataset]) -> Dataset:
     """Join datasets by class name. Each image stays labelled only for the classes of its own part."""
     classes = list(dict.fromkeys(name for part in parts for name in part.classes))
     same = [part.with_classes(classes) for part in parts]
-    return replace(
-        same[0],
-        offsets=offsets_of(np.concatenate([np.diff(part.offsets) for part in same])),
-        **{name: np.concatenate([getattr(part, name) for part in same]) for name in _PER_IMAGE + _PER_BOX},
-    )
+    columns: dict = {
+        name: np.concatenate([getattr(part, name) for part in same]) for name in _PER_IMAGE + _PER_BOX
+    }
+    offsets = offsets_of(np.concatenate([np.diff(part.offsets) for part in same]))
+    return replace(same[0], offsets=offsets, **columns)

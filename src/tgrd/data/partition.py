@@ -84,7 +84,7 @@ def assign_classes(available: Sequence[str], shared: Classes, experts: Mapping[s
                     f"{key} asks for {wish} classes, but only {len(free)} of the data's {len(available)} are "
                     "left. Lower partition.shared or the experts' `classes`."
                 )
-            wish, free = tuple(free[:wish]), free[wish:]
+            free, wish = free[wish:], tuple(free[:wish])
         for name in wish:
             if name not in known:
                 raise UserError(f"{key}: the data has no class {name!r}.{did_you_mean(name, available)}")

@@ -1,6 +1,7 @@
 """Choosing where, and in what precision, detectors run."""
 
 import os
+from collections.abc import Callable
 
 import torch
 
@@ -9,7 +10,11 @@ from tgrd.common.errors import UserError
 
 def pick_device(name: str = "auto") -> torch.device:
     """`auto` is CUDA, else MPS, else the CPU. Under torchrun each process takes its own GPU."""
-    available = {"cuda": torch.cuda.is_available, "mps": torch.backends.mps.is_available, "cpu": lambda: True}
+    available: dict[str, Callable[[], bool]] = {
+        "cuda": torch.cuda.is_available,
+        "mps": torch.backends.mps.is_available,
+        "cpu": lambda: True,
+    }
     if name == "auto":
         name = next(kind for kind, is_available in available.items() if is_available())
     kind = name.partition(":")[0]

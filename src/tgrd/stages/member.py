@@ -4,6 +4,8 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from tgrd.config.architecture import Architecture
 from tgrd.config.params import Params
 from tgrd.config.society import HUB_WEIGHTS, NO_WEIGHTS, Member
@@ -27,7 +29,7 @@ def train_member(params: Params, key: str, member: Member, data: Dataset) -> Non
         )
         if member.weights != NO_WEIGHTS:
             detector.load_backbone(None if member.weights == HUB_WEIGHTS else Path(member.weights))
-    data = data.take(data.labelled.all(axis=1).nonzero()[0])
+    data = data.take(np.flatnonzero(data.labelled.all(axis=1)))
     fit(params, key, Objective(detector), data, seed=seed, epochs=member.epochs, overrides=member.train)
 
 
