@@ -14,7 +14,7 @@ import yaml
 
 from tgrd.data.readers.source import read_source
 
-IMAGE_SIZE, EPOCHS = 96, 40
+IMAGE_SIZE, EPOCHS = 128, 20
 # Digits must not be mirrored. nbs=16 makes each batch one optimiser step.
 TRAINING = {"imgsz": IMAGE_SIZE, "batch": 16, "nbs": 16, "fliplr": 0.0, "mosaic": 0.0, "scale": 0.25}
 QUIET = {"workers": 0, "plots": False, "verbose": False, "exist_ok": True}

@@ -47,6 +47,16 @@ def test_a_mistake_names_its_key(changes, message):
         parse_params(values(changes))
 
 
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [(b"", "holds no parameters"), ("report: {title: 演算、}".encode("cp932"), "as UTF-8")],
+)
+def test_a_file_that_cannot_be_used_names_the_cure(tmp_path, content, message):
+    (tmp_path / "params.yaml").write_bytes(content)
+    with pytest.raises(UserError, match=message):
+        load_params(tmp_path / "params.yaml")
+
+
 def test_steps_that_do_not_fit_the_experts_print_the_right_list():
     two = values()
     del two["experts"]["t3"], two["experts"]["t4"]

@@ -84,3 +84,13 @@ def test_sampling_keeps_its_quotas_and_follows_each_seed():
     assert torch.equal(second[1], chosen[0]) and not torch.equal(
         matching.sample(matches, make_batch(seed=9), 12, 4, stream=0)[0][0], chosen[0]
     )
+
+
+def test_half_precision_gradients_are_right_on_a_level_one_cell_wide():
+    detector, batch = small_detector("retinanet", width=64, strides=(32, 64, 128)), make_batch([(128, 64)] * 16)
+    gradients = []
+    for half in (False, True):
+        with torch.autocast("cpu", torch.bfloat16, enabled=half):
+            total = detector.features(batch)[128].float().sum()
+        gradients += torch.autograd.grad(total, detector.backbone.fpn.extra_blocks.p7.weight)
+    assert (gradients[1] - gradients[0]).norm() < 0.1 * gradients[0].norm()

@@ -44,6 +44,19 @@ def test_a_non_finite_loss_names_the_step_and_the_images(data, tmp_path):
         runs.trained(objective, data, tmp_path, "run")
 
 
+def test_weights_that_the_last_step_spoils_are_not_kept(data, tmp_path):
+    objective = Objective(tiny_detector("retinanet", data.classes))
+    calls = []
+
+    def spoil_the_last(gradient):
+        calls.append(None)
+        return gradient * float("nan") if len(calls) == 3 else gradient
+
+    next(objective.parameters()).register_hook(spoil_the_last)
+    with pytest.raises(UserError, match="weights that are not finite"):
+        runs.trained(objective, data, tmp_path, "run")
+
+
 def test_the_1x_schedule_equals_torchs():
     optimizer = torch.optim.SGD([torch.zeros(1)], lr=0.01)
     steps = torch.optim.lr_scheduler

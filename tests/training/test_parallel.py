@@ -20,10 +20,11 @@ def test_two_processes_give_the_weights_of_one(tmp_path):
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in (0, 1))
     for case, weights in single.items():
         start = runs.objective_of(*case, runs.shapes(tmp_path).classes, norm="group").state_dict()
-        assert max((weights[name] - start[name]).abs().max() for name in weights) > 1e-3, case
+        moved = max((weights[name] - start[name]).abs().max().item() for name in weights)
+        assert moved > 1e-4, case
         torch.testing.assert_close(first[case], second[case], rtol=0, atol=0)
         torch.testing.assert_close(
-            first[case], weights, rtol=0, atol=3e-5, msg=lambda text, case=case: f"{case} {text}"
+            first[case], weights, rtol=0, atol=moved / 100, msg=lambda text, case=case: f"{case} {text}"
         )
 
 

@@ -128,6 +128,8 @@ def _yaml_cure(problem: str) -> str:
         return "Keep one of the two."
     if "'\\t'" in problem:
         return "Use spaces, not tabs."
+    if "unacceptable character" in problem:
+        return "Save the file as UTF-8."
     if "escape" in problem:
         return "Put text with backslashes in single quotes."
     return "Check the indentation, quotes and brackets."

@@ -50,6 +50,10 @@ def load_params(path: Path = Path("params.yaml")) -> Params:
 
 def parse_params(values: Any, source: str = "params.yaml") -> Params:
     """Validate everything, and report every problem at once."""
+    if not isinstance(values, dict):
+        raise UserError(
+            f"{source} holds no parameters. Restore it from git, or write a preset: tgrd use demo"
+        )
     try:
         params = Params.model_validate(values)
         problems = [*_check_names(params), *_check_overrides(params), *_check_links(params)]

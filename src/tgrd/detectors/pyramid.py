@@ -37,9 +37,17 @@ class _TopLevels(ExtraFPNBlock):
             if self._top == "pool":
                 level = nn.functional.max_pool2d(level, 1, 2)
             else:
-                level = self.get_submodule(name)(level.relu() if index else level)
+                level = _halve(self.get_submodule(name), level.relu() if index else level)
             neck, names = [*neck, level], [*names, name]
         return neck, names
+
+
+def _halve(conv: nn.Module, level: Tensor) -> Tensor:
+    """On a CPU, a strided bf16 convolution of a map one cell wide gets garbage in its weight's gradient."""
+    if level.dtype == torch.float32 or level.device.type != "cpu" or level.shape[-1] > 1:
+        return conv(level)
+    with torch.autocast("cpu", enabled=False):
+        return conv(level.float()).to(level.dtype)
 
 
 class Pyramid(nn.Module):

@@ -1,15 +1,24 @@
 # American Sign Language Letters: 10 + 4 × 4 classes, with an ImageNet backbone, for two CPU cores.
 base: demo
+recipe: recommended
 generate: {}
 datasets:
   main: {path: null}
 partition: {shared: 10}
-model: {backbone: "timm:tf_efficientnet_lite0", norm: batch, frozen_stride: 8}
-train: {image_size: [128, 128], lr: 0.001, zoom: 0.2, shift: 0.1, brightness: 0.2}
+# A hand spans a third of the image or more, so one coarse level does.
+model:
+  backbone: "timm:tf_efficientnet_lite0"
+  frozen_stride: 8
+  strides: [16]
+  anchor_size: 3.2
+  anchor_scales: [0.75, 1.0, 1.3]
+train: {zoom: 0.2, shift: 0.1, brightness: 0.2}
 experts:
-  "*": {classes: 4, epochs: 6, weights: models/pretrained/hub}
+  "*": {classes: 4, epochs: 5, weights: models/pretrained/hub}
+  t1: {model: {variant: v2}}  # RetinaNet learns much sooner with norms in its head
 carriers:
-  "*": {epochs: 6, weights: models/pretrained/hub}
-progressive: {epochs: 2}
-reciprocal: {epochs: 4}
+  "*": {epochs: 4, weights: models/pretrained/hub}
+  retinanet: {model: {variant: v2}}
+progressive: {epochs: 1.25}
+reciprocal: {epochs: 3.5}
 report: {title: TGRD on American Sign Language letters}

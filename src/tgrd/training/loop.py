@@ -23,6 +23,8 @@ from tgrd.training.optimizer import Optimizer
 from tgrd.training.resume import Checkpoint
 from tgrd.training.schedule import Schedule
 
+_CURE = "Lower train.lr, raise train.warmup_steps, set train.clip, or set train.precision to fp32."
+
 
 def train(
     objective: nn.Module,
@@ -95,6 +97,8 @@ def train(
             saved_at = time.monotonic()
 
     optimizer.finish()
+    if not all(parameter.isfinite().all() for parameter in objective.parameters()):
+        raise UserError(f"{label}: the last step left weights that are not finite. {_CURE}")
     if world.is_first:
         state = {"step": schedule.steps, "weights": objective.state_dict(), "curve": asdict(curve)}
         checkpoint.save(state, finished=True)
@@ -123,7 +127,4 @@ def _seed_step(device: torch.device, seed: int) -> None:
 def _require_finite(name: str, value: float, where: str, batch: Batch, dataset: Dataset) -> None:
     if not math.isfinite(value):
         images = ", ".join(str(dataset.path(index)) for index in batch.indices)
-        raise UserError(
-            f"{where}: the loss term {name!r} is {value} on the images {images}. "
-            "Lower train.lr, raise train.warmup_steps, set train.clip, or set train.precision to fp32."
-        )
+        raise UserError(f"{where}: the loss term {name!r} is {value} on the images {images}. {_CURE}")
