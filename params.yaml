@@ -83,13 +83,13 @@ train:
 
 # weights: a file, or models/pretrained/hub to download ImageNet weights, or models/pretrained/none
 experts:
-  t1: {family: retinanet, classes: 10, epochs: 2, seed: 0, weights: models/pretrained/none}
-  t2: {family: fcos, classes: 10, epochs: 2, seed: 0, weights: models/pretrained/none}
-  t3: {family: faster_rcnn, classes: 10, epochs: 2, seed: 0, weights: models/pretrained/none}
-  t4: {family: gfl, classes: 10, epochs: 2, seed: 0, weights: models/pretrained/none}
+  t1: {family: retinanet, classes: 10, epochs: 1.5, seed: 0, weights: models/pretrained/none}
+  t2: {family: fcos, classes: 10, epochs: 1.5, seed: 0, weights: models/pretrained/none}
+  t3: {family: faster_rcnn, classes: 10, epochs: 1.5, seed: 0, weights: models/pretrained/none}
+  t4: {family: gfl, classes: 10, epochs: 1.5, seed: 0, weights: models/pretrained/none}
 carriers:
-  retinanet: {family: retinanet, epochs: 1.5, seed: 0, weights: models/pretrained/none}
-  faster_rcnn: {family: faster_rcnn, epochs: 1.5, seed: 0, weights: models/pretrained/none}
+  retinanet: {family: retinanet, epochs: 1, seed: 0, weights: models/pretrained/none}
+  faster_rcnn: {family: faster_rcnn, epochs: 1, seed: 0, weights: models/pretrained/none}
 
 label:  # used only where the labels have gaps
   method: calibrated  # calibrated, plain or none
@@ -118,18 +118,18 @@ progressive:
     prev: 2
   - k: 4
     prev: 3
-  epochs: 0.75 # per step; a control gets this times the number of experts
-  schedule: restart  # restart or continuous
-  grow: stepwise  # stepwise, or at_once for all classes and data from the first step
-  afd: {weight: 1.0, decay: none, foreground: 1.0}
+  epochs: 0.5 # per step; a control gets this times the number of experts
+  schedule: continuous # restart or continuous
+  grow: at_once   # stepwise, or at_once for all classes and data from the first step
+  afd: {weight: 1.0, decay: linear, foreground: 10.0, adaptors: fitted}
   train: {}  # keys of `train` for the steps and the controls
 
 control:
-  avg_fpn: {weight: 1.0, decay: none, foreground: 1.0}
+  avg_fpn: {weight: 1.0, decay: none, foreground: 10.0, adaptors: fitted}
   joint: {}
 
 reciprocal:
-  epochs: 1.5
+  epochs: 1.25
   lambda_exp: 1.0
   lambda_glob: 1.0
   sigmoid_weight: 1.0

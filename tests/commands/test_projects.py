@@ -60,6 +60,20 @@ def test_init_fits_the_preset_to_the_data_and_changes_none_of_it(tmp_path):
 
 
 @pytest.mark.parametrize(
+    ("options", "schedule"),
+    [
+        (["--preset", "demo"], "continuous"),
+        (["--preset", "demo", "--recipe", "paper"], "restart"),
+        (["--preset", "smoke"], "restart"),
+        (["--preset", "smoke", "--recipe", "recommended"], "continuous"),
+    ],
+)
+def test_the_recipe_is_the_presets_own_unless_one_is_asked_for(tmp_path, options, schedule):
+    assert tgrd("init", tmp_path / "new", *options) == 0
+    assert load_params(tmp_path / "new/params.yaml").progressive.schedule == schedule
+
+
+@pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["init", "new", "--preset", "asl"], "Add --data"),

@@ -87,7 +87,10 @@ def test_sampling_keeps_its_quotas_and_follows_each_seed():
 
 
 def test_half_precision_gradients_are_right_on_a_level_one_cell_wide():
-    detector, batch = small_detector("retinanet", width=64, strides=(32, 64, 128)), make_batch([(128, 64)] * 16)
+    detector, batch = (
+        small_detector("retinanet", width=64, strides=(32, 64, 128)),
+        make_batch([(128, 64)] * 16),
+    )
     gradients = []
     for half in (False, True):
         with torch.autocast("cpu", torch.bfloat16, enabled=half):

@@ -71,6 +71,17 @@ def test_afd_moves_the_carrier_toward_experts_that_stay_bit_identical(family):
     assert all(map(is_unchanged, experts, before))
 
 
+@pytest.mark.parametrize(("adaptors", "low", "high"), [("random", 1.5, 2.5), ("fitted", 0.0, 0.1)])
+def test_fitted_adaptors_start_by_imitating_a_copy_and_leave_the_carrier_alone(adaptors, low, high):
+    batch = noise_batch([(128, 128)] * 4)
+    expert = tiny_detector("retinanet", "ab")
+    objective = FeatureDistillation(expert.with_classes("abc"), [expert], Afd(adaptors=adaptors))
+    before = copy.deepcopy(objective.student.state_dict())
+    objective.prepare([batch])
+    assert is_unchanged(objective.student, before)
+    assert low <= objective.eval()(batch)["afd"].item() <= high  # 2 is unrelated, 0 the same
+
+
 def test_sigmoid_kd_is_cross_entropy_weighted_by_the_gap():
     torch.manual_seed(0)
     ours, theirs, valid = torch.randn(2, 5, 3), torch.randn(2, 5, 3), torch.rand(2, 5) > 0.3

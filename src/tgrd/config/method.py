@@ -37,6 +37,7 @@ class Afd(Section):
     weight: NonNegativeFloat = 1.0
     decay: Literal["none", "linear"] = "none"  # to zero over the learning-rate schedule
     foreground: PositiveFloat = 1.0  # how much a cell inside a box counts, against 1 outside
+    adaptors: Literal["random", "fitted"] = "random"  # fitted: they start from IDTD's closed form
 
 
 class Step(Section):

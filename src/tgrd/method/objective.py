@@ -1,6 +1,6 @@
 """What the training loop minimises."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from torch import Tensor, nn
 
@@ -23,6 +23,9 @@ class Objective(nn.Module):
     def extra_repr(self) -> str:
         """With the modules' own, all the settings that decide the loss."""
         return repr((self._settings, [detector.spec for detector in (self.student, *self.teachers)]))
+
+    def prepare(self, batches: Iterable[Batch]) -> None:
+        """Called once before training, with a few of its batches."""
 
     def forward(self, batch: Batch, fraction_done: float = 0.0) -> dict[str, Tensor]:
         """Weighted terms, to be summed."""

@@ -1,6 +1,6 @@
 """Expert-to-carrier transfer by Adaptive Feature Distillation (Eq. 10), and the Avg-FPN KD control."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -10,7 +10,10 @@ from tgrd.config.method import Afd
 from tgrd.data.batch import Batch
 from tgrd.detectors.base import Detector, Features, Loss
 from tgrd.method.alignment import Adaptors, alignment_loss, resample
+from tgrd.method.idtd import fit_in_closed_form
 from tgrd.method.objective import Objective
+
+_RIDGE = 0.01  # more than IDTD's, as a few batches are all that it is fitted on
 
 
 class FeatureDistillation(Objective):
@@ -23,11 +26,24 @@ class FeatureDistillation(Objective):
         widest = {stride: max(expert.channels.get(stride, 0) for expert in experts) for stride in strides}
         self.adaptors = Adaptors(carrier.channels, widest)
 
+    def prepare(self, batches: Iterable[Batch]) -> None:
+        """Random adaptors pull the carrier toward noise until they have learned, anew with each expert."""
+        if self.afd.adaptors == "fitted":
+            self.eval()
+            maps = (
+                (batch, {"carrier": self.student.features(batch), "experts": self._target(batch)})
+                for batch in batches
+            )
+            fit_in_closed_form({("carrier", "experts"): self.adaptors}, lambda: maps, _RIDGE)
+
+    @torch.no_grad()
+    def _target(self, batch: Batch) -> Features:
+        maps = [expert.features(batch) for expert in self.teachers]
+        strides = map(int, self.adaptors.at)
+        return {stride: average([one[stride] for one in maps if stride in one]) for stride in strides}
+
     def distil(self, features: Features, batch: Batch, loss: Loss, fraction_done: float) -> dict[str, Tensor]:
-        adapted = self.adaptors(features)
-        with torch.no_grad():
-            maps = [expert.features(batch) for expert in self.teachers]
-            target = {stride: average([one[stride] for one in maps if stride in one]) for stride in adapted}
+        adapted, target = self.adaptors(features), self._target(batch)
         weight = self.afd.weight * (1 - fraction_done if self.afd.decay == "linear" else 1)
         return {"afd": weight * alignment_loss(adapted, target, batch, self.afd.foreground).mean()}
 

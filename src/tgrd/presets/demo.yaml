@@ -1,4 +1,5 @@
 # The paper's society at a size for two CPU cores, on drawn shapes.
+recipe: recommended
 generate:
   main: {train: 3200, val: 400, size: 96, forms: 10, colours: 8, seed: 0}
 datasets:
@@ -31,11 +32,11 @@ train:
   schedule: cosine
   families: {}
 experts:
-  "*": {epochs: 2, weights: models/pretrained/none}
-carriers:
   "*": {epochs: 1.5, weights: models/pretrained/none}
+carriers:
+  "*": {epochs: 1, weights: models/pretrained/none}
 idtd: {fit_images: 200, eval_images: 200, batch_size: 32}
-progressive: {epochs: 0.75}
-reciprocal: {epochs: 1.5}
+progressive: {epochs: 0.5}
+reciprocal: {epochs: 1.25}
 evaluate: {batch_size: 32}
 report: {title: TGRD on drawn shapes}

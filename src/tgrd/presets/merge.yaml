@@ -1,4 +1,5 @@
 # What `tgrd merge` starts from. It adds the experts, the carrier, the datasets and the image size.
+recipe: recommended
 partition: {images: all, calibration: 0.1}
 train:
   optimizer: adamw
@@ -14,5 +15,4 @@ train:
   brightness: 0.2
   families: {}
 idtd: {fit_images: 200, eval_images: 200}
-progressive: {schedule: continuous, grow: at_once, afd: {weight: 0.0}}
 report: {title: Merged detector}

@@ -101,11 +101,11 @@ progressive:
   epochs: 12  # per step; a control gets this times the number of experts
   schedule: restart  # restart or continuous
   grow: stepwise  # stepwise, or at_once for all classes and data from the first step
-  afd: {weight: 1.0, decay: none, foreground: 1.0}
+  afd: {weight: 1.0, decay: none, foreground: 1.0, adaptors: random}
   train: {}  # keys of `train` for the steps and the controls
 
 control:
-  avg_fpn: {weight: 1.0, decay: none, foreground: 1.0}
+  avg_fpn: {weight: 1.0, decay: none, foreground: 1.0, adaptors: random}
   joint: {}
 
 reciprocal:

@@ -1,1 +1,7 @@
-progressive: {schedule: continuous}
+# Changes to the paper's recipe, chosen on held-out training images by benchmarks/recipe_search.py.
+progressive:
+  schedule: continuous
+  grow: at_once
+  afd: {weight: 1.0, decay: linear, foreground: 10.0, adaptors: fitted}
+control:  # its own best of the same settings
+  avg_fpn: {weight: 1.0, decay: none, foreground: 10.0, adaptors: fitted}

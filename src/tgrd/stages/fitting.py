@@ -17,10 +17,13 @@ from tgrd.detectors.world import join_world
 from tgrd.method.objective import Objective
 from tgrd.stages import paths
 from tgrd.stages.code import loaded_sources
+from tgrd.training.batches import TrainingBatches
 from tgrd.training.curve import Curve
 from tgrd.training.loop import train
 from tgrd.training.resume import Checkpoint, fingerprint
 from tgrd.training.schedule import Schedule, count_steps
+
+_PREPARING_BATCHES = 8
 
 
 def seed_training(seed: int, key: str) -> int:
@@ -58,7 +61,10 @@ def fit(
     with join_world(runtime) as world:
         for detector in (student, *objective.teachers):
             detector.to(world.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-            if runtime.compile:  # the backbone and neck; losses have shapes that follow the data
+        batches = TrainingBatches(data, settings, seed)
+        objective.prepare(batches[step, 0].to(world.device) for step in range(_PREPARING_BATCHES))
+        if runtime.compile:  # the backbone and neck; losses have shapes that follow the data
+            for detector in (student, *objective.teachers):
                 detector.features = torch.compile(detector.features)  # type: ignore[method-assign]
         curve = train(objective, data, schedule, seed, world, runtime, checkpoint, key)
         if world.is_first:

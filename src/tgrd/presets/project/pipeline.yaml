@@ -155,9 +155,9 @@ stages:
       data/labels/train.npz, data/partition/holdings.npz, data/partition/society.json,
       src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/detectors, src/tgrd/training,
       src/tgrd/data/batch.py, src/tgrd/data/dataset.py, src/tgrd/data/images.py, src/tgrd/data/loading.py,
-      src/tgrd/data/society.py, src/tgrd/method/alignment.py, src/tgrd/method/objective.py,
-      src/tgrd/method/progressive.py, src/tgrd/method/vocabulary.py, src/tgrd/stages/code.py,
-      src/tgrd/stages/control.py, src/tgrd/stages/fitting.py, src/tgrd/stages/launch.py,
+      src/tgrd/data/society.py, src/tgrd/method/alignment.py, src/tgrd/method/idtd.py,
+      src/tgrd/method/objective.py, src/tgrd/method/progressive.py, src/tgrd/method/vocabulary.py,
+      src/tgrd/stages/code.py, src/tgrd/stages/control.py, src/tgrd/stages/fitting.py, src/tgrd/stages/launch.py,
       src/tgrd/stages/paths.py,
     ]
     outs:
