@@ -20,7 +20,9 @@ DISTILLATION = [
     (1.0, "none", 10.0, "fitted"),
     (1.0, "linear", 10.0, "fitted"),
 ]
-RECIPROCAL = [{}]
+RECIPROCAL = [
+    {"lambda_exp": own, "lambda_glob": other} for own, other in ((1.0, 1.0), (4.0, 1.0), (4.0, 4.0))
+]
 
 
 def search_carrier(study):

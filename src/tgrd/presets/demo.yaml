@@ -32,11 +32,11 @@ train:
   schedule: cosine
   families: {}
 experts:
-  "*": {epochs: 1.5, weights: models/pretrained/none}
-carriers:
   "*": {epochs: 1, weights: models/pretrained/none}
+carriers:
+  "*": {epochs: 0.75, weights: models/pretrained/none}
 idtd: {fit_images: 200, eval_images: 200, batch_size: 32}
-progressive: {epochs: 0.5}
-reciprocal: {epochs: 1.25}
+progressive: {epochs: 0.35}
+reciprocal: {epochs: 0.7}
 evaluate: {batch_size: 32}
 report: {title: TGRD on drawn shapes}
