@@ -94,6 +94,7 @@ carriers:
 label:  # used only where the labels have gaps
   method: calibrated  # calibrated, plain or none
   threshold: 0.4
+  scales: [0.875, 1.0, 1.125]
 
 idtd:
   fit_images: 200

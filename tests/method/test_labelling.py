@@ -6,7 +6,7 @@ from torchvision.ops import box_iou
 from tests.made_up import contents, dataset_of, detections_of
 from tgrd.data.dataset import TRUE_LABEL
 from tgrd.method.calibration import calibrate, overlaps
-from tgrd.method.labelling import fill, fill_plainly, pool
+from tgrd.method.labelling import fill, fill_plainly, fuse, pool
 
 CLASSES = ["cat", "dog", "fox"]
 LEFT, RIGHT, BELOW = [0, 0, 20, 20], [50, 0, 70, 20], [0, 50, 20, 70]
@@ -26,6 +26,18 @@ def test_true_labels_win_and_new_boxes_are_marked(method):
     assert contents(filled) == {"0.png": [("cat", LEFT), ("dog", pytest.approx(RIGHT))], "1.png": []}
     assert filled.scores.tolist() == pytest.approx([TRUE_LABEL, 0.9])
     assert filled.labelled.all() and not filled.ignore.any()
+
+
+def test_views_average_what_they_share_and_doubt_what_one_alone_saw():
+    views = [
+        [(0, "dog", 0.9, LEFT), (0, "dog", 0.9, RIGHT)],
+        [(0, "dog", 0.3, [4, 0, 20, 20]), (0, "cat", 0.6, LEFT), (1, "dog", 0.15, LEFT)],
+        [(0, "dog", 0.6, LEFT)],
+    ]
+    fused = fuse([detections_of(CLASSES, rows) for rows in views])
+    assert (fused.images.tolist(), fused.labels.tolist()) == ([0, 0, 0, 1], [1, 1, 0, 1])
+    np.testing.assert_allclose(fused.scores, [0.6, 0.3, 0.2, 0.05])
+    np.testing.assert_allclose(fused.boxes, [[4 * 0.3 / 1.8, 0, 20, 20], RIGHT, LEFT, LEFT])
 
 
 def test_an_uncertain_box_is_ignored_and_a_faint_one_is_background():

@@ -13,6 +13,7 @@ class Label(Section):
 
     method: Literal["calibrated", "plain", "none"] = "calibrated"
     threshold: Fraction = 0.4  # for `plain`, and for a class that cannot be calibrated
+    scales: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)] = (0.875, 1.0, 1.125)  # of its input
 
 
 class Idtd(Section):

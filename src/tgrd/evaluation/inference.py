@@ -20,10 +20,12 @@ def detect(
     max_detections: int = 100,
     batch_size: int = 8,
     label: str = "detecting",
+    scale: float = 1.0,
 ) -> Detections:
-    """In fp32, at the detector's own input size. Processes share the images, and all get the result."""
+    """In fp32, at `scale` times the detector's input size. Processes share the images; all get the result."""
     detector.to(world.device, memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
-    batches = PlainBatches(dataset, detector.spec.image_size, batch_size)
+    shorter, longer = (max(1, round(scale * side)) for side in detector.spec.image_size)
+    batches = PlainBatches(dataset, (shorter, longer), batch_size)
     mine = range(world.rank, len(batches), world.size)
     found = []
     for batch in progress(stream(batches, mine, world.device, world.workers), label, len(mine)):

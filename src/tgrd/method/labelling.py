@@ -27,6 +27,25 @@ def pool(found: Sequence[Detections], classes: Sequence[str]) -> Detections:
     return Detections(tuple(classes), images[order], boxes[order], scores[order], labels[order])
 
 
+def fuse(views: Sequence[Detections]) -> Detections:
+    """One expert's detections at several scales, as one per object and class, with the mean box and score.
+
+    A view that misses the object counts as a score of 0, since chance mistakes seldom repeat.
+    """
+    found = pool(views, views[0].classes)
+    boxes, scores = found.boxes.copy(), np.zeros_like(found.scores)
+    for image in np.unique(found.images):
+        rows = rows_of(found, image)
+        same = overlaps(found.boxes[rows], found.boxes[rows]) >= _SAME_OBJECT_IOU
+        for group in _groups(same & (found.labels[rows, None] == found.labels[rows])):
+            best = rows[group[: len(views)]]
+            boxes[best[0]] = np.average(found.boxes[best], axis=0, weights=found.scores[best])
+            scores[best[0]] = found.scores[best].sum() / len(views)
+    kept = scores > 0
+    fused = Detections(found.classes, found.images[kept], boxes[kept], scores[kept], found.labels[kept])
+    return pool([fused], found.classes)
+
+
 def fill_plainly(data: Dataset, found: Detections, threshold: float) -> Dataset:
     """The usual pseudo-labels: every box over one threshold that is not on a true box, once per class."""
     kept = []

@@ -1,5 +1,6 @@
 """Fill the gaps in the labels with the experts' predictions. Complete labels pass through unchanged."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from tgrd.data.dataset import TRUE_LABEL, Dataset
 from tgrd.data.detections import Detections
 from tgrd.data.society import Holdings, Society
 from tgrd.method.calibration import calibrate
-from tgrd.method.labelling import fill, fill_plainly, pool
+from tgrd.method.labelling import fill, fill_plainly, fuse, pool
 from tgrd.reporting.preview import write_preview
 from tgrd.stages import paths
 
@@ -43,12 +44,12 @@ def run(params: Params) -> None:
 
 
 def _fill_training_gaps(params: Params, train: Dataset) -> Dataset:
-    found, default = _detect(params, train), params.label.threshold
+    default = params.label.threshold
     if params.label.method == "plain":
-        return fill_plainly(train, pool(list(found.values()), train.classes), default)
+        return fill_plainly(train, pool(list(_detect(params, train).values()), train.classes), default)
     held_out = Holdings.load(paths.HOLDINGS).calibration
     chances, thresholds = [], {}
-    for name, one in found.items():
+    for name, one in _detect(params, train, params.label.scales).items():
         calibration = calibrate(one, train, held_out, default)
         chances.append(replace(one, scores=calibration.chance(one.scores, one.labels)))
         thresholds[name] = dict(zip(one.classes, calibration.thresholds().round(3).tolist(), strict=True))
@@ -62,14 +63,18 @@ def _renumbered(data: Dataset) -> Dataset:
     return replace(data, image_ids=image_ids, category_ids=tuple(range(1, len(data.classes) + 1)))
 
 
-def _detect(params: Params, data: Dataset) -> dict[str, Detections]:
+def _detect(params: Params, data: Dataset, scales: Sequence[float] = (1.0,)) -> dict[str, Detections]:
     """Only here is torch needed."""
     from tgrd.detectors.model_file import load
     from tgrd.detectors.world import single_world
     from tgrd.evaluation.inference import detect
 
-    world = single_world(params.runtime)
-    return {
-        name: detect(load(paths.model(f"experts/{name}")), data, world, label=f"labelling with {name}")
-        for name in Society.load(paths.SOCIETY).experts
-    }
+    world, found = single_world(params.runtime), {}
+    for name in Society.load(paths.SOCIETY).experts:
+        expert = load(paths.model(f"experts/{name}"))
+        views = [
+            detect(expert, data, world, label=f"labelling with {name} at {scale:g}×", scale=scale)
+            for scale in scales
+        ]
+        found[name] = fuse(views) if len(views) > 1 else views[0]
+    return found
