@@ -132,7 +132,7 @@ control:
 reciprocal:
   epochs: 0.7
   lambda_exp: 1.0
-  lambda_glob: 1.0
+  lambda_glob: 0.0
   sigmoid_weight: 1.0
   softmax_weight: 0.5
   temperature: 3.0

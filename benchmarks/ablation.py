@@ -19,6 +19,10 @@ def afd(settings):
     return {"progressive": {"afd": settings}, "control": {"avg_fpn": settings}}
 
 
+def terms(expert, carrier):
+    return {"reciprocal": {"lambda_exp": expert, "lambda_glob": carrier}}
+
+
 def _identity(changes, *keys):
     """A short name for the values of these parameters, so that equal trainings are done once."""
     values = load_preset("uno", recipe="paper")
@@ -62,14 +66,15 @@ class Ablation(Study):
 
 
 def carrier_table(study, seeds):
-    ours = recommended()
+    ours, reverse = recommended(), {"plan": {"order": "reverse"}}
     rows = {
         "Joint training": lambda seed: study.control("joint", [ours], seed),
         "Avg-FPN KD": lambda seed: study.control("avg_fpn", [ours], seed),
         "`paper`": lambda seed: study.carrier([], seed),
         "`paper` with no distillation": lambda seed: study.carrier([afd({"weight": 0.0})], seed),
-        "`paper` in reverse order": lambda seed: study.carrier([{"plan": {"order": "reverse"}}], seed),
+        "`paper` in reverse order": lambda seed: study.carrier([reverse], seed),
         "`recommended`": lambda seed: study.carrier([ours], seed),
+        "`recommended` in reverse order": lambda seed: study.carrier([ours, reverse], seed),
     }
     by_seed = [[train(seed) for train in rows.values()] for seed in seeds]
     results = dict(zip(rows, zip(*by_seed, strict=True), strict=True))
@@ -82,11 +87,11 @@ def carrier_table(study, seeds):
 
 
 def reciprocal_table(study, seeds):
-    rows = {"Both terms": {}, "Neither term": {"reciprocal": {"lambda_exp": 0.0, "lambda_glob": 0.0}}}
+    rows = {"Both terms": (1.0, 1.0), "The expert's term (`recommended`)": (1.0, 0.0), "Neither": (0.0, 0.0)}
     yield f"| Reciprocal training | Mean AP | {' | '.join(f'{name}, own classes' for name in EXPERTS)} |"
     yield "|---" * (2 + len(EXPERTS)) + "|"
-    for name, changes in rows.items():
-        by_seed = [study.reciprocal([recommended(), changes], seed) for seed in seeds]
+    for name, weights in rows.items():
+        by_seed = [study.reciprocal([recommended(), terms(*weights)], seed) for seed in seeds]
         own = [spread([delta for _, delta in expert], "+") for expert in zip(*by_seed, strict=True)]
         yield f"| {name} | {spread([mean(ap for ap, _ in run) for run in by_seed])} | {' | '.join(own)} |"
 

@@ -7,7 +7,7 @@ The trajectory and Avg-FPN KD try the same distillation settings. Joint training
 
 from statistics import mean
 
-from ablation import Ablation, afd
+from ablation import Ablation, afd, terms
 from study import options
 
 ONE_RUN = {"progressive": {"schedule": "continuous", "grow": "at_once"}}
@@ -20,9 +20,7 @@ DISTILLATION = [
     (1.0, "none", 10.0, "fitted"),
     (1.0, "linear", 10.0, "fitted"),
 ]
-RECIPROCAL = [
-    {"lambda_exp": own, "lambda_glob": other} for own, other in ((1.0, 1.0), (4.0, 1.0), (4.0, 4.0))
-]
+RECIPROCAL = [(1.0, 1.0), (4.0, 4.0), (4.0, 1.0), (1.0, 0.25), (1.0, 0.0), (0.0, 0.0)]
 
 
 def search_carrier(study):
@@ -41,10 +39,10 @@ def search_carrier(study):
 
 
 def search_reciprocal(study, recipe):
-    print("\n| Reciprocal training | Mean AP | Worst change on own classes |\n|---|---|---|")
-    for settings in RECIPROCAL:
-        aps, own = zip(*study.reciprocal([*recipe, {"reciprocal": settings}], 0), strict=True)
-        print(f"| {settings} | {mean(aps):.1f} | {min(own):+.1f} |", flush=True)
+    print("\n| λ_exp | λ_glob | Mean AP | Own classes, mean | Own classes, worst |\n" + "|---" * 5 + "|")
+    for expert, carrier in RECIPROCAL:
+        aps, own = zip(*study.reciprocal([*recipe, terms(expert, carrier)], 0), strict=True)
+        print(f"| {expert} | {carrier} | {mean(aps):.1f} | {mean(own):+.1f} | {min(own):+.1f} |", flush=True)
 
 
 if __name__ == "__main__":

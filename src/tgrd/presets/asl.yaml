@@ -19,6 +19,7 @@ experts:
 carriers:
   "*": {epochs: 4, weights: models/pretrained/hub}
   retinanet: {model: {variant: v2}}
+  faster_rcnn: null  # a second carrier would double the time
 progressive: {epochs: 1.25}
 reciprocal: {epochs: 3.5}
 report: {title: TGRD on American Sign Language letters}

@@ -5,3 +5,4 @@ progressive:
   afd: {weight: 1.0, decay: linear, foreground: 10.0, adaptors: fitted}
 control:  # its own best of the same settings
   avg_fpn: {weight: 1.0, decay: none, foreground: 10.0, adaptors: fitted}
+reciprocal: {lambda_glob: 0.0}  # the carrier's term cost the experts AP on their own classes

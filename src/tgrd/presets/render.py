@@ -26,13 +26,18 @@ def _yaml() -> YAML:
 
 
 def load_preset(name: str, recipe: str | None = None) -> Any:
-    """The parameters of a preset, as maps that keep their comments. `recipe` replaces the preset's own."""
+    """The parameters of a preset, as maps that keep their comments. `recipe` replaces the preset's own.
+
+    A preset leaves out a carrier by setting it to null.
+    """
     if name == "paper":
         return _yaml().load(_FOLDER / "paper.yaml")
     changes = load_yaml(_FOLDER / f"{name}.yaml")
     values = load_preset(changes.pop(_BASE, "paper"), recipe="paper")
     own = changes.pop(_RECIPE, "paper")
     change(values, changes)
+    for carrier in [name for name, member in values["carriers"].items() if member is None]:
+        del values["carriers"][carrier]
     if (recipe or own) == "recommended":
         change(values, recommended())
     return values
