@@ -82,9 +82,12 @@ class Experiment:
         return list(self.final(carrier).teachers)
 
     def increments(self, carrier: str) -> list[list[str]]:
-        """The classes that each step adds; there may be none."""
-        states = self.states(carrier)
-        return [_without(states[step].classes, states[step - 1].classes) for step in range(1, len(states))]
+        """The classes that each step's teacher is the first to know; there may be none."""
+        known, increments = list(self.states(carrier)[0].classes), []
+        for teacher in self.order(carrier):
+            increments.append(_without(self.experts[teacher], known))
+            known += increments[-1]
+        return increments
 
     def controls(self, carrier: str) -> dict[str, Model]:
         keys = {kind: f"controls/{carrier}/{kind}" for kind in CONTROLS}

@@ -46,7 +46,7 @@ def progressive(experiment: Experiment) -> Table:
     columns = [("", "Carrier"), ("", "Model"), *((_heading(experiment), name) for name in subset_names)]
     note = (
         "All: every class that the model has so far, so only the last state compares with the controls. "
-        "Base: the classes of S0. New: the classes that a step added. Brackets name the step's teacher."
+        "Base: the classes of S0. Brackets name a step's teacher. New: the classes that it brings."
     )
     caption = f"Table 2. The carrier's {experiment.measure} at each step, against the controls."
     return Table(caption, [*columns, ("", "Steps")], rows, note + reference_note(experiment))
