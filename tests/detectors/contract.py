@@ -27,6 +27,7 @@ def ignoring(batch, label, region=(-200, -200, 300, 300)):
 class DetectorContract:
     overfit_steps = 80
     overfit_lr = 3e-3
+    overfit_with_batch_statistics = False
 
     def make(self, classes=CLASSES):
         """A small, seeded detector in training mode."""
@@ -161,7 +162,10 @@ class DetectorContract:
             optimizer.zero_grad()
             total_loss(detector, batch).backward()
             optimizer.step()
-        predictions = detector.eval().predict(detector.features(batch), batch)
+        for part in detector.eval().modules():
+            if isinstance(part, torch.nn.BatchNorm2d):
+                part.train(self.overfit_with_batch_statistics)
+        predictions = detector.predict(detector.features(batch), batch)
         for found, boxes, labels in zip(predictions, batch.boxes, batch.labels, strict=True):
             count = int((labels != NO_BOX).sum())
             fits = box_iou(boxes[:count], found.boxes[:count]) * (

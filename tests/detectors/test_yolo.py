@@ -28,6 +28,9 @@ def make(backbone="yolo11n", classes=("a", "b", "c"), **settings):
 class TestYolo(DetectorContract):
     """YOLO26 has every part that the others have."""
 
+    # Its deepest norms see 12 cells here. Their running variance is 12/11 of the batch's, and that compounds.
+    overfit_with_batch_statistics = True
+
     def make(self, classes=CLASSES):
         return make("yolo26n", classes)
 
