@@ -18,4 +18,4 @@ test: setup
 	.venv/bin/ruff format --check .
 	.venv/bin/lint-imports --no-cache
 	.venv/bin/mypy
-	OMP_NUM_THREADS=1 .venv/bin/pytest -q -n 2 --dist loadgroup
+	OMP_NUM_THREADS=1 .venv/bin/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder

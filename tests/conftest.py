@@ -1,0 +1,11 @@
+LONGEST = ["whole", "small", "nodes", "projects"]  # groups of tests that take minutes
+
+
+def pytest_collection_modifyitems(items):
+    """Each worker starts with one of the two longest groups, and the quick tests even out the rest."""
+
+    def rank(item):
+        group = item.get_closest_marker("xdist_group")
+        return LONGEST.index(group.args[0]) if group else len(LONGEST)
+
+    items.sort(key=rank)
