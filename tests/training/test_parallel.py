@@ -33,6 +33,7 @@ def alone(tmp_path_factory):
     changes = {
         "model": {"norm": "group"},
         "train": {"precision": "fp32", "optimizer": "sgd"},
+        "progressive": {"afd": {"adaptors": "fitted"}},
         "evaluate": {"batch_size": 3},
     }
     return run_here(

@@ -1,15 +1,17 @@
 import errno
 import itertools
+import shutil
 from dataclasses import replace
 
 import pytest
 import torch
 
-from tests.projects import shell
+from tests.projects import run_here, shell, small_project
 from tests.source_dependencies import ROOT
 from tests.training import runs
 from tgrd.config.method import Afd
 from tgrd.method.progressive import FeatureDistillation
+from tgrd.training.optimizer import Optimizer
 from tgrd.training.resume import Checkpoint, fingerprint
 
 
@@ -24,6 +26,29 @@ def test_ten_kills_change_no_bit_and_redo_at_most_one_interval_each(tmp_path):
     redone = [before + 1 - after for before, after in itertools.pairwise(steps)]
     assert 0 < max(redone) <= runs.CHECKPOINT_EVERY
     assert [path.name for path in (tmp_path / "killed").iterdir()] == ["killed.finished"]
+
+
+def test_a_resumed_stage_keeps_its_trained_adaptors_and_not_the_refitted_ones(tmp_path, monkeypatch, capsys):
+    changes = {"progressive": {"afd": {"adaptors": "fitted"}}, "runtime": {"checkpoint_seconds": 0}}
+    project = small_project(tmp_path / "project", changes, experts=["t1"])
+    for stage in ("generate", "dataset", "partition", "expert", "carrier", "idtd", "plan", "label", "prog"):
+        run_here(project, stage)
+    model = project / "models/carriers/step1/retinanet.safetensors"
+    whole, step = model.read_bytes(), Optimizer.step
+    model.unlink()
+    shutil.rmtree(project / ".resume")
+
+    def interrupted(self, number, lr):
+        if number == 2:
+            raise KeyboardInterrupt
+        step(self, number, lr)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Optimizer, "step", interrupted)
+        run_here(project, "progressive")
+    run_here(project, "progressive")
+    assert "resuming after step 2" in capsys.readouterr().err
+    assert model.read_bytes() == whole
 
 
 def test_a_full_disk_leaves_the_last_good_checkpoint(tmp_path, monkeypatch, capsys):

@@ -16,8 +16,8 @@ from tgrd.detectors.proposals import ProposalNetwork, Regions, best_regions, box
 from tgrd.detectors.pyramid import PyramidDetector
 from tgrd.detectors.roi_align import BINS, pool
 
-_DELTA_WEIGHTS = (10, 5)
-_OBJECT_IOU, _LEAST_SIDE = 0.5, 1e-2
+DELTA_WEIGHTS = (10, 5)
+_OBJECT_IOU, LEAST_SIDE = 0.5, 1e-2
 
 
 class FasterRCNN(PyramidDetector):
@@ -50,15 +50,13 @@ class FasterRCNN(PyramidDetector):
         labels = torch.where(matches >= 0, 1 + batch.labels.gather(1, matches.clamp(min=0)), matches + 1)
 
         hidden, most = self._hidden(features, boxes), shape.roi_samples // 4
-        logits = self._predict_with("cls_score", hidden).flatten(0, 1)
+        logits = self.head_output("cls_score", hidden).flatten(0, 1)
         classification = functional.cross_entropy(
             logits, labels.flatten(), ignore_index=UNUSED + 1, reduction="sum"
         )
-        deltas = self._predict_with("bbox_pred", hidden[:, :most]).unflatten(
-            -1, (-1, 4)
-        )  # objects come first
+        deltas = self.head_output("bbox_pred", hidden[:, :most]).unflatten(-1, (-1, 4))  # objects come first
         deltas = deltas.gather(2, labels[:, :most, None, None].clamp(min=0).expand(-1, -1, 1, 4))[:, :, 0]
-        box = box_sum(deltas, boxes[:, :most], matches[:, :most], batch, _DELTA_WEIGHTS)
+        box = box_sum(deltas, boxes[:, :most], matches[:, :most], batch, DELTA_WEIGHTS)
 
         anchors, regions, positives = normalisers(
             anchors_used, (matches != UNUSED).sum(), (matches >= 0).sum()
@@ -86,7 +84,7 @@ class FasterRCNN(PyramidDetector):
         pooled = pool({stride: features[stride] for stride in self.strides if stride <= 32}, boxes)
         return self.roi_heads["box_head"](pooled).unflatten(0, boxes.shape[:2])
 
-    def _predict_with(self, layer: str, hidden: Tensor) -> Tensor:
+    def head_output(self, layer: str, hidden: Tensor) -> Tensor:
         """Outputs for the background and each class. Dropped classes add their share to the background's."""
         outputs = self.roi_heads["box_predictor"].get_submodule(layer)(hidden).float()
         if not (dropped := self.spec.dropped):
@@ -105,10 +103,9 @@ class FasterRCNN(PyramidDetector):
 
     def class_logits(self, features: Features, batch: Batch, regions: Regions | None = None) -> Logits:
         regions = regions or self.propose(features, batch)
-        logits = self._predict_with("cls_score", self._hidden(features, regions.boxes))
-        if (
-            torch.is_grad_enabled()
-        ):  # data-parallel training needs a gradient even at levels that no region reads
+        logits = self.head_output("cls_score", self._hidden(features, regions.boxes))
+        # Data-parallel training needs a gradient even at levels that no region reads.
+        if torch.is_grad_enabled():
             logits = logits + sum(level[:0].sum() for level in self._levels(features))
         return Logits(logits, regions.valid, exclusive=True)
 
@@ -120,10 +117,10 @@ class FasterRCNN(PyramidDetector):
         count = self.spec.architecture.test_proposals
         regions = best_regions(self.rpn(self._levels(features), batch), batch, count, count)
         hidden = self._hidden(features, regions.boxes)
-        deltas = self._predict_with("bbox_pred", hidden).unflatten(-1, (-1, 4))[:, :, 1:]
-        boxes = clip(from_deltas(deltas, regions.boxes[:, :, None], _DELTA_WEIGHTS), batch)
-        is_box = torch.minimum(boxes[..., 2] - boxes[..., 0], boxes[..., 3] - boxes[..., 1]) >= _LEAST_SIDE
-        scores = self._predict_with("cls_score", hidden).softmax(-1)[..., 1:]
+        deltas = self.head_output("bbox_pred", hidden).unflatten(-1, (-1, 4))[:, :, 1:]
+        boxes = clip(from_deltas(deltas, regions.boxes[:, :, None], DELTA_WEIGHTS), batch)
+        is_box = torch.minimum(boxes[..., 2] - boxes[..., 0], boxes[..., 3] - boxes[..., 1]) >= LEAST_SIDE
+        scores = self.head_output("cls_score", hidden).softmax(-1)[..., 1:]
         return boxes, scores * (is_box & regions.valid[..., None])
 
     @torch.no_grad()

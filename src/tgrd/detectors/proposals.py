@@ -14,7 +14,7 @@ from tgrd.detectors.anchors import AnchorLayout, Anchors
 from tgrd.detectors.boxes import clip, from_deltas, take, to_deltas
 from tgrd.detectors.matching import UNUSED, match_anchors, sample, spare_ignored
 
-_NMS_IOU, _LEAST_SIDE = 0.7, 1e-3
+NMS_IOU, LEAST_SIDE = 0.7, 1e-3
 _MAX_JOINT_NMS = 512  # NMS takes quadratic time, so more boxes than this go level by level
 
 
@@ -55,7 +55,7 @@ def best_regions(found: Objectness, batch: Batch, per_level: int, count: int) ->
         start += level.shape[1]
     chosen = torch.cat(best, 1)
     boxes = clip(from_deltas(take(found.deltas, chosen), found.anchors.boxes[chosen]), batch)
-    is_box = ((boxes[..., 2:] - boxes[..., :2]) >= _LEAST_SIDE).all(-1)
+    is_box = ((boxes[..., 2:] - boxes[..., :2]) >= LEAST_SIDE).all(-1)
     boxes = torch.where(is_box[..., None], boxes, 0)
     scores = torch.where(is_box, found.logits.gather(1, chosen), -torch.inf)
 
@@ -67,7 +67,7 @@ def best_regions(found: Objectness, batch: Batch, per_level: int, count: int) ->
         start = 0
         for size in sizes:
             part = slice(start, start + size)
-            survives[image, start + nms(apart[image, part], scores[image, part], _NMS_IOU)] = True
+            survives[image, start + nms(apart[image, part], scores[image, part], NMS_IOU)] = True
             start += size
     scores, kept = scores.masked_fill(~survives, -torch.inf).topk(min(count, scores.shape[1]))
     return Regions(take(boxes, kept), scores > -torch.inf)

@@ -10,8 +10,8 @@ from tgrd.detectors.base import Features
 from tgrd.detectors.boxes import area
 
 BINS = 7
-_SAMPLES = 2  # along each side of a bin
-_SIDE_IN_STRIDES = 14  # FPN's rule: a region of 224 pixels is pooled at stride 16
+SAMPLES = 2  # along each side of a bin
+SIDE_IN_STRIDES = 14  # FPN's rule: a region of 224 pixels is pooled at stride 16
 _MAX_DENSE_CELLS = 1024
 
 
@@ -21,8 +21,8 @@ def pool(features: Features, boxes: Tensor) -> Tensor:
     height, width = features[finest].shape[-2:]
     # No region is larger than the image, so a small image never uses its coarse levels.
     largest = finest * math.sqrt(height * width) * 1.001
-    levels = {s: level for s, level in features.items() if s == finest or s * _SIDE_IN_STRIDES <= largest}
-    choice = (torch.log2(area(boxes).sqrt() / (_SIDE_IN_STRIDES * finest)) + 1e-6).floor()
+    levels = {s: level for s, level in features.items() if s == finest or s * SIDE_IN_STRIDES <= largest}
+    choice = (torch.log2(area(boxes).sqrt() / (SIDE_IN_STRIDES * finest)) + 1e-6).floor()
     choice = choice.clamp(0, len(levels) - 1)  # [B, R]
     if height * width <= _MAX_DENSE_CELLS:
         return _as_product(levels, boxes, choice)
@@ -48,10 +48,10 @@ def _as_product(levels: Features, boxes: Tensor, choice: Tensor) -> Tensor:
 def _cell_weights(spans: Tensor, cells: int) -> Tensor:
     """[..., 7, cells]: each cell's share in each bin along one axis, for spans [..., 2] in cells."""
     start, end = spans.split(1, -1)
-    steps = (torch.arange(BINS * _SAMPLES, device=spans.device) + 0.5) / (BINS * _SAMPLES)
+    steps = (torch.arange(BINS * SAMPLES, device=spans.device) + 0.5) / (BINS * SAMPLES)
     points = start + steps * (end - start).clamp(min=1)
     offsets = points.clamp(0, cells - 1)[..., None] - torch.arange(cells, device=spans.device)
-    weights = (1 - offsets.abs()).clamp(min=0) * ((points <= cells) / _SAMPLES)[..., None]
+    weights = (1 - offsets.abs()).clamp(min=0) * ((points <= cells) / SAMPLES)[..., None]
     return weights[..., 0::2, :] + weights[..., 1::2, :]
 
 
@@ -62,5 +62,5 @@ def _by_level(levels: Features, boxes: Tensor, choice: Tensor) -> Tensor:
     pooled = first.new_zeros(regions.shape[0], first.shape[1], BINS, BINS)
     for index, (stride, level) in enumerate(levels.items()):
         rows = (choice.flatten() == index).nonzero()[:, 0]
-        pooled[rows] = roi_align(level.float(), regions[rows], BINS, 1 / stride, _SAMPLES).to(pooled.dtype)
+        pooled[rows] = roi_align(level.float(), regions[rows], BINS, 1 / stride, SAMPLES).to(pooled.dtype)
     return pooled

@@ -71,27 +71,27 @@ def _two_stage(detector: FasterRCNN, features: Features, batch: Batch, limits: T
     found = detector.rpn(list(features.values()), batch)
     best = _best_of_levels(found.logits[0], list(found.anchors.counts), count)
     regions = _clip(from_deltas(found.deltas[0][best], found.anchors.boxes[best]), limits)
-    real = _where(_shorter_side(regions) >= proposals._LEAST_SIDE)
+    real = _where(_shorter_side(regions) >= proposals.LEAST_SIDE)
     best, regions = best[real], regions[real]
-    kept = batched_nms(regions, found.logits[0][best], found.anchors.levels[best], proposals._NMS_IOU)
+    kept = batched_nms(regions, found.logits[0][best], found.anchors.levels[best], proposals.NMS_IOU)
     regions, pooled = _pool({s: level for s, level in features.items() if s <= 32}, regions[kept[:count]])
 
     hidden = detector.roi_heads["box_head"](pooled)
-    logits, deltas = (detector._predict_with(layer, hidden) for layer in ("cls_score", "bbox_pred"))
+    logits, deltas = (detector.head_output(layer, hidden) for layer in ("cls_score", "bbox_pred"))
     classes = len(detector.classes)
     deltas = deltas.reshape(-1, 1 + classes, 4)[:, 1:]
-    boxes = _clip(from_deltas(deltas, regions[:, None], faster_rcnn._DELTA_WEIGHTS), limits).reshape(-1, 4)
-    real = _where(_shorter_side(boxes) >= faster_rcnn._LEAST_SIDE)
+    boxes = _clip(from_deltas(deltas, regions[:, None], faster_rcnn.DELTA_WEIGHTS), limits).reshape(-1, 4)
+    real = _where(_shorter_side(boxes) >= faster_rcnn.LEAST_SIDE)
     return boxes[real], logits.softmax(-1)[:, 1:].flatten()[real], real % classes
 
 
 def _pool(features: Features, regions: Tensor) -> tuple[Tensor, Tensor]:
     """The regions, ordered by the level that suits them, and what is pooled for each."""
-    sides = area(regions).sqrt() / (pooling._SIDE_IN_STRIDES * min(features))
+    sides = area(regions).sqrt() / (pooling.SIDE_IN_STRIDES * min(features))
     choice = (sides.log2() + 1e-6).floor().clamp(0, len(features) - 1)
     groups = [regions[_where(choice == index)] for index in range(len(features))]
     pooled = [
-        roi_align(level, functional.pad(group, (1, 0)), pooling.BINS, 1 / stride, pooling._SAMPLES)
+        roi_align(level, functional.pad(group, (1, 0)), pooling.BINS, 1 / stride, pooling.SAMPLES)
         for group, (stride, level) in zip(groups, features.items(), strict=True)
     ]
     return torch.cat(groups), torch.cat(pooled)

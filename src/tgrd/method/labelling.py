@@ -36,9 +36,8 @@ def fuse(views: Sequence[Detections]) -> Detections:
     boxes, scores = found.boxes.copy(), np.zeros_like(found.scores)
     for image in np.unique(found.images):
         rows = rows_of(found, image)
-        same = overlaps(found.boxes[rows], found.boxes[rows]) >= _SAME_OBJECT_IOU
-        for group in _groups(same & (found.labels[rows, None] == found.labels[rows])):
-            best = rows[group[: len(views)]]
+        for group in _groups(found, rows, _SAME_OBJECT_IOU, by_class=True):
+            best = group[: len(views)]
             boxes[best[0]] = np.average(found.boxes[best], axis=0, weights=found.scores[best])
             scores[best[0]] = found.scores[best].sum() / len(views)
     kept = scores > 0
@@ -51,8 +50,7 @@ def fill_plainly(data: Dataset, found: Detections, threshold: float) -> Dataset:
     kept = []
     for image in range(len(data)):
         rows = _candidates(data, found, image, threshold)
-        same = overlaps(found.boxes[rows], found.boxes[rows]) >= MATCH_IOU
-        kept += [rows[group[0]] for group in _groups(same & (found.labels[rows, None] == found.labels[rows]))]
+        kept += [group[0] for group in _groups(found, rows, MATCH_IOU, by_class=True)]
     chosen = np.array(kept, dtype=np.int64)
     return _add(data, found, chosen, found.boxes[chosen], np.zeros(len(chosen), dtype=bool))
 
@@ -63,12 +61,10 @@ def fill(data: Dataset, found: Detections) -> Dataset:
     kept, boxes, ignore = [], [], []
     for image in range(len(data)):
         rows = _candidates(data, found, image, _UNSURE)
-        for group in _groups(overlaps(found.boxes[rows], found.boxes[rows]) >= _SAME_OBJECT_IOU):
-            members = rows[group]
+        for members in _groups(found, rows, _SAME_OBJECT_IOU, by_class=False):
             box = np.average(found.boxes[members], axis=0, weights=found.scores[members] ** 2)
-            claims = members[
-                np.sort(np.unique(found.labels[members], return_index=True)[1])
-            ]  # best per class
+            _, best_of_class = np.unique(found.labels[members], return_index=True)
+            claims = members[np.sort(best_of_class)]
             chances = _arbitrate(found.scores[claims], found.labels[claims], confusion)
             for claim, chance in zip(claims, chances, strict=True):
                 if chance >= _UNSURE:
@@ -115,13 +111,16 @@ def _candidates(data: Dataset, found: Detections, image: int, least: float) -> n
     return rows[~(overlaps(found.boxes[rows], data.boxes[data.span(image)]) >= MATCH_IOU).any(axis=1)]
 
 
-def _groups(same: np.ndarray) -> list[np.ndarray]:
-    """Greedy clusters of boxes that come best first, as in non-maximum suppression."""
-    free, groups = np.ones(len(same), dtype=bool), []
-    for leader in range(len(same)):
+def _groups(found: Detections, rows: np.ndarray, iou: float, by_class: bool) -> list[np.ndarray]:
+    """Greedy clusters of rows that come best first, as in non-maximum suppression."""
+    same = overlaps(found.boxes[rows], found.boxes[rows]) >= iou
+    if by_class:
+        same &= found.labels[rows, None] == found.labels[rows]
+    free, groups = np.ones(len(rows), dtype=bool), []
+    for leader in range(len(rows)):
         if free[leader]:
-            groups.append(np.flatnonzero(same[leader] & free))
-            free[groups[-1]] = False
+            groups.append(rows[same[leader] & free])
+            free &= ~same[leader]
     return groups
 
 
