@@ -33,6 +33,8 @@ def read_annotations(path: Path) -> Dataset:
 
 def id_key(value: Any) -> str:
     """What ids are matched by, so that 7, 7.0 and "7" are one id. Any JSON value has a key."""
+    if type(value) is int:  # nearly always, and millions of times
+        return str(value)
     return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
 
 

@@ -1,5 +1,6 @@
 """Bring a split's labels and its images into agreement: sizes, EXIF rotation, boxes inside the image."""
 
+import itertools
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -17,6 +18,7 @@ from tgrd.data.readers.tree import is_file
 
 _ROUNDING = 0.01  # pixels: a box that passes the edge by less is clipped without being counted
 _CHUNK = 1024
+_TASK = 32  # images handed to a thread at once: handing one over costs more than checking a small one
 
 
 class ImagesNotFound(UserError):
@@ -59,6 +61,9 @@ def _inspect(
             width, height = dataset.sizes[image]
             return error if verify or not width else ImageFacts(width, height, 1, 0)
 
+    def attempt_all(task: range) -> list[ImageFacts | UserError]:
+        return [attempt(image) for image in task]
+
     images = range(len(dataset))
     if verify and images and not any(is_file(dataset.path(image)) for image in images):
         raise ImagesNotFound(
@@ -67,10 +72,9 @@ def _inspect(
         )
     with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
         # A chunk at a time, so that Ctrl-C does not wait for the whole queue.
-        pending = (
-            fact for start in images[::_CHUNK] for fact in pool.map(attempt, images[start : start + _CHUNK])
-        )
-        results = list(progress(pending, f"{split} images", len(dataset)))
+        tasks = (task for chunk in _cut(images, _CHUNK) for task in pool.map(attempt_all, _cut(chunk, _TASK)))
+        facts = itertools.chain.from_iterable(tasks)
+        results = list(progress(facts, f"{split} images", len(dataset)))
     if errors := [result for result in results if isinstance(result, UserError)]:
         listing = some(errors, 20, "\n  ")
         raise UserError(f"{origin}: {len(errors):,} of the {split} images cannot be read:\n  {listing}")
@@ -79,6 +83,10 @@ def _inspect(
             f"{len(unread):,} {split} images could not be read, so only their labels were: {some(unread, 1)}."
         )
     return results
+
+
+def _cut(images: range, size: int) -> list[range]:
+    return [images[start : start + size] for start in range(0, len(images), size)]
 
 
 def _refuse_fractions(dataset: Dataset, origin: Path) -> None:

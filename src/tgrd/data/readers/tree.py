@@ -124,7 +124,7 @@ class Tree:
 
     def rebased(self, path: Path) -> Path:
         """An absolute path inside the folder, made relative if the folder's is."""
-        inside = path.is_absolute() and path.is_relative_to(self._absolute)
+        inside = not self.root.is_absolute() and path.is_absolute() and path.is_relative_to(self._absolute)
         return self.root / path.relative_to(self._absolute) if inside else path
 
     def negatives(self, labelled: Collection[Path], findings: Findings) -> list[Path]:
