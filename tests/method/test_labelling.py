@@ -57,6 +57,26 @@ def test_an_expert_that_fires_on_a_class_it_never_saw_loses_to_that_class():
     assert ("dog", LEFT) in contents(fill_plainly(data, detections_of(CLASSES, rows), 0.4))["9.png"]
 
 
+@pytest.mark.parametrize(("right_in_ten", "taught"), [(7, True), (3, False)])
+def test_a_lone_claim_gets_the_chance_that_such_claims_have_on_held_out_images(right_in_ten, taught):
+    """Every claim says 0.3. Those on the cat, which has no gaps, are all wrong and are no evidence."""
+    images = [[("dog", LEFT)] if image % 10 < right_in_ten else [] for image in range(500)]
+    data = dataset_of(CLASSES, [*images, []], labelled=[["cat", "dog"]] * 500 + [["cat"]])
+    claims = (("dog", LEFT), ("cat", RIGHT))
+    found = detections_of(CLASSES, [(image, name, 0.3, box) for image in range(501) for name, box in claims])
+    filled = fill(data, found, range(500))
+    assert contents(filled)["500.png"] == [("dog", pytest.approx(LEFT))]
+    assert filled.scores[-1] == pytest.approx(right_in_ten / 10, abs=0.02)
+    assert filled.ignore[-1] != taught
+    assert fill(data, found).scores[-1] == pytest.approx(0.3)
+
+
+def test_no_detection_adds_no_box():
+    data = dataset_of(CLASSES, [[("cat", LEFT)], []], labelled=[["cat"], ["dog"]])
+    nothing = detections_of(CLASSES, [(0, "dog", 0.5, LEFT)]).take(np.arange(0))
+    assert contents(fill(data, nothing, [0, 1])) == contents(data)
+
+
 def test_thresholds_follow_each_class_and_fall_back_without_evidence():
     random, cuts = np.random.default_rng(0), {"cat": 0.25, "dog": 0.7}
     images, rows = [], []

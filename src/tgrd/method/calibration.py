@@ -45,7 +45,7 @@ class Calibration:
 def calibrate(found: Detections, truth: Dataset, images: np.ndarray, default: float) -> Calibration:
     """Fit on these held-out images. A class with little evidence stays near the expert's other classes,
     and an expert with none keeps the threshold `default`."""
-    rows, right = _judge(found, truth.with_classes(found.classes), images)
+    rows, right = judge(found, truth.with_classes(found.classes), images)
     count = len(found.classes)
     features = np.column_stack(
         [_logit(found.scores[rows]) - _logit(default), np.ones(len(rows)), np.eye(count)[found.labels[rows]]]
@@ -62,7 +62,7 @@ def calibrate(found: Detections, truth: Dataset, images: np.ndarray, default: fl
     return Calibration(slope, weights[1] + weights[2:] - slope * _logit(default))
 
 
-def _judge(found: Detections, truth: Dataset, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def judge(found: Detections, truth: Dataset, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The detections that the labels can judge, and whether each is the best one on a true box."""
     rows, right = [], []
     for image in images:

@@ -1,6 +1,6 @@
 """Filling the gaps in partly labelled data with the experts' predictions. The paper assumes no gaps."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +8,16 @@ import numpy as np
 from tgrd.data.dataset import Dataset
 from tgrd.data.detections import Detections
 from tgrd.method.calibration import MATCH_IOU, overlaps, rows_of
-
-_SURE = 0.5  # a candidate with this chance becomes an object
-_UNSURE = 0.1  # one with less is background; between the two it is ignored
-_SAME_OBJECT_IOU = 0.6
-_BASE_CONFUSION = 0.02  # assumed between any two classes, so that no evidence decides nothing
+from tgrd.method.contest import (
+    SAME_OBJECT_IOU,
+    SURE,
+    UNSURE,
+    contest,
+    faintest,
+    groups,
+    measure_confusion,
+    odds_of_nothing,
+)
 
 
 def pool(found: Sequence[Detections], classes: Sequence[str]) -> Detections:
@@ -24,7 +29,7 @@ def pool(found: Sequence[Detections], classes: Sequence[str]) -> Detections:
     )
     order = np.lexsort((-scores, images))
     order = order[(boxes[order, 2:] - boxes[order, :2] >= 1).all(axis=1)]
-    return Detections(tuple(classes), images[order], boxes[order], scores[order], labels[order])
+    return Detections(tuple(classes), images, boxes, scores, labels).take(order)
 
 
 def fuse(views: Sequence[Detections]) -> Detections:
@@ -36,13 +41,11 @@ def fuse(views: Sequence[Detections]) -> Detections:
     boxes, scores = found.boxes.copy(), np.zeros_like(found.scores)
     for image in np.unique(found.images):
         rows = rows_of(found, image)
-        for group in _groups(found, rows, _SAME_OBJECT_IOU, by_class=True):
+        for group in groups(found, rows, SAME_OBJECT_IOU, by_class=True):
             best = group[: len(views)]
             boxes[best[0]] = np.average(found.boxes[best], axis=0, weights=found.scores[best])
             scores[best[0]] = found.scores[best].sum() / len(views)
-    kept = scores > 0
-    fused = Detections(found.classes, found.images[kept], boxes[kept], scores[kept], found.labels[kept])
-    return pool([fused], found.classes)
+    return pool([replace(found, boxes=boxes, scores=scores).take(scores > 0)], found.classes)
 
 
 def fill_plainly(data: Dataset, found: Detections, threshold: float) -> Dataset:
@@ -50,58 +53,20 @@ def fill_plainly(data: Dataset, found: Detections, threshold: float) -> Dataset:
     kept = []
     for image in range(len(data)):
         rows = _candidates(data, found, image, threshold)
-        kept += [group[0] for group in _groups(found, rows, MATCH_IOU, by_class=True)]
-    chosen = np.array(kept, dtype=np.int64)
-    return _add(data, found, chosen, found.boxes[chosen], np.zeros(len(chosen), dtype=bool))
+        kept += [group[0] for group in groups(found, rows, MATCH_IOU, by_class=True)]
+    return _add(data, found.take(np.array(kept, dtype=np.int64)), ignore_below=0)
 
 
-def fill(data: Dataset, found: Detections) -> Dataset:
-    """`found.scores` are chances. Boxes on one object compete for its class and vote on its box."""
-    confusion = measure_confusion(data, found)
-    kept, boxes, ignore = [], [], []
-    for image in range(len(data)):
-        rows = _candidates(data, found, image, _UNSURE)
-        for members in _groups(found, rows, _SAME_OBJECT_IOU, by_class=False):
-            box = np.average(found.boxes[members], axis=0, weights=found.scores[members] ** 2)
-            _, best_of_class = np.unique(found.labels[members], return_index=True)
-            claims = members[np.sort(best_of_class)]
-            chances = _arbitrate(found.scores[claims], found.labels[claims], confusion)
-            for claim, chance in zip(claims, chances, strict=True):
-                if chance >= _UNSURE:
-                    kept.append(claim)
-                    boxes.append(box)
-                    ignore.append(chance < _SURE)
-    return _add(
-        data, found, np.array(kept, dtype=np.int64), np.reshape(boxes, (-1, 4)), np.array(ignore, dtype=bool)
-    )
+def fill(data: Dataset, found: Detections, held_out: Iterable[int] = ()) -> Dataset:
+    """`found.scores` are chances. Boxes on one object compete for its class and vote on its box.
 
-
-def measure_confusion(data: Dataset, found: Detections) -> np.ndarray:
-    """[C, C] at [c, d]: the share of true objects of class d that an expert surely calls c.
-
-    Counted on images that are not labelled for c, which that expert cannot have been trained on.
+    The labels of the images `held_out` show how often an object is none of the classes claimed for it.
     """
-    count = len(data.classes)
-    fired, seen = np.zeros((count, count)), np.zeros((count, count))
-    for image in range(len(data)):
-        span, rows = data.span(image), rows_of(found, image)
-        rows = rows[found.scores[rows] >= _SURE]
-        hits = overlaps(data.boxes[span], found.boxes[rows]) >= MATCH_IOU
-        for label, hit in zip(data.labels[span][~data.ignore[span]], hits[~data.ignore[span]], strict=True):
-            seen[:, label] += ~data.labelled[image]
-            called = np.unique(found.labels[rows[hit]])
-            fired[called, label] += ~data.labelled[image, called]
-    return fired / (seen + 1) + _BASE_CONFUSION
-
-
-def _arbitrate(chances: np.ndarray, labels: np.ndarray, confusion: np.ndarray) -> np.ndarray:
-    """The chance of each class claimed for one object. At most one is right, and a claim counts for
-    more when its class is known to set off the other claimants."""
-    odds = chances / (1 - chances.clip(max=0.999))
-    explains = confusion[np.ix_(labels, labels)] / _BASE_CONFUSION  # [other, claim]
-    np.fill_diagonal(explains, 1)
-    odds = odds * np.where((chances >= _SURE)[:, None], explains, 1).prod(axis=0)
-    return odds / (1 + odds.sum())
+    confusion = measure_confusion(data, found)
+    nothing = odds_of_nothing(data, found, confusion, np.fromiter(held_out, np.int64))
+    candidates = (_candidates(data, found, image, faintest(nothing)) for image in range(len(data)))
+    claims = contest(found, candidates, confusion).with_chances(nothing)
+    return _add(data, claims.take(claims.scores >= UNSURE), ignore_below=SURE)
 
 
 def _candidates(data: Dataset, found: Detections, image: int, least: float) -> np.ndarray:
@@ -111,29 +76,14 @@ def _candidates(data: Dataset, found: Detections, image: int, least: float) -> n
     return rows[~(overlaps(found.boxes[rows], data.boxes[data.span(image)]) >= MATCH_IOU).any(axis=1)]
 
 
-def _groups(found: Detections, rows: np.ndarray, iou: float, by_class: bool) -> list[np.ndarray]:
-    """Greedy clusters of rows that come best first, as in non-maximum suppression."""
-    same = overlaps(found.boxes[rows], found.boxes[rows]) >= iou
-    if by_class:
-        same &= found.labels[rows, None] == found.labels[rows]
-    free, groups = np.ones(len(rows), dtype=bool), []
-    for leader in range(len(rows)):
-        if free[leader]:
-            groups.append(rows[same[leader] & free])
-            free &= ~same[leader]
-    return groups
-
-
-def _add(
-    data: Dataset, found: Detections, rows: np.ndarray, boxes: np.ndarray, ignore: np.ndarray
-) -> Dataset:
-    owners = np.concatenate([data.owners(), found.images[rows]])
+def _add(data: Dataset, found: Detections, ignore_below: float) -> Dataset:
+    owners = np.concatenate([data.owners(), found.images])
     added = {
-        "boxes": boxes,
-        "labels": found.labels[rows].astype(np.int32),
-        "areas": (boxes[:, 2:] - boxes[:, :2]).prod(axis=1),
-        "ignore": ignore,
-        "scores": found.scores[rows].astype(np.float32),
+        "boxes": found.boxes,
+        "labels": found.labels.astype(np.int32),
+        "areas": (found.boxes[:, 2:] - found.boxes[:, :2]).prod(axis=1),
+        "ignore": found.scores < ignore_below,
+        "scores": found.scores.astype(np.float32),
     }
     joined: dict = {name: np.concatenate([getattr(data, name), new]) for name, new in added.items()}
     return replace(data, labelled=np.ones_like(data.labelled), **joined).with_owners(owners)

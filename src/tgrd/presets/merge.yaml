@@ -14,5 +14,6 @@ train:
   shift: 0.1
   brightness: 0.2
   families: {}
+label: {scales: [0.75, 0.875, 1.0, 1.125, 1.25]}
 idtd: {fit_images: 200, eval_images: 200}
 report: {title: Merged detector}

@@ -12,6 +12,7 @@ experts:
   "*": {classes: 3, epochs: 8, train: {warmup_steps: 200}}
 carriers:
   "*": {epochs: 2, train: {warmup_steps: 200}}
+label: {scales: [0.75, 0.875, 1.0, 1.125, 1.25]}
 progressive: {epochs: 1}
 reciprocal: {epochs: 2}
 report: {title: TGRD on partly labelled Uno cards}

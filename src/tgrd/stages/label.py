@@ -54,7 +54,7 @@ def _fill_training_gaps(params: Params, train: Dataset) -> Dataset:
         chances.append(replace(one, scores=calibration.chance(one.scores, one.labels)))
         thresholds[name] = dict(zip(one.classes, calibration.thresholds().round(3).tolist(), strict=True))
     write_json(paths.LABELS / "thresholds.json", thresholds)
-    return fill(train, pool(chances, train.classes))
+    return fill(train, pool(chances, train.classes), held_out)
 
 
 def _renumbered(data: Dataset) -> Dataset:

@@ -78,9 +78,9 @@ stages:
       src/stage.py, src/tgrd/common, src/tgrd/config, src/tgrd/detectors, src/tgrd/data/batch.py,
       src/tgrd/data/coco_writer.py, src/tgrd/data/dataset.py, src/tgrd/data/detections.py,
       src/tgrd/data/images.py, src/tgrd/data/loading.py, src/tgrd/data/society.py,
-      src/tgrd/evaluation/inference.py, src/tgrd/method/calibration.py, src/tgrd/method/labelling.py,
-      src/tgrd/reporting/drawing.py, src/tgrd/reporting/preview.py, src/tgrd/stages/label.py,
-      src/tgrd/stages/launch.py, src/tgrd/stages/paths.py,
+      src/tgrd/evaluation/inference.py, src/tgrd/method/calibration.py, src/tgrd/method/contest.py,
+      src/tgrd/method/labelling.py, src/tgrd/reporting/drawing.py, src/tgrd/reporting/preview.py,
+      src/tgrd/stages/label.py, src/tgrd/stages/launch.py, src/tgrd/stages/paths.py,
     ]
     outs: [data/labels]
 
