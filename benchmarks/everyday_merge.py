@@ -20,7 +20,7 @@ from ultralytics import YOLO
 from tgrd.data.joining import join
 from tgrd.data.readers.source import read_source
 
-EPOCHS = 20  # the default of `tgrd merge` on this data
+EPOCHS = 10  # 1,500 steps, as many as each of the two models had
 
 
 def tgrd(command):
@@ -58,7 +58,7 @@ def main():
     sources = [read_source(Path(name)) for name in "ab"]
     joined = {split: join([source.splits[split] for source in sources]) for split in ("train", "val")}
     if not Path("merged.pt").exists():
-        tgrd("merge a.pt b.pt --data a b --out project")
+        tgrd(f"merge a.pt b.pt --data a b --out project --epochs {EPOCHS}")
         tgrd("export project/models/carriers/step2/merged.safetensors --format ultralytics --out merged.pt")
     if not Path("finetuned.pt").exists():
         data = write_yolo(joined, Path("joined").resolve())
