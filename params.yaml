@@ -88,8 +88,8 @@ experts:
   t3: {family: faster_rcnn, classes: 10, epochs: 1, seed: 0, weights: models/pretrained/none}
   t4: {family: gfl, classes: 10, epochs: 1, seed: 0, weights: models/pretrained/none}
 carriers:
-  retinanet: {family: retinanet, epochs: 0.75, seed: 0, weights: models/pretrained/none}
-  faster_rcnn: {family: faster_rcnn, epochs: 0.75, seed: 0, weights: models/pretrained/none}
+  retinanet: {family: retinanet, epochs: 0.5, seed: 0, weights: models/pretrained/none}
+  faster_rcnn: {family: faster_rcnn, epochs: 0.5, seed: 0, weights: models/pretrained/none}
 
 label:  # used only where the labels have gaps
   method: calibrated  # calibrated, plain or none
@@ -119,7 +119,7 @@ progressive:
     prev: 2
   - k: 4
     prev: 3
-  epochs: 0.35 # per step; a control gets this times the number of experts
+  epochs: 0.25 # per step; a control gets this times the number of experts
   schedule: continuous # restart or continuous
   grow: at_once   # stepwise, or at_once for all classes and data from the first step
   afd: {weight: 1.0, decay: linear, foreground: 10.0, adaptors: fitted}
@@ -130,7 +130,7 @@ control:
   joint: {}
 
 reciprocal:
-  epochs: 0.7
+  epochs: 0.6
   lambda_exp: 1.0
   lambda_glob: 0.0
   sigmoid_weight: 1.0

@@ -34,9 +34,9 @@ train:
 experts:
   "*": {epochs: 1, weights: models/pretrained/none}
 carriers:
-  "*": {epochs: 0.75, weights: models/pretrained/none}
+  "*": {epochs: 0.5, weights: models/pretrained/none}
 idtd: {fit_images: 200, eval_images: 200, batch_size: 32}
-progressive: {epochs: 0.35}
-reciprocal: {epochs: 0.7}
+progressive: {epochs: 0.25}
+reciprocal: {epochs: 0.6}
 evaluate: {batch_size: 32}
 report: {title: TGRD on drawn shapes}
