@@ -9,7 +9,7 @@ from statistics import mean
 
 from study import EXPERTS, Study, options, paired, spread, trajectory
 
-from tgrd.presets.render import change, load_preset, recommended
+from tgrd.projects.render import change, load_preset, recommended
 
 # 800 steps for a trajectory or a control, and 300 for a reciprocal detector.
 SETTING = {"partition": {"labels": "given"}, "progressive": {"epochs": 2 / 3}, "reciprocal": {"epochs": 1}}

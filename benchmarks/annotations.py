@@ -17,8 +17,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from tgrd.presets.render import change, load_preset, render
-from tgrd.presets.scaffold import write_project
+from tgrd.projects.render import change, load_preset, render
+from tgrd.projects.scaffold import write_project
 
 WORKERS = """
 import time, torch

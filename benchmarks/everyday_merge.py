@@ -18,7 +18,7 @@ from two_yolos import IMAGE_SIZE, QUIET, train_by_ultralytics, write_yolo
 from ultralytics import YOLO
 
 from tgrd.data.joining import join
-from tgrd.data.readers.source import read_source
+from tgrd.readers.source import read_source
 
 EPOCHS = 10  # 1,500 steps, as many as each of the two models had
 

@@ -14,13 +14,13 @@ import time
 
 import torch
 
+from tgrd.config import paths
 from tgrd.config.params import load_params
 from tgrd.data.dataset import Dataset
 from tgrd.data.loading import PlainBatches
 from tgrd.detectors.model_file import load
 from tgrd.method.idtd import score_table
-from tgrd.stages import paths
-from tgrd.stages.probing import measure, probe_sets
+from tgrd.method.probing import measure, probe_sets
 
 
 def society(params):
@@ -46,7 +46,9 @@ def main():
     if args.peak_memory:
         settings = settings.model_copy(update=dict.fromkeys(("fit_images", "eval_images"), args.peak_memory))
     start = time.perf_counter()
-    ours = measure(detectors, pairs, settings, params.train.image_size, params.runtime)
+    ours = measure(
+        detectors, pairs, settings, params.train.image_size, params.runtime, Dataset.load(paths.SHARED_DATA)
+    )
     our_seconds = time.perf_counter() - start
     if args.peak_memory:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10

@@ -9,7 +9,7 @@ from statistics import mean
 
 from study import EXPERTS, Study, options, paired, spread, trajectory
 
-from tgrd.presets.render import load_preset
+from tgrd.projects.render import load_preset
 
 LABELS = {
     "joined": ("Shards simply joined", {"label": {"method": "none"}}),

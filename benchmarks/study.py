@@ -12,15 +12,15 @@ import statistics
 from pathlib import Path
 
 from tgrd.common.files import read_json, write_json
+from tgrd.config import paths
 from tgrd.config.params import load_params
 from tgrd.config.training import Runtime
 from tgrd.data.dataset import Dataset
+from tgrd.detectors.inference import detect
 from tgrd.detectors.model_file import load
-from tgrd.detectors.world import single_world
-from tgrd.evaluation.inference import detect
 from tgrd.evaluation.scoring import score
-from tgrd.presets.render import change, load_preset, render, replace_entries
-from tgrd.stages import paths
+from tgrd.projects.render import change, load_preset, render, replace_entries
+from tgrd.runtime.processes import single_world
 
 EXPERTS = ("t1", "t2", "t3", "t4")
 # One carrier starts from an expert, as in `tgrd merge`, and one from the shared classes, as in the paper.

@@ -21,8 +21,8 @@ from tests.detectors.stock import stock_inputs, stock_twin
 from tgrd.config.architecture import Architecture
 from tgrd.data.batch import Batch
 from tgrd.detectors.base import Spec
-from tgrd.detectors.device import pick_device, pick_precision
 from tgrd.detectors.families import build
+from tgrd.runtime.device import pick_device, pick_precision
 
 CLASSES = tuple(map(str, range(80)))
 DEMO = SMALL | {"width": 64, "level_reach": 4, "bins": 8, "box_head_width": 256}

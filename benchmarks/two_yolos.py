@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from tgrd.data.readers.source import read_source
+from tgrd.readers.source import read_source
 
 IMAGE_SIZE, EPOCHS = 128, 20
 # Digits must not be mirrored. nbs=16 makes each batch one optimiser step.

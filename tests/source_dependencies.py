@@ -20,7 +20,6 @@ def sources_under(path):
 
 
 def imported_by(stage):
-    roots = {"tgrd.stages.launch", f"tgrd.stages.{stage}"}
-    modules = roots.union(*(_graph().find_upstream_modules(module) for module in roots))
+    modules = {f"tgrd.stages.{stage}", *_graph().find_upstream_modules(f"tgrd.stages.{stage}")}
     files = {f"src/{module.replace('.', '/')}.py" for module in modules}
-    return {"src/stage.py"} | {file for file in files if (ROOT / file).is_file()}
+    return {file for file in files if (ROOT / file).is_file()}

@@ -3,7 +3,7 @@ import pytest
 import torch
 from PIL import ExifTags, Image
 
-from tests.detectors.import_cases import NAMES, lively_detector, photo
+from tests.importing.cases import NAMES, lively_detector, photo
 from tgrd.api import UserError, load
 from tgrd.detectors.model_file import save
 

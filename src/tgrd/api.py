@@ -19,8 +19,8 @@ from tgrd.common.errors import UserError
 from tgrd.data.images import open_rgb, to_rgb
 from tgrd.data.loading import batch_of
 from tgrd.detectors.base import Detector
-from tgrd.detectors.device import pick_device
 from tgrd.importing.any import load_any
+from tgrd.runtime.device import pick_device
 
 __all__ = ["Detection", "Model", "UserError", "load"]
 

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.data.readers.samples import CAT, CAT_ROW, coco, lay_out, one_yolo, put
+from tests.readers.samples import CAT, CAT_ROW, coco, lay_out, one_yolo, put
 from tests.shared_data import shared
 from tgrd.cli import main
 

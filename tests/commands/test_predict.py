@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.detectors.import_cases import NAMES, lively_detector, photo
+from tests.importing.cases import NAMES, lively_detector, photo
 from tgrd.api import load
 from tgrd.cli import main
 from tgrd.detectors.model_file import save

@@ -3,7 +3,7 @@ import pytest
 from tgrd.commands.preset_options import PRESETS
 from tgrd.common.errors import UserError
 from tgrd.config.params import Params, load_params, parse_params
-from tgrd.presets.render import change, load_preset, render
+from tgrd.projects.render import change, load_preset, render
 
 
 def values(changes=None, preset="coco"):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from PIL import Image, ImageOps
 
-from tests.data.readers.samples import lay_out, picture, put
+from tests.readers.samples import lay_out, picture, put
 from tgrd.common.errors import UserError
 from tgrd.data.images import find_images, inspect_image, open_rgb
 

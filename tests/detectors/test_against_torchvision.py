@@ -4,7 +4,7 @@ from torchvision.ops import MultiScaleRoIAlign
 
 from tests.detectors.batches import make_batch, small_detector
 from tests.detectors.stock import stock_inputs, stock_twin
-from tgrd.detectors.roi_align import pool
+from tgrd.detectors.faster_rcnn.roi_align import pool
 
 STOCK_NAMES = {
     "classification": ("classification", "loss_classifier"),

@@ -4,7 +4,7 @@ import pytest
 import torch
 from timm.layers import Conv2dSame
 
-from tgrd.detectors.depthwise import speed_up_depthwise
+from tgrd.detectors.parts.depthwise import speed_up_depthwise
 
 
 @pytest.mark.parametrize("kind", [torch.nn.Conv2d, Conv2dSame])

@@ -4,7 +4,8 @@ import torch.fx.experimental._config as symbolic
 
 from tests.detectors.batches import CLASSES, make_batch, small_detector
 from tests.detectors.contract import UNEQUAL, DetectorContract, ignoring, total_loss
-from tgrd.detectors import matching, proposals
+from tgrd.detectors.faster_rcnn import proposals
+from tgrd.detectors.parts import matching
 
 
 class PyramidContract(DetectorContract):

@@ -15,7 +15,7 @@ from tgrd.common.errors import UserError
 from tgrd.config.architecture import Architecture
 from tgrd.data.batch import NO_BOX, Batch
 from tgrd.detectors.base import Spec
-from tgrd.detectors.yolo import Yolo
+from tgrd.detectors.yolo.detector import Yolo
 from tgrd.exporting.to_ultralytics import write_ultralytics
 
 
@@ -145,7 +145,7 @@ import cv2, numpy, torch
 from PIL import Image
 from tgrd.common.errors import UserError
 from tgrd.importing.any import load_any
-from tgrd.detectors.yolo_library import ultralytics
+from tgrd.detectors.yolo.library import ultralytics
 report = {"lazy": "ultralytics" not in sys.modules, "network": []}
 socket.getaddrinfo = lambda *arguments: report["network"].append(arguments[0])
 

@@ -8,10 +8,10 @@ from collections import defaultdict
 import pytest
 import yaml
 
-from tests.projects import run_stage, small_project, stages_of
+from tests.projects.running import run_stage, small_project, stages_of
 from tests.source_dependencies import ROOT, imported_by, sources_under
 from tgrd.config.params import load_params
-from tgrd.presets.scaffold import TEMPLATES
+from tgrd.projects.scaffold import TEMPLATES
 
 STAGES = yaml.safe_load((ROOT / "dvc.yaml").read_text())["stages"]
 
@@ -19,13 +19,22 @@ STAGES = yaml.safe_load((ROOT / "dvc.yaml").read_text())["stages"]
 @pytest.mark.parametrize("name", STAGES)
 def test_declared_code_is_the_imported_code(name):
     dependencies = STAGES[name].get("do", STAGES[name])["deps"]
-    declared = set().union(*(sources_under(path) for path in dependencies if path.startswith("src/")))
-    assert declared == imported_by(name)
+    declared, imported = [path for path in dependencies if path.startswith("src/")], imported_by(name)
+    assert imported <= set().union(*map(sources_under, declared))
+    assert [path for path in declared if not sources_under(path) & imported] == []
+
+
+@pytest.mark.parametrize("package", ["reporting", "readers", "merging", "exporting", "projects", "commands"])
+def test_no_training_depends_on(package):
+    for name in ("expert", "carrier", "progressive", "control", "reciprocal"):
+        dependencies = STAGES[name].get("do", STAGES[name])["deps"]
+        declared = set().union(*(sources_under(path) for path in dependencies if path.startswith("src/")))
+        assert not declared & sources_under(f"src/tgrd/{package}")
 
 
 @pytest.mark.parametrize("name", [name for name in TEMPLATES if name not in (".dvc/config", ".gitignore")])
 def test_a_new_project_gets_the_repositorys_files(name):
-    template = f"src/tgrd/presets/project/{TEMPLATES[name]}"
+    template = f"src/tgrd/projects/template/{TEMPLATES[name]}"
     assert (ROOT / template).read_bytes() == (ROOT / name).read_bytes(), f"cp {name} {template}"
 
 

@@ -7,7 +7,7 @@ import shutil
 import pytest
 import yaml
 
-from tests.projects import read, run_here, shell, small_project
+from tests.projects.running import read, run_here, shell, small_project
 
 COMMIT = "git -c user.name=a -c user.email=a@example.com commit -qm run"
 

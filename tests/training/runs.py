@@ -15,11 +15,11 @@ from tests.made_up import tiny_detector
 from tgrd.config.method import Afd, Reciprocal
 from tgrd.config.society import Generated
 from tgrd.config.training import Runtime, Train
-from tgrd.data.readers.source import read_source
 from tgrd.data.shapes import generate
-from tgrd.detectors.world import join_world, single_world
 from tgrd.method.progressive import FeatureDistillation
 from tgrd.method.reciprocal import ReciprocalTransfer
+from tgrd.readers.source import read_source
+from tgrd.runtime.processes import join_world, single_world
 from tgrd.training import loop
 from tgrd.training.optimizer import Optimizer
 from tgrd.training.resume import Checkpoint

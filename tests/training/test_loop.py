@@ -11,9 +11,9 @@ from tests.training import runs
 from tgrd.common.errors import UserError
 from tgrd.config.training import Train
 from tgrd.data.loading import Sample
-from tgrd.method.objective import Objective
 from tgrd.training.augment import augment
 from tgrd.training.batches import TrainingBatches
+from tgrd.training.objective import Objective
 from tgrd.training.optimizer import Optimizer
 from tgrd.training.schedule import Schedule, count_steps
 

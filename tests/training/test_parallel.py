@@ -5,11 +5,11 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from tests.projects import read, run_here, shell, small_params, small_project
+from tests.projects.running import read, run_here, shell, small_params, small_project
 from tests.source_dependencies import ROOT
 from tests.training import runs
 from tgrd.config.training import Runtime
-from tgrd.detectors.world import single_world
+from tgrd.runtime.processes import single_world
 from tgrd.stages.launch import torchrun_command
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import pytest
 import torch
 
-from tests.projects import run_here, shell, small_project
+from tests.projects.running import run_here, shell, small_project
 from tests.source_dependencies import ROOT
 from tests.training import runs
 from tgrd.config.method import Afd

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from tgrd.common.errors import UserError
 
 if TYPE_CHECKING:
-    from tgrd.data.readers.source import Source
+    from tgrd.readers.source import Source
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,8 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tgrd.data.readers.settle import ImagesNotFound
-    from tgrd.data.readers.source import read_source
+    from tgrd.readers.settle import ImagesNotFound
+    from tgrd.readers.source import read_source
 
     try:
         source = read_source(args.path, images=args.images, format=args.format)

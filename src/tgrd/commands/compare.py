@@ -26,9 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from tgrd.config.paths import SUMMARY
     from tgrd.reporting.comparison import compare, in_words
     from tgrd.reporting.runs import find_runs
-    from tgrd.stages.paths import SUMMARY
 
     comparison = compare(find_runs(args.experiments, SUMMARY), args.baseline, args.metric)
     print(json.dumps(comparison, indent=1) if args.json else in_words(comparison))

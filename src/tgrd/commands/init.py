@@ -14,8 +14,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tgrd.presets.choose import preset_text
-    from tgrd.presets.scaffold import require_empty, write_project
+    from tgrd.projects.choose import preset_text
+    from tgrd.projects.scaffold import require_empty, write_project
 
     require_empty(args.folder)
     write_project(args.folder, preset_text(args.preset, args.folder, args.data, args.weights, args.recipe))

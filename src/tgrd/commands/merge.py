@@ -47,10 +47,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from tgrd.common.files import read_json
     from tgrd.common.text import read_text
-    from tgrd.presets.merging import CARRIER, Request, merge_text
-    from tgrd.presets.scaffold import require_empty, write_project
+    from tgrd.config import paths
+    from tgrd.projects.merge import CARRIER, Request, merge_text
+    from tgrd.projects.scaffold import require_empty, write_project
     from tgrd.reporting.before_after import before_and_after
-    from tgrd.stages import paths
 
     require_empty(args.out)
     for option in ("epochs", "image_size", "batch_size"):

@@ -32,8 +32,8 @@ def run(args: argparse.Namespace) -> None:
     from tgrd.api import load
     from tgrd.common.files import atomic, write_json
     from tgrd.common.progress import progress
+    from tgrd.data.drawing import draw
     from tgrd.data.images import open_rgb
-    from tgrd.reporting.drawing import draw
 
     results_file, drawn = args.out / "results.json", args.out / "drawn"
     if results_file.resolve() in [path.resolve() for path in (args.model, args.ids, *args.inputs) if path]:
@@ -116,7 +116,7 @@ def _drawn_names(images: Sequence[Path]) -> list[Path]:
 def _ids_from(path: Path, images: Sequence[Path], classes: Sequence[str]) -> tuple[list[Any], dict[str, Any]]:
     """Classes are matched by name, and an image by the longest ending that its path shares with one entry."""
     from tgrd.common.progress import note
-    from tgrd.data.readers.coco import read_annotations
+    from tgrd.readers.coco.annotations import read_annotations
 
     truth = read_annotations(path)
     category_ids = dict(zip(truth.classes, truth.category_ids, strict=True))

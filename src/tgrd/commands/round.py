@@ -11,8 +11,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tgrd.presets.next_round import next_round_text
-    from tgrd.presets.scaffold import write_project
+    from tgrd.projects.next_round import next_round_text
+    from tgrd.projects.scaffold import write_project
 
     write_project(args.folder, next_round_text(args.folder, args.carrier))
     print(f"Wrote the next round. Run it with:\n  cd {shlex.quote(str(args.folder))} && dvc repro")

@@ -14,9 +14,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tgrd.data.readers.coco import read_annotations
     from tgrd.evaluation.results import read_results
     from tgrd.evaluation.scoring import score
+    from tgrd.readers.coco.annotations import read_annotations
 
     truth = read_annotations(args.truth)
     metrics = score(truth, read_results(args.results, truth))

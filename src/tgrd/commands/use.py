@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tgrd.presets.choose import preset_text
+    from tgrd.projects.choose import preset_text
 
     if not Path("dvc.yaml").is_file():
         raise UserError(

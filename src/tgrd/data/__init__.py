@@ -1,1 +1,1 @@
-"""One dataset type, the readers into it, and the batches out of it."""
+"""One dataset type, and the batches out of it."""

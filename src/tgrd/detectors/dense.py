@@ -10,12 +10,12 @@ from torch.nn import functional
 from torchvision.ops import batched_nms
 
 from tgrd.data.batch import Batch
-from tgrd.detectors.anchors import AnchorLayout, Anchors
 from tgrd.detectors.base import Features, Logits, Loss, Prediction
-from tgrd.detectors.boxes import clip, take
-from tgrd.detectors.losses import background_loss
-from tgrd.detectors.matching import taught_classes
-from tgrd.detectors.pyramid import PyramidDetector
+from tgrd.detectors.parts.anchors import AnchorLayout, Anchors
+from tgrd.detectors.parts.boxes import clip, take
+from tgrd.detectors.parts.losses import background_loss
+from tgrd.detectors.parts.matching import taught_classes
+from tgrd.detectors.parts.pyramid import PyramidDetector
 
 DENSE_STRIDES = (8, 16, 32, 64, 128)
 LEVEL_CANDIDATES = 1000  # the most that one level sends to NMS

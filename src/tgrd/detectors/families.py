@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from tgrd.detectors.base import Detector, Spec
-from tgrd.detectors.faster_rcnn import FasterRCNN
+from tgrd.detectors.faster_rcnn.detector import FasterRCNN
 from tgrd.detectors.fcos import FCOS
 from tgrd.detectors.gfl import GFL
 from tgrd.detectors.retinanet import RetinaNet
@@ -19,7 +19,7 @@ _FAMILIES: dict[str, Callable[[Spec], Detector]] = {
 def build(spec: Spec) -> Detector:
     """A detector in training mode, initialised from torch's global generator. Nothing is downloaded."""
     if spec.family == "yolo":
-        from tgrd.detectors.yolo import Yolo
+        from tgrd.detectors.yolo.detector import Yolo
 
         return Yolo(spec)
     return _FAMILIES[spec.family](spec)

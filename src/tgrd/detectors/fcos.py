@@ -6,13 +6,13 @@ from torch.nn import functional
 from torchvision.models.detection.fcos import FCOSClassificationHead, FCOSRegressionHead
 
 from tgrd.data.batch import NO_BOX, Batch
-from tgrd.detectors.anchors import AnchorLayout, Anchors
-from tgrd.detectors.backbones import group_norm
 from tgrd.detectors.base import Loss, Spec
-from tgrd.detectors.boxes import area, from_distances, giou_loss, to_distances
 from tgrd.detectors.dense import DENSE_STRIDES, DenseDetector, Positives
-from tgrd.detectors.losses import focal_loss, normalisers
-from tgrd.detectors.matching import BACKGROUND, in_parts
+from tgrd.detectors.parts.anchors import AnchorLayout, Anchors
+from tgrd.detectors.parts.backbones import group_norm
+from tgrd.detectors.parts.boxes import area, from_distances, giou_loss, to_distances
+from tgrd.detectors.parts.losses import focal_loss, normalisers
+from tgrd.detectors.parts.matching import BACKGROUND, in_parts
 
 _CENTRE_RADIUS = 1.5  # in strides
 

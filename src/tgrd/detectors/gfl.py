@@ -6,13 +6,13 @@ from torch.nn import functional
 from torchvision.models.detection.fcos import FCOSClassificationHead
 
 from tgrd.data.batch import NO_BOX, Batch
-from tgrd.detectors.anchors import AnchorLayout, Anchors
-from tgrd.detectors.backbones import group_norm
 from tgrd.detectors.base import Loss, Spec
-from tgrd.detectors.boxes import from_distances, giou_loss, iou, margin, to_distances
 from tgrd.detectors.dense import DENSE_STRIDES, DenseDetector, Positives
-from tgrd.detectors.losses import normalisers
-from tgrd.detectors.matching import BACKGROUND, in_parts
+from tgrd.detectors.parts.anchors import AnchorLayout, Anchors
+from tgrd.detectors.parts.backbones import group_norm
+from tgrd.detectors.parts.boxes import from_distances, giou_loss, iou, margin, to_distances
+from tgrd.detectors.parts.losses import normalisers
+from tgrd.detectors.parts.matching import BACKGROUND, in_parts
 
 _NEAREST = 9  # ATSS's candidates on each level
 _BOX_WEIGHT, _DISTRIBUTION_WEIGHT = 2.0, 0.25

@@ -6,13 +6,13 @@ from torchvision.models.detection.retinanet import RetinaNetClassificationHead, 
 from torchvision.ops import Conv2dNormActivation
 
 from tgrd.data.batch import Batch
-from tgrd.detectors.anchors import AnchorLayout, Anchors
-from tgrd.detectors.backbones import group_norm
 from tgrd.detectors.base import Loss, Spec
-from tgrd.detectors.boxes import from_deltas, giou_loss, to_deltas
 from tgrd.detectors.dense import DENSE_STRIDES, DenseDetector, Positives
-from tgrd.detectors.losses import focal_loss, normalisers
-from tgrd.detectors.matching import match_anchors
+from tgrd.detectors.parts.anchors import AnchorLayout, Anchors
+from tgrd.detectors.parts.backbones import group_norm
+from tgrd.detectors.parts.boxes import from_deltas, giou_loss, to_deltas
+from tgrd.detectors.parts.losses import focal_loss, normalisers
+from tgrd.detectors.parts.matching import match_anchors
 
 _OCTAVE = (1.0, 2 ** (1 / 3), 2 ** (2 / 3))
 

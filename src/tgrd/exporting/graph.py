@@ -6,14 +6,15 @@ from torch.nn import functional
 from torchvision.ops import batched_nms, roi_align
 
 from tgrd.data.batch import PAD_MULTIPLE, Batch
-from tgrd.detectors import faster_rcnn, proposals
-from tgrd.detectors import roi_align as pooling
 from tgrd.detectors.base import Detector, Features
-from tgrd.detectors.boxes import area, from_deltas
 from tgrd.detectors.dense import LEVEL_CANDIDATES, DenseDetector
-from tgrd.detectors.faster_rcnn import FasterRCNN
-from tgrd.detectors.pyramid import PyramidDetector
-from tgrd.detectors.yolo import NMS_IOU, PADDING_GREY, Yolo
+from tgrd.detectors.faster_rcnn import detector as faster_rcnn
+from tgrd.detectors.faster_rcnn import proposals
+from tgrd.detectors.faster_rcnn import roi_align as pooling
+from tgrd.detectors.faster_rcnn.detector import FasterRCNN
+from tgrd.detectors.parts.boxes import area, from_deltas
+from tgrd.detectors.parts.pyramid import PyramidDetector
+from tgrd.detectors.yolo.detector import NMS_IOU, PADDING_GREY, Yolo
 
 SCORE_THRESHOLD, MAX_DETECTIONS = 0.05, 100
 _UNBOUNDED = (1 << 20, 1 << 20)  # a batch's sizes would be traced as constants, so clipping is done here

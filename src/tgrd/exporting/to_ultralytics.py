@@ -9,7 +9,7 @@ import torch
 from tgrd.common.errors import UserError
 from tgrd.common.files import atomic
 from tgrd.detectors.base import Detector
-from tgrd.detectors.yolo import Yolo
+from tgrd.detectors.yolo.detector import Yolo
 
 
 def write_ultralytics(detector: Detector, path: Path) -> None:

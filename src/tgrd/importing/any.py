@@ -7,8 +7,8 @@ from pathlib import Path
 from tgrd.common.errors import UserError, did_you_mean
 from tgrd.detectors.base import Detector
 from tgrd.detectors.model_file import load
-from tgrd.detectors.pickles import read_pickle, require_file
-from tgrd.detectors.yolo_checkpoint import pickled_network
+from tgrd.detectors.parts.pickles import read_pickle, require_file
+from tgrd.detectors.yolo.checkpoint import pickled_network
 from tgrd.importing.from_torchvision import from_torchvision
 from tgrd.importing.from_ultralytics import from_ultralytics
 from tgrd.importing.subset import keep_classes

@@ -10,10 +10,10 @@ from torchvision import models
 
 from tgrd.common.errors import UserError
 from tgrd.config.architecture import Architecture, Family
-from tgrd.detectors.backbones import RESNETS
 from tgrd.detectors.base import Detector, Spec
 from tgrd.detectors.families import build
-from tgrd.detectors.pickles import fields
+from tgrd.detectors.parts.backbones import RESNETS
+from tgrd.detectors.parts.pickles import fields
 from tgrd.importing.subset import keep_classes
 
 _IMAGE_SIZE = (800, 1333)  # torchvision's default; a state dict does not record it

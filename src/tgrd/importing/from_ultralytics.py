@@ -5,8 +5,8 @@ from typing import Any
 
 from tgrd.config.architecture import Architecture
 from tgrd.detectors.base import Spec
-from tgrd.detectors.yolo import Yolo
-from tgrd.detectors.yolo_checkpoint import read_yolo
+from tgrd.detectors.yolo.checkpoint import read_yolo
+from tgrd.detectors.yolo.detector import Yolo
 
 
 def from_ultralytics(content: Any, path: Path) -> Yolo:

@@ -11,7 +11,7 @@ from tgrd.data.batch import Batch
 from tgrd.detectors.base import Detector, Features, Loss
 from tgrd.method.alignment import Adaptors, alignment_loss, resample
 from tgrd.method.idtd import fit_in_closed_form
-from tgrd.method.objective import Objective
+from tgrd.training.objective import Objective
 
 _RIDGE = 0.01  # more than IDTD's, as a few batches are all that it is fitted on
 

@@ -11,7 +11,7 @@ from tgrd.config.method import Reciprocal
 from tgrd.data.batch import Batch
 from tgrd.detectors.base import Detector, Features, Logits, Loss
 from tgrd.method.alignment import resample
-from tgrd.method.objective import Objective
+from tgrd.training.objective import Objective
 
 
 class ReciprocalTransfer(Objective):

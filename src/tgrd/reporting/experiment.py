@@ -42,7 +42,7 @@ class Model:
 
 @dataclass(frozen=True)
 class Experiment:
-    """The files that the report stage reads. Models and curves are keyed as in `stages.paths.model`."""
+    """The files that the report stage reads. Models and curves are keyed as in `config.paths.model`."""
 
     classes: Sequence[str]
     shared: Sequence[str]

@@ -7,8 +7,8 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from tgrd.data.dataset import Dataset
+from tgrd.data.drawing import LEAST_SIDE, draw, font
 from tgrd.data.images import open_rgb
-from tgrd.reporting.drawing import LEAST_SIDE, draw, font
 from tgrd.reporting.experiment import Experiment
 from tgrd.reporting.packing import encode, first_under, shrinking
 

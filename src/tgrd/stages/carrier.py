@@ -1,9 +1,9 @@
 """Train one initial carrier S_0 on the shared classes, or import it."""
 
+from tgrd.config import paths
 from tgrd.config.params import Params
 from tgrd.data.dataset import Dataset
-from tgrd.stages import paths
-from tgrd.stages.member import import_member, train_member
+from tgrd.training.members import import_member, train_member
 
 
 def run(params: Params, name: str) -> None:

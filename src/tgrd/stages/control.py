@@ -1,14 +1,14 @@
 """A control for one carrier: from S_0 to all classes at once, on the whole trajectory's budget."""
 
+from tgrd.config import paths
 from tgrd.config.params import Params
 from tgrd.data.dataset import Dataset
 from tgrd.data.society import Holdings, Society
 from tgrd.detectors.model_file import load
-from tgrd.method.objective import Objective
 from tgrd.method.progressive import afd_objective
 from tgrd.method.vocabulary import extend
-from tgrd.stages import paths
-from tgrd.stages.fitting import fit, seed_training
+from tgrd.training.fitting import fit, seed_training
+from tgrd.training.objective import Objective
 
 
 def run(params: Params, carrier: str, kind: str) -> None:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from tgrd.common.errors import UserError, did_you_mean
 from tgrd.common.progress import note
+from tgrd.config import paths
 from tgrd.config.params import Params
-from tgrd.data.readers.source import read_source, with_validation
-from tgrd.stages import paths
+from tgrd.readers.source import read_source, with_validation
 
 
 def run(params: Params, name: str) -> None:

@@ -6,14 +6,14 @@ import numpy as np
 
 from tgrd.common.files import write_json
 from tgrd.common.progress import note
+from tgrd.config import paths
 from tgrd.config.params import Params
 from tgrd.data.dataset import TRUE_LABEL, Dataset
 from tgrd.data.detections import Detections
+from tgrd.detectors.inference import detect
 from tgrd.detectors.model_file import load
-from tgrd.detectors.world import join_world
-from tgrd.evaluation.inference import detect
 from tgrd.evaluation.scoring import score
-from tgrd.stages import paths
+from tgrd.runtime.processes import join_world
 
 _SAMPLE_BOXES = 10
 

@@ -1,11 +1,12 @@
 """Planning-row fidelity: at each step, the real carrier's IDTD row beside the row that the plan used."""
 
 from tgrd.common.files import read_json, write_json
+from tgrd.config import paths
 from tgrd.config.params import Params
+from tgrd.data.dataset import Dataset
 from tgrd.data.society import Society
 from tgrd.detectors.model_file import load
-from tgrd.stages import paths
-from tgrd.stages.probing import measure
+from tgrd.method.probing import measure
 
 
 def run(params: Params) -> None:
@@ -25,7 +26,8 @@ def run(params: Params) -> None:
         detectors = {key: load(paths.model(key)) for key in remaining}
         detectors |= {name: load(paths.model(f"experts/{name}")) for name in experts}
         pairs = [(key, name) for key, names in remaining.items() for name in experts if name in names]
-        actual = measure(detectors, pairs, params.idtd, params.train.image_size, params.runtime)
+        images = Dataset.load(paths.SHARED_DATA)
+        actual = measure(detectors, pairs, params.idtd, params.train.image_size, params.runtime, images)
 
     result: dict[str, list[dict]] = {carrier: [] for carrier in orders}
     for carrier, order in orders.items():

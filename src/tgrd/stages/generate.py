@@ -1,8 +1,8 @@
 """Draw a synthetic dataset."""
 
+from tgrd.config import paths
 from tgrd.config.params import Params
 from tgrd.data.shapes import generate
-from tgrd.stages import paths
 
 
 def run(params: Params, name: str) -> None:

@@ -7,15 +7,15 @@ import numpy as np
 
 from tgrd.common.files import write_json
 from tgrd.common.progress import note
+from tgrd.config import paths
 from tgrd.config.params import Params
 from tgrd.data.coco_writer import write_coco
 from tgrd.data.dataset import TRUE_LABEL, Dataset
 from tgrd.data.detections import Detections
 from tgrd.data.society import Holdings, Society
-from tgrd.method.calibration import calibrate
-from tgrd.method.labelling import fill, fill_plainly, fuse, pool
-from tgrd.reporting.preview import write_preview
-from tgrd.stages import paths
+from tgrd.labelling.calibration import calibrate
+from tgrd.labelling.filling import fill, fill_plainly, fuse, pool
+from tgrd.labelling.preview import write_preview
 
 
 def run(params: Params) -> None:
@@ -65,9 +65,9 @@ def _renumbered(data: Dataset) -> Dataset:
 
 def _detect(params: Params, data: Dataset, scales: Sequence[float] = (1.0,)) -> dict[str, Detections]:
     """Only here is torch needed."""
+    from tgrd.detectors.inference import detect
     from tgrd.detectors.model_file import load
-    from tgrd.detectors.world import single_world
-    from tgrd.evaluation.inference import detect
+    from tgrd.runtime.processes import single_world
 
     world, found = single_world(params.runtime), {}
     for name in Society.load(paths.SOCIETY).experts:

@@ -2,11 +2,11 @@
 
 from tgrd.common.errors import UserError
 from tgrd.common.progress import note
+from tgrd.config import paths
 from tgrd.config.params import Params
 from tgrd.data.dataset import Dataset
 from tgrd.data.joining import join, without_validation_images
 from tgrd.data.partition import divide
-from tgrd.stages import paths
 
 
 def run(params: Params) -> None:

@@ -2,9 +2,9 @@
 
 from tgrd.common.files import read_json, write_json
 from tgrd.common.progress import note
+from tgrd.config import paths
 from tgrd.config.params import Params
 from tgrd.method.planner import plan
-from tgrd.stages import paths
 
 
 def run(params: Params) -> None:

@@ -3,6 +3,7 @@
 import copy
 
 from tgrd.common.files import read_json
+from tgrd.config import paths
 from tgrd.config.method import Idtd
 from tgrd.config.params import Params
 from tgrd.data.dataset import Dataset
@@ -10,11 +11,10 @@ from tgrd.data.society import Holdings
 from tgrd.detectors.base import Detector
 from tgrd.detectors.model_file import load
 from tgrd.method.planner import easiest
+from tgrd.method.probing import measure
 from tgrd.method.progressive import afd_objective
 from tgrd.method.vocabulary import extend
-from tgrd.stages import paths
-from tgrd.stages.fitting import fit, seed_training
-from tgrd.stages.probing import measure
+from tgrd.training.fitting import fit, seed_training
 
 
 def run(params: Params, carrier: str, step: str) -> None:
@@ -56,6 +56,6 @@ def _replan(params: Params, name: str, carrier: Detector, remaining: list[str], 
         expert: load(paths.model(f"experts/{expert}")) for expert in remaining
     }
     pairs = [(name, expert) for expert in remaining]
-    return easiest(
-        measure(detectors, pairs, settings, params.train.image_size, params.runtime)[name], remaining
-    )
+    images = Dataset.load(paths.SHARED_DATA)
+    table = measure(detectors, pairs, settings, params.train.image_size, params.runtime, images)
+    return easiest(table[name], remaining)

@@ -1,13 +1,13 @@
 """Teach one expert the classes that it lacks, guided by its frozen self and a final carrier."""
 
+from tgrd.config import paths
 from tgrd.config.params import Params
 from tgrd.data.dataset import Dataset
 from tgrd.data.society import Holdings, Society
 from tgrd.detectors.model_file import load
 from tgrd.method.reciprocal import ReciprocalTransfer
 from tgrd.method.vocabulary import extend
-from tgrd.stages import paths
-from tgrd.stages.fitting import fit, seed_training
+from tgrd.training.fitting import fit, seed_training
 
 
 def run(params: Params, carrier: str, name: str) -> None:

@@ -6,13 +6,13 @@ from typing import Any
 
 from tgrd.common.files import atomic, read_json, write_json
 from tgrd.common.progress import note
+from tgrd.config import paths
 from tgrd.config.params import Params
 from tgrd.data.dataset import Dataset
 from tgrd.reporting.experiment import Experiment, Model
 from tgrd.reporting.report import render
 from tgrd.reporting.summary import summary_file
 from tgrd.reporting.verdict import verdict
-from tgrd.stages import paths
 
 
 def run(params: Params) -> None:

@@ -15,8 +15,8 @@ from tgrd.config.training import Runtime
 from tgrd.data.batch import Batch
 from tgrd.data.dataset import Dataset
 from tgrd.data.loading import stream
-from tgrd.detectors.device import pick_precision
-from tgrd.detectors.world import World
+from tgrd.runtime.device import pick_precision
+from tgrd.runtime.processes import World
 from tgrd.training.batches import TrainingBatches
 from tgrd.training.curve import Curve
 from tgrd.training.optimizer import Optimizer

@@ -1,0 +1,1 @@
+"""Faster R-CNN, with its proposal network and its pooling."""

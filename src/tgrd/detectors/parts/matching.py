@@ -1,0 +1,99 @@
+"""Which box each anchor or region learns, for a whole batch of padded boxes at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tgrd.data.batch import NO_BOX, Batch
+from tgrd.detectors.parts.boxes import area, intersection, iou, margin
+
+BACKGROUND, UNUSED = -1, -2  # a match is one of these, or the index of a box
+_MAX_PAIRS = 2**24  # of an anchor and a box, at once
+_MOSTLY_INSIDE, _WELL_OVERLAPPED = 0.5, 0.3
+
+
+def in_parts(
+    function: Callable[[Tensor, Tensor], Tensor], boxes: Tensor, labels: Tensor, count: int
+) -> Tensor:
+    """`function(boxes, labels)` for as many images at a time as can be paired with `count` anchors."""
+    images = max(1, _MAX_PAIRS // (boxes.shape[1] * count))
+    if images >= len(boxes):
+        return function(boxes, labels)
+    return torch.cat(
+        [function(*part) for part in zip(boxes.split(images), labels.split(images), strict=True)]
+    )
+
+
+def overlaps(candidates: Tensor, boxes: Tensor, labels: Tensor) -> Tensor:
+    """[B, M, N] IoU with candidates [N, 4] or [B, N, 4]; 0 for a box that is padding."""
+    return iou((boxes * (labels != NO_BOX)[..., None])[:, :, None], candidates.unsqueeze(-3))
+
+
+def match_anchors(anchors: Tensor, batch: Batch, low: float, high: float) -> Tensor:
+    """[B, N]: an object from IoU `high`, background under `low`. Each box's best anchors are objects too."""
+
+    def match(boxes: Tensor, labels: Tensor) -> Tensor:
+        quality = overlaps(anchors, boxes, labels)
+        best, index = quality.max(1)
+        is_closest = (quality >= quality.amax(2, keepdim=True).clamp(min=1e-12)).any(1)
+        return torch.where((best >= high) | is_closest, index, torch.where(best < low, BACKGROUND, UNUSED))
+
+    return in_parts(match, batch.boxes, batch.labels, len(anchors))
+
+
+def covered(candidates: Tensor, regions: Tensor) -> Tensor:
+    """[B, I, N] bool: a box lies mostly inside a region or overlaps it well; a point lies inside it."""
+    regions, candidates = regions[:, :, None], candidates.unsqueeze(-3)
+    if candidates.shape[-1] == 2:
+        return margin(regions, candidates) >= 0
+    shared, own = intersection(regions, candidates), area(candidates)
+    return (shared > _MOSTLY_INSIDE * own) | (shared > _WELL_OVERLAPPED * (own + area(regions) - shared))
+
+
+def spare_ignored(matches: Tensor, candidates: Tensor, batch: Batch) -> Tensor:
+    """The matches, without the background that is covered by an ignored region of any class."""
+    if not batch.ignore_boxes.shape[1]:
+        return matches
+
+    def ignored(regions: Tensor, labels: Tensor) -> Tensor:
+        return (covered(candidates, regions) & (labels != NO_BOX)[..., None]).any(1)
+
+    if candidates.dim() == 3:  # each image's own few regions
+        spared = ignored(batch.ignore_boxes, batch.ignore_labels)
+    else:
+        spared = in_parts(ignored, batch.ignore_boxes, batch.ignore_labels, len(candidates))
+    return matches.masked_fill(spared & (matches == BACKGROUND), UNUSED)
+
+
+def taught_classes(matches: Tensor, candidates: Tensor, batch: Batch, classes: int) -> Tensor:
+    """[B, N, K or 1] bool: the outputs of a sigmoid head that the loss covers."""
+    used = (matches != UNUSED)[..., None]
+    if not batch.ignore_boxes.shape[1]:
+        return used
+
+    def is_clear(regions: Tensor, labels: Tensor) -> Tensor:
+        of_class = labels[..., None] == torch.arange(classes, device=labels.device)  # [B, I, K]
+        return covered(candidates, regions).mT.float() @ of_class.float() == 0
+
+    clear = in_parts(is_clear, batch.ignore_boxes, batch.ignore_labels, len(candidates))
+    return (clear | (matches >= 0)[..., None]) & used
+
+
+def sample(
+    matches: Tensor, batch: Batch, total: int, most_objects: int, stream: int
+) -> tuple[Tensor, Tensor]:
+    """Up to `total` random candidates of each image, objects first: their indices and their matches.
+
+    Both are [B, S]; a place that could not be filled is UNUSED. The draw depends on the image's seed alone.
+    """
+    count = matches.shape[1]
+    draws = [np.random.default_rng([seed % 2**64, stream]).random(count, np.float32) for seed in batch.seeds]
+    keys = torch.from_numpy(np.stack(draws)).to(matches.device, non_blocking=True)
+    object_keys, objects = keys.masked_fill(matches < 0, -4).topk(min(most_objects, count), sorted=False)
+    priority = keys.masked_fill(matches != BACKGROUND, -1).scatter_reduce_(
+        1, objects, object_keys + 2, "amax"
+    )
+    priority, chosen = priority.topk(min(total, count))
+    return chosen, matches.gather(1, chosen).masked_fill_(priority < 0, UNUSED)

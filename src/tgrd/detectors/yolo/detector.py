@@ -1,0 +1,195 @@
+"""Ultralytics YOLOv8, YOLO11 and YOLO26. The network is the stock one; Ultralytics loads on first use."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torchvision.ops import batched_nms, clip_boxes_to_image
+
+from tgrd.common.errors import UserError
+from tgrd.data.batch import Batch
+from tgrd.detectors.base import Detector, Features, Logits, Loss, Prediction, Spec
+from tgrd.detectors.parts.pickles import read_pickle
+from tgrd.detectors.yolo.blueprint import build_network, checked, class_branches, stock
+from tgrd.detectors.yolo.checkpoint import read_yolo
+from tgrd.detectors.yolo.loss import Grid, decode, head_loss, taught
+
+NMS_IOU = 0.7
+PADDING_GREY = 114  # what Ultralytics pads with
+_ONE_TO_MANY_SHARE = (0.8, 0.1)  # of YOLO26's loss, at the start and at the end of a training
+
+
+class Yolo(Detector):
+    """Of `architecture`, only `backbone`, `norm` and `frozen_stride` apply: the name fixes the rest."""
+
+    def __init__(self, spec: Spec) -> None:
+        super().__init__(spec)
+        if spec.architecture.norm == "group":
+            raise UserError(
+                "A YOLO has batch norm. Set its `model.norm` to batch, or with weights to frozen."
+            )
+        blueprint = checked(spec.yolo, "model file") if spec.yolo else stock(spec.architecture.backbone)
+        self.network = build_network(blueprint, spec.classes)
+        # The spec keeps the whole blueprint, so a model file does not depend on Ultralytics' own tables.
+        resolved = blueprint.model_dump(mode="json") | {"class_width": self._head.cv3[0][-1].in_channels}
+        self.spec = spec.model_copy(update={"yolo": resolved})
+        self._strides = [int(stride) for stride in self._head.stride]
+        self._backbone_depth = len(blueprint.table.backbone)
+        self._progress = 0.0
+        self._frozen_depth = self._depth_of(spec.architecture.frozen_stride)
+        self.network.model[: self._frozen_depth].requires_grad_(False)
+        self.train()
+
+    @property
+    def _head(self) -> Any:
+        return self.network.model[-1]
+
+    @property
+    def channels(self) -> dict[int, int]:
+        return {
+            s: branch[0].conv.in_channels for s, branch in zip(self._strides, self._head.cv2, strict=True)
+        }
+
+    def train(self, mode: bool = True) -> Yolo:
+        super().train(mode)
+        is_frozen = self.spec.architecture.norm == "frozen"
+        self.network.model[: self._backbone_depth if is_frozen else self._frozen_depth].eval()
+        return self
+
+    def load_backbone(self, path: Path | None) -> None:
+        """Start from a .pt of the same network, neck and head too. Class rows are kept by name."""
+        if path is None:
+            raise UserError(
+                f"YOLO weights are not downloaded. Get {self.spec.architecture.backbone}.pt from Ultralytics "
+                "and give its path in `weights`."
+            )
+        source = read_yolo(read_pickle(path), path)
+        donor = Yolo(
+            self.spec.model_copy(update={"classes": source.names, "yolo": source.blueprint.model_dump()})
+        )
+        donor.load_weights(source.weights, path)
+        donor = donor.with_classes(self.classes)
+        if _body_shapes(donor) != _body_shapes(self):
+            raise UserError(
+                f"{path} holds {source.backbone}, not {self.spec.architecture.backbone}. "
+                "Set `backbone` to the file's model, or give another file."
+            )
+        self.network, self.spec = donor.network.to(self._head.stride.device), donor.spec
+        self.train(self.training)
+
+    def load_weights(self, weights: dict[str, Tensor], source: Path) -> None:
+        try:
+            self.network.load_state_dict(weights)
+        except RuntimeError:
+            raise UserError(
+                f"{source}: the weights do not fit the file's own layer table, as after pruning or with "
+                "changed layers. Give a model made of Ultralytics' stock layers."
+            ) from None
+
+    def features(self, batch: Batch) -> Features:
+        pixels = batch.pixels
+        if batch.is_padded:
+            pixels = pixels.masked_fill(~batch.valid(1, pixels.shape), PADDING_GREY)
+        outputs = [pixels.contiguous(memory_format=torch.channels_last) / 255]
+        for layer in self.network.model[:-1]:
+            sources = [layer.f] if isinstance(layer.f, int) else layer.f
+            inputs = [outputs[source if source < 0 else source + 1] for source in sources]
+            outputs.append(layer(inputs[0] if isinstance(layer.f, int) else inputs))
+        return {
+            stride: outputs[source + 1] for stride, source in zip(self._strides, self._head.f, strict=True)
+        }
+
+    def set_progress(self, fraction: float) -> None:
+        self._progress = fraction
+
+    def loss(self, features: Features, batch: Batch) -> Loss:
+        head, levels = self._head, self._levels(features)
+        outputs = [(_run(head.cv3, levels), _run(head.cv2, levels))]
+        if hasattr(head, "one2one_cv2"):  # this head does not train the layers below it
+            detached = {stride: level.detach() for stride, level in levels.items()}
+            outputs.append((_run(head.one2one_cv3, detached), _run(head.one2one_cv2, detached)))
+        with torch.autocast(batch.pixels.device.type, enabled=False):
+            grid = Grid.of(levels)
+            background = taught(grid, _valid(levels, batch), batch, len(self.classes))
+            many, *one = (
+                head_loss(*output, grid, background, batch, one_to_one=index > 0)
+                for index, output in enumerate(outputs)
+            )
+        if not one:
+            return many
+        first, last = _ONE_TO_MANY_SHARE
+        share = first + (last - first) * self._progress
+        terms = {name: share * term + (1 - share) * one[0].terms[name] for name, term in many.terms.items()}
+        return Loss(terms, many.positives)
+
+    def class_logits(self, features: Features, batch: Batch, regions: Any = None) -> Logits:
+        levels = self._levels(features)
+        return Logits(_run(self._head.cv3, levels), _valid(levels, batch), exclusive=False)
+
+    def candidates(self, features: Features) -> tuple[Tensor, Tensor, Tensor]:
+        """Each cell's box [B, N, 4], and the score [B, N] and label [B, N] of its best class."""
+        levels = self._levels(features)
+        grid = Grid.of(levels)
+        logits, labels = _run(self._head.cv3, levels).max(-1)
+        low, high = decode(_run(self._head.cv2, levels), grid.centres, grid.strides).split(2, -1)
+        # Nothing keeps YOLO26's distances positive.
+        return torch.cat([low, torch.maximum(low, high)], -1), logits.sigmoid(), labels
+
+    @torch.no_grad()
+    def predict(
+        self, features: Features, batch: Batch, score_threshold: float = 0.05, max_detections: int = 100
+    ) -> list[Prediction]:
+        """As Ultralytics predicts by default: the one-to-many head, one class for each cell, then NMS."""
+        predictions = []
+        for boxes, scores, labels, size in zip(*self.candidates(features), batch.sizes, strict=True):
+            sure = (scores > score_threshold).nonzero()[:, 0]
+            kept = sure[batched_nms(boxes[sure], scores[sure], labels[sure], NMS_IOU)[:max_detections]]
+            predictions.append(Prediction(clip_boxes_to_image(boxes[kept], size), scores[kept], labels[kept]))
+        return predictions
+
+    def with_classes(self, classes: Sequence[str]) -> Yolo:
+        grown = Yolo(self.spec.model_copy(update={"classes": tuple(classes)})).to(self._head.stride.device)
+        new_rows = [row for row, name in enumerate(classes) if name in self.classes]
+        old_rows = [self.classes.index(classes[row]) for row in new_rows]
+        last_convolutions = {branch[-1] for branch in class_branches(grown._head)}
+        weights = self.state_dict()
+        for prefix, module in grown.named_modules():
+            if module in last_convolutions:
+                for name, fresh in module.state_dict(prefix=f"{prefix}.").items():
+                    fresh[new_rows] = weights[name][old_rows]
+                    weights[name] = fresh
+        grown.load_state_dict(weights)
+        grown.history = self.history
+        return grown.train(self.training)
+
+    def _levels(self, features: Features) -> Features:
+        return {stride: features[stride] for stride in self._strides}
+
+    def _depth_of(self, stride: int) -> int:
+        """How many of the backbone's layers work at this stride or a finer one."""
+        reached = 1
+        for depth, layer in enumerate(self.network.model[: self._backbone_depth]):
+            reached *= max(
+                (part.stride[0] for part in layer.modules() if isinstance(part, nn.Conv2d)), default=1
+            )
+            if reached > stride:
+                return depth
+        return self._backbone_depth
+
+
+def _run(branches: Iterable[nn.Module], levels: Features) -> Tensor:
+    """[B, N, C] fp32: each level through its own branch."""
+    outputs = (branch(level) for branch, level in zip(branches, levels.values(), strict=True))
+    return torch.cat([output.permute(0, 2, 3, 1).flatten(1, 2) for output in outputs], 1).float()
+
+
+def _valid(levels: Features, batch: Batch) -> Tensor:
+    return torch.cat([batch.valid(stride, level.shape).flatten(1) for stride, level in levels.items()], 1)
+
+
+def _body_shapes(detector: Yolo) -> list[torch.Size]:
+    return [parameter.shape for parameter in detector.network.model[:-1].parameters()]

@@ -1,0 +1,1 @@
+"""Filling the gaps in partly labelled data with the experts' predictions."""

@@ -1,0 +1,1 @@
+"""Making one detector of several: join, graft and distil."""

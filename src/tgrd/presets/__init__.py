@@ -1,1 +1,0 @@
-"""Ready parameters, and the files of a new project."""

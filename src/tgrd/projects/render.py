@@ -1,0 +1,83 @@
+"""A preset is a few changes to paper.yaml. Rendering gives a whole params.yaml with its comments."""
+
+import io
+from collections.abc import Mapping, MutableMapping
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML
+
+from tgrd.common.text import load_yaml
+from tgrd.config.params import parse_params, steps_for
+
+_FOLDER = Path(__file__).parent / "presets"
+_BASE = "base"  # the key with which a preset names the one that it builds on
+_RECIPE = "recipe"  # the key with which it chooses `recommended` over `paper`; not inherited
+_EVERY = "*"  # in `experts` or `carriers`, changes to all members
+
+
+def _yaml() -> YAML:
+    yaml = YAML()
+    yaml.width = 4096
+    yaml.representer.add_representer(
+        type(None), lambda dumper, _: dumper.represent_scalar("tag:yaml.org,2002:null", "null")
+    )
+    return yaml
+
+
+def load_preset(name: str, recipe: str | None = None) -> Any:
+    """The parameters of a preset, as maps that keep their comments. `recipe` replaces the preset's own.
+
+    A preset leaves out a carrier by setting it to null.
+    """
+    if name == "paper":
+        return _yaml().load(_FOLDER / "paper.yaml")
+    changes = load_yaml(_FOLDER / f"{name}.yaml")
+    values = load_preset(changes.pop(_BASE, "paper"), recipe="paper")
+    own = changes.pop(_RECIPE, "paper")
+    change(values, changes)
+    for carrier in [name for name, member in values["carriers"].items() if member is None]:
+        del values["carriers"][carrier]
+    if (recipe or own) == "recommended":
+        change(values, recommended())
+    return values
+
+
+def recommended() -> dict[str, Any]:
+    """The changes that make the paper's recipe the recommended one."""
+    return load_yaml(_FOLDER / "recommended.yaml")
+
+
+def change(values: MutableMapping[str, Any], changes: Mapping[str, Any]) -> None:
+    """Merge maps key by key. An empty map empties one."""
+    for key, new in changes.items():
+        for name in list(values) if key == _EVERY else [key]:
+            if isinstance(new, Mapping) and new and isinstance(values.get(name), MutableMapping):
+                change(values[name], new)
+            else:
+                values[name] = inline(new)
+
+
+def replace_entries(section: MutableMapping[str, Any], entries: Mapping[str, Any]) -> None:
+    """Give a name-keyed section other entries, one to a line."""
+    section.clear()
+    section.update({name: inline(entry) for name, entry in entries.items()})
+
+
+def inline(value: Any) -> Any:
+    """The value, set to be written on one line."""
+    if not isinstance(value, Mapping | list):
+        return value
+    yaml, text = _yaml(), io.StringIO()
+    yaml.default_flow_style = True
+    yaml.dump(value, text)
+    return _yaml().load(text.getvalue())
+
+
+def render(values: Any) -> str:
+    """The text of params.yaml, validated, with a step for each expert."""
+    values["progressive"]["steps"] = inline(steps_for(len(values["experts"])))
+    yaml, text = _yaml(), io.StringIO()
+    yaml.dump(values, text)
+    parse_params(YAML(typ="safe").load(text.getvalue()))
+    return text.getvalue()

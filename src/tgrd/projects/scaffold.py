@@ -1,0 +1,72 @@
+"""Writing a new git and DVC project."""
+
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+from tgrd.common.errors import UserError
+from tgrd.common.files import write_text
+
+_PACKAGE = Path(__file__).parents[1]
+# Path in a project -> file in projects/template. The repository has the same files, and a test compares them.
+TEMPLATES = {
+    "dvc.yaml": "pipeline.yaml",  # DVC would take a second dvc.yaml for a pipeline
+    "src/stage.py": "stage.txt",
+    ".gitignore": "gitignore.txt",
+    ".dvcignore": "dvcignore.txt",
+    ".dvc/config": "dvc_config.txt",
+    ".dvc/.gitignore": "dvc_gitignore.txt",
+    "models/pretrained/none": "none.txt",
+    "models/pretrained/hub": "hub.txt",
+}
+
+
+def require_empty(folder: Path) -> None:
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise UserError(f"{folder} exists and is not an empty folder. Name a new one.")
+    if not shutil.which("git"):
+        raise UserError("DVC experiments need git, which is not on PATH. Install it.")
+
+
+def write_project(folder: Path, params: str) -> None:
+    """The project gets its own copy of the code: DVC tracks it, and upgrading tgrd invalidates no run."""
+    require_empty(folder)
+    existed = folder.exists()
+    try:
+        shutil.copytree(
+            _PACKAGE,
+            folder / "src/tgrd",
+            ignore=shutil.ignore_patterns("__pycache__"),
+            copy_function=shutil.copyfile,
+        )
+        for name, template in {**TEMPLATES, "README.md": "readme.txt"}.items():
+            write_text(folder / name, (_PACKAGE / "projects/template" / template).read_text(encoding="utf-8"))
+        write_text(folder / "params.yaml", params)
+        _commit(folder)
+    except BaseException:
+        shutil.rmtree(folder, ignore_errors=True)  # it held nothing of the user's
+        if existed:
+            folder.mkdir(exist_ok=True)
+        raise
+
+
+def _commit(folder: Path) -> None:
+    """`dvc exp` needs a first commit, also where git has no identity."""
+    environment = {
+        name: value for name, value in os.environ.items() if name not in ("GIT_DIR", "GIT_WORK_TREE")
+    }
+
+    def git(*arguments: str, check: bool = True) -> bool:
+        done = subprocess.run(
+            ["git", *arguments], cwd=folder, env=environment, capture_output=True, text=True
+        )
+        if check and done.returncode:
+            raise UserError(f"git failed in {folder}: {done.stderr.strip()}")
+        return done.returncode == 0
+
+    git("init", "--quiet")
+    git("add", "--all")
+    has_identity = git("config", "user.email", check=False) and git("config", "user.name", check=False)
+    identity = [] if has_identity else ["-c", "user.name=tgrd", "-c", "user.email=tgrd@localhost"]
+    git(*identity, "commit", "--quiet", "--message", "Start a TGRD project")

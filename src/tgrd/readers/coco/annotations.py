@@ -1,0 +1,194 @@
+"""One COCO JSON file, read without touching any image."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tgrd.common.errors import UserError
+from tgrd.common.progress import note
+from tgrd.common.text import load_json
+from tgrd.data.dataset import TRUE_LABEL, Dataset
+from tgrd.readers.draft import Draft
+from tgrd.readers.findings import Findings
+from tgrd.readers.values import declared_size, flag, number, text
+
+
+def read_annotations(path: Path) -> Dataset:
+    """Ground truth as pycocotools sees it: images and classes in id order, no box clipped or dropped.
+
+    `files` holds the names as written. Categories that share a name get their id after it.
+    """
+    findings = Findings()
+    dataset = parse_coco(load_coco(path), path, findings, for_scoring=True).dataset()
+    for kind, repair in findings.repairs.items():
+        note(f"note: {kind}: {repair.count:,}, such as {repair.example}")
+    uses = Counter(dataset.classes)
+    pairs = zip(dataset.classes, dataset.category_ids, strict=True)
+    return replace(
+        dataset, classes=tuple(name if uses[name] == 1 else f"{name} ({id})" for name, id in pairs)
+    )
+
+
+def id_key(value: Any) -> str:
+    """What ids are matched by, so that 7, 7.0 and "7" are one id. Any JSON value has a key."""
+    if type(value) is int:  # nearly always, and millions of times
+        return str(value)
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
+
+
+def image_positions(dataset: Dataset) -> dict[str, int]:
+    """Each image's position, by `id_key`."""
+    return {id_key(dataset.image_id(image)): image for image in range(len(dataset))}
+
+
+def class_positions(dataset: Dataset) -> dict[str, int]:
+    """Each class's position, by `id_key`."""
+    return {id_key(id): label for label, id in enumerate(dataset.category_ids)}
+
+
+def load_coco(path: Path) -> Any:
+    """The parsed file without the outlines of boxes, which are most of its size."""
+    return load_json(path, _without_outline)
+
+
+def _without_outline(entry: dict) -> dict:
+    if entry.get("bbox"):
+        entry.pop("segmentation", None)
+    return entry
+
+
+def parse_coco(document: Any, path: Path, findings: Findings, for_scoring: bool = False) -> Draft:
+    """With `for_scoring`, as in pycocotools, all categories stay and boxes of unlisted ones are left out."""
+    if not isinstance(document, dict) or "images" not in document:
+        raise UserError(
+            f'{path} is not a COCO annotation file: it has no "images" list. '
+            "Give the ground truth, exported in COCO format."
+        )
+    reader = _Reader(document, path, findings, for_scoring)
+    reader.each("categories", reader.category)
+    reader.each("images", reader.image)
+    reader.number_by_id()
+    reader.each("annotations", reader.annotation)
+    return reader.draft
+
+
+class _Reader:
+    def __init__(self, document: dict, path: Path, findings: Findings, for_scoring: bool) -> None:
+        self.document, self.path, self.findings, self.for_scoring = document, path, findings, for_scoring
+        self.draft = Draft(path)
+        self.categories: dict[str, tuple[int | str, str]] = {}
+        self.images: dict[str, tuple[int | str, str, tuple[int, int]]] = {}
+        self.labels: dict[str, int] = {}
+        self.positions: dict[str, int] = {}
+        self.annotation_ids: set[str] = set()
+
+    def entries(self, key: str) -> list:
+        entries = self.document.get(key) or []
+        if not isinstance(entries, list):
+            raise UserError(f'{self.path}: "{key}" must be a list. Export the file again in COCO format.')
+        return entries
+
+    def each(self, key: str, read: Callable[[dict], None]) -> None:
+        for index, entry in enumerate(self.entries(key)):
+            try:
+                if not isinstance(entry, dict):
+                    raise ValueError("it must be an object")
+                read(entry)
+            except (ValueError, RecursionError) as error:
+                raise UserError(f"{self.path}, {key}[{index}]: {error}. Mend or remove that entry.") from None
+
+    def category(self, entry: dict) -> None:
+        id = _own_id(entry.get("id"))
+        _add_once(self.categories, (id, text(entry.get("name", id), "name")))
+
+    def image(self, entry: dict) -> None:
+        id = _own_id(entry.get("id"))
+        address = "/".join(str(entry.get("coco_url") or "").split("/")[-2:])  # all that LVIS gives
+        name = text(entry.get("file_name") or address or (id if self.for_scoring else None), "file_name")
+        _add_once(self.images, (id, name, declared_size(entry.get("width"), entry.get("height"))))
+
+    def number_by_id(self) -> None:
+        if not self.for_scoring:
+            self.drop_unused_parent()
+        # Scoring breaks ties by image in pycocotools' order, in which "10" comes before "9".
+        for id, name, size in sorted(self.images.values(), key=lambda row: (isinstance(row[0], str), row[0])):
+            self.positions[id_key(id)] = self.draft.add_image(name, size, id)
+        ordered = sorted(self.categories.values(), key=lambda row: id_order(row[0]))
+        self.draft.category_ids = [id for id, _ in ordered]
+        self.draft.classes = [name for _, name in ordered]
+        self.labels = {id_key(id): label for label, (id, _) in enumerate(ordered)}
+
+    def drop_unused_parent(self) -> None:
+        """Roboflow lists the project itself as a category, the supercategory of all the others."""
+        categories = self.entries("categories")
+        parents = {str(entry.get("supercategory")) for entry in categories} - {"none"}
+        tops = [id_key(entry["id"]) for entry in categories if entry.get("supercategory") == "none"]
+        unused = {key for key in tops if self.categories[key][1] in parents}
+        if unused:
+            boxes = (box for box in self.entries("annotations") if isinstance(box, dict))
+            for key in sorted(unused - {id_key(box.get("category_id")) for box in boxes}):
+                _, name = self.categories.pop(key)
+                self.findings.repair("unused parent category dropped", f"{name!r} in {self.path}")
+
+    def annotation(self, entry: dict) -> None:
+        image = self.positions.get(id_key(entry.get("image_id")))
+        label = self.labels.get(id_key(entry.get("category_id")))
+        if image is None or label is None:
+            key, table = ("image_id", "images") if image is None else ("category_id", "categories")
+            if key not in entry:
+                raise ValueError(f"{key} is missing")
+            if image is not None and not self.for_scoring:
+                raise ValueError(f'{key} {entry[key]!r:.40} is not listed under "{table}"')
+            self.findings.repair(f"box with an unlisted {key} dropped", f"{entry[key]!r:.40} in {self.path}")
+            return
+        if "id" in entry:
+            key = id_key(entry["id"])
+            if key in self.annotation_ids:
+                self.findings.repair("box with a repeated annotation id kept", f"id {key} in {self.path}")
+            self.annotation_ids.add(key)
+        x, y, width, height = self.box(entry)
+        area = entry.get("area")
+        self.draft.add_box(
+            image,
+            label,
+            (x, y, x + width, y + height),
+            flag(entry.get("iscrowd", 0), "iscrowd"),
+            abs(width * height) if area is None or area == "" else number(area, "area"),
+            number(entry.get("score"), "score") if entry.get("model_labelled") is True else TRUE_LABEL,
+        )
+
+    def box(self, entry: dict) -> list[float]:
+        box, outline = entry.get("bbox"), entry.get("segmentation")
+        if isinstance(box, list) and len(box) == 4:
+            return [number(value, "a bbox value") for value in box]
+        if not box and isinstance(outline, list) and all(isinstance(part, list) for part in outline):
+            points = [number(value, "a segmentation value") for part in outline for value in part]
+            if points and len(points) % 2 == 0:
+                self.findings.repair("polygon read as its box", f"id {entry.get('id')} in {self.path}")
+                xs, ys = points[::2], points[1::2]
+                return [min(xs), min(ys), max(xs) - min(xs), max(ys) - min(ys)]
+        raise ValueError("bbox must be [x, y, width, height]")
+
+
+def id_order(id: int | str) -> tuple[bool, int | str]:
+    """Sort key: numbers by value, also when quoted, then other text."""
+    key = id_key(id)
+    return (False, int(key)) if key.removeprefix("-").isdecimal() and len(key) < 100 else (True, key)
+
+
+def _own_id(value: Any) -> int | str:
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    if type(value) is int:
+        return value
+    if not isinstance(value, str):
+        raise ValueError("id must be a whole number or text")
+    return text(value, "id")
+
+
+def _add_once(table: dict, row: tuple) -> None:
+    earlier = table.setdefault(id_key(row[0]), row)
+    if earlier[1:] != row[1:]:
+        raise ValueError(f"id {row[0]!r} is given to both {earlier[1]!r} and {row[1]!r}")

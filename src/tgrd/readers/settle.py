@@ -1,0 +1,155 @@
+"""Bring a split's labels and its images into agreement: sizes, EXIF rotation, boxes inside the image."""
+
+import itertools
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from tgrd.common.errors import UserError
+from tgrd.common.progress import progress
+from tgrd.data.dataset import Dataset
+from tgrd.data.images import ImageFacts, inspect_image
+from tgrd.readers.draft import Draft
+from tgrd.readers.findings import Findings, some
+from tgrd.readers.tree import is_file
+
+_ROUNDING = 0.01  # pixels: a box that passes the edge by less is clipped without being counted
+_CHUNK = 1024
+_TASK = 32  # images handed to a thread at once: handing one over costs more than checking a small one
+
+
+class ImagesNotFound(UserError):
+    """Not one of a split's images is there, though its labels were read."""
+
+
+def settle(draft: Draft, split: str, verify: bool, findings: Findings) -> Dataset:
+    """Without `verify`, an image that cannot be read passes if the labels declare its size."""
+    declared = draft.dataset()
+    facts = _inspect(declared, draft.origin, split, verify, findings)
+    sizes = np.array([fact[:2] for fact in facts], dtype=np.int32).reshape(-1, 2)
+    orientations = np.array([fact.orientation for fact in facts])
+    dataset = replace(
+        declared, sizes=sizes, digests=np.array([fact.digest for fact in facts], dtype=np.uint64)
+    )
+    if draft.in_fractions:
+        scale = sizes[dataset.owners()].astype(np.float64)
+        dataset = replace(
+            dataset, boxes=dataset.boxes * np.tile(scale, 2), areas=dataset.areas * scale.prod(1)
+        )
+    else:
+        _refuse_fractions(dataset, draft.origin)
+        dataset = _upright(dataset, declared.sizes, orientations, draft.origin, findings)
+    _count(findings, "image turned upright by its EXIF tag", dataset, np.flatnonzero(orientations > 1))
+    return _inside(dataset, draft.origin, findings)
+
+
+def _count(findings: Findings, kind: str, dataset: Dataset, images: np.ndarray) -> None:
+    if len(images):
+        findings.repair(kind, dataset.path(images[0]), len(images))
+
+
+def _inspect(
+    dataset: Dataset, origin: Path, split: str, verify: bool, findings: Findings
+) -> list[ImageFacts]:
+    def attempt(image: int) -> ImageFacts | UserError:
+        try:
+            return inspect_image(dataset.path(image), verify)
+        except UserError as error:
+            width, height = dataset.sizes[image]
+            return error if verify or not width else ImageFacts(width, height, 1, 0)
+
+    def attempt_all(task: range) -> list[ImageFacts | UserError]:
+        return [attempt(image) for image in task]
+
+    images = range(len(dataset))
+    if verify and images and not any(is_file(dataset.path(image)) for image in images):
+        raise ImagesNotFound(
+            f"{origin}: none of its {len(dataset):,} images was found, such as {dataset.path(0)}. "
+            "Give the images folder."
+        )
+    with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
+        # A chunk at a time, so that Ctrl-C does not wait for the whole queue.
+        tasks = (task for chunk in _cut(images, _CHUNK) for task in pool.map(attempt_all, _cut(chunk, _TASK)))
+        facts = itertools.chain.from_iterable(tasks)
+        results = list(progress(facts, f"{split} images", len(dataset)))
+    if errors := [result for result in results if isinstance(result, UserError)]:
+        listing = some(errors, 20, "\n  ")
+        raise UserError(f"{origin}: {len(errors):,} of the {split} images cannot be read:\n  {listing}")
+    if unread := [dataset.path(image) for image in images if not results[image].digest]:
+        findings.warn(
+            f"{len(unread):,} {split} images could not be read, so only their labels were: {some(unread, 1)}."
+        )
+    return results
+
+
+def _cut(images: range, size: int) -> list[range]:
+    return [images[start : start + size] for start in range(0, len(images), size)]
+
+
+def _refuse_fractions(dataset: Dataset, origin: Path) -> None:
+    boxes = dataset.boxes
+    if len(boxes) and np.abs(boxes).max() <= 1.5 and (boxes % 1).any() and dataset.sizes.min() > 8:
+        raise UserError(f"{origin}: every box lies within one pixel. Write boxes in pixels, not fractions.")
+
+
+def _upright(
+    dataset: Dataset, declared: np.ndarray, orientations: np.ndarray, origin: Path, findings: Findings
+) -> Dataset:
+    """Turn the boxes of images whose declared size shows that they were drawn on the stored pixels."""
+    unknown = declared[:, 0] == 0
+    as_shown = (declared == dataset.sizes).all(1)
+    as_stored = (declared[:, ::-1] == dataset.sizes).all(1) & (orientations > 4) & ~as_shown
+    if len(wrong := np.flatnonzero(~(unknown | as_shown | as_stored))):
+        (width, height), (said_width, said_height) = dataset.sizes[wrong[0]], declared[wrong[0]]
+        others = f" ({len(wrong):,} images differ)" if len(wrong) > 1 else ""
+        raise UserError(
+            f"{origin}: {dataset.path(wrong[0])} is {width} x {height}, but its labels say {said_width} x "
+            f"{said_height}{others}. Restore the image that was labelled, or mend the size and the boxes."
+        )
+    _count(
+        findings,
+        "size taken from the image",
+        dataset,
+        np.flatnonzero(unknown & (np.diff(dataset.offsets) > 0)),
+    )
+    boxes = dataset.boxes.copy()
+    for image in np.flatnonzero(as_stored).tolist():
+        turned = boxes[dataset.span(image)][:, [1, 0, 3, 2]]
+        width, height = dataset.sizes[image]
+        if orientations[image] in (6, 7):
+            turned[:, [0, 2]] = width - turned[:, [2, 0]]
+        if orientations[image] in (7, 8):
+            turned[:, [1, 3]] = height - turned[:, [3, 1]]
+        boxes[dataset.span(image)] = turned
+    owners = dataset.owners()
+    _count(findings, "box turned with its image", dataset, owners[as_stored[owners]])
+    return replace(dataset, boxes=boxes)
+
+
+def _inside(dataset: Dataset, origin: Path, findings: Findings) -> Dataset:
+    owners = dataset.owners()
+    ordered = np.sort(dataset.boxes.reshape(-1, 2, 2), axis=1).reshape(-1, 4)
+    boxes = ordered.clip(0, np.tile(dataset.sizes[owners], 2))
+    whole, visible = ((each[:, 2:] - each[:, :2]).prod(1) for each in (ordered, boxes))
+    keep = visible > 0
+    clipped = keep & (np.abs(boxes - ordered) > _ROUNDING).any(1)
+    _count(
+        findings,
+        "box with swapped corners put in order",
+        dataset,
+        owners[keep & (ordered != dataset.boxes).any(1)],
+    )
+    _count(findings, "box clipped to its image", dataset, owners[clipped])
+    _count(findings, "box with no area dropped", dataset, owners[whole == 0])
+    _count(findings, "box outside its image dropped", dataset, owners[~keep & (whole > 0)])
+    if (far := visible < 0.75 * whole).sum() > 0.1 * len(boxes):
+        findings.warn(
+            f"{origin}: {far.sum():,} of {len(boxes):,} boxes lie well outside their images, such as in "
+            f"{dataset.path(owners[far][0])}. Are corners and sizes mixed up, or were the images resized?"
+        )
+    areas = np.where(dataset.areas > 0, dataset.areas, visible)
+    areas = np.where(clipped, np.minimum(areas, visible), areas)
+    return replace(dataset, boxes=boxes, areas=areas).keep_boxes(keep)

@@ -1,0 +1,138 @@
+"""A user's dataset, in whatever format and layout, as splits of the one dataset type."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tgrd.common.errors import UserError
+from tgrd.data.dataset import Dataset
+from tgrd.readers.classes import share_classes
+from tgrd.readers.findings import Findings, Repair
+from tgrd.readers.formats import read_drafts
+from tgrd.readers.settle import settle
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    path: Path
+    format: str  # coco, yolo, voc, or images when there are no labels
+    splits: dict[str, Dataset]  # those of train, val and test that have images, with the same classes
+    repairs: dict[str, Repair]  # by kind
+    warnings: list[str]
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return next(iter(self.splits.values())).classes
+
+    def as_json(self) -> dict[str, Any]:
+        """What `tgrd check --json` prints. `boxes` and `per_class` include the ignored regions."""
+        return {
+            "format": self.format,
+            "classes": list(self.classes),
+            "splits": {split: _counts(dataset) for split, dataset in self.splits.items()},
+            "repairs": {kind: vars(repair) for kind, repair in self.repairs.items()},
+            "warnings": self.warnings,
+        }
+
+    def summary(self) -> str:
+        """The format, each split's counts, the repairs and the warnings, in a few lines."""
+        lines = [f"{self.path}: format {self.format}, {_of(len(self.classes), 'class', 'classes')}"]
+        used = np.unique(np.concatenate([dataset.labels for dataset in self.splits.values()]))
+        if len(used) < len(self.classes):
+            lines[0] += f", {len(used):,} in use"
+        for split, dataset in self.splits.items():
+            counts = _counts(dataset)
+            line = f"  {split:<5}  {_of(len(dataset), 'image', 'images')}"
+            line += f", {_of(counts['boxes'], 'box', 'boxes')}"
+            if counts["ignored"]:
+                line += f" ({counts['ignored']:,} crowd or difficult)"
+            if counts["negatives"] and self.classes:
+                line += f", {_of(counts['negatives'], 'image', 'images')} with no box"
+            lines.append(line)
+        lines += [f"repair: {kind}: {r.count:,}, such as {r.example}" for kind, r in self.repairs.items()]
+        lines += [f"warning: {warning}" for warning in self.warnings]
+        return "\n".join(lines)
+
+
+def read_source(
+    path: Path,
+    *,
+    images: Path | None = None,
+    format: str = "auto",
+    aliases: Mapping[str, str] | None = None,
+    verify: bool = True,
+) -> Source:
+    """Read a folder, a COCO JSON or a YOLO yaml, with its splits as published.
+
+    `aliases` renames classes, old name to new; names that the data lacks are passed over.
+    Every image is hashed. With `verify`, a missing or truncated image is an error.
+    """
+    findings = Findings()
+    try:
+        format, drafts = read_drafts(path, images, format, findings)
+    except OSError as error:
+        raise UserError(
+            f"{error.filename or path} cannot be read: {error.strerror}. Check the path."
+        ) from None
+    for split in [split for split, draft in drafts.items() if not draft.files]:
+        findings.warn(f"{drafts.pop(split).origin}: the {split} split has no images.")
+    if not drafts:
+        raise UserError(f"{path}: no images were found. Check the path, or give the images folder.")
+    splits = {split: settle(draft, split, verify, findings) for split, draft in drafts.items()}
+    splits = share_classes(splits, aliases or {}, findings)
+    for split, dataset in splits.items():
+        if format != "images" and not len(dataset.boxes):
+            findings.warn(f"{drafts[split].origin}: the {split} split has no boxes.")
+    _warn_of_leaks(splits, findings)
+    return Source(path, format, splits, findings.repairs, findings.warnings)
+
+
+def with_validation(source: Source, fraction: float = 0.2, seed: int = 0) -> tuple[Dataset, Dataset]:
+    """Train and val for any source.
+
+    Unless it has both, `fraction` of its first split is held out, with identical images on one side.
+    A test split is used only when there is no other.
+    """
+    if "train" in source.splits and "val" in source.splits:
+        return source.splits["train"], source.splits["val"]
+    if not 0 < fraction < 1:
+        raise UserError(f"The validation fraction is {fraction}, but must be between 0 and 1.")
+    whole = next(iter(source.splits.values()))
+    # Groups are numbered by their first image, so replacing an image's bytes does not move the others.
+    first: dict[int | bytes, int] = {}
+    keys = zip(whole.digests.tolist(), whole.files.tolist(), strict=True)
+    groups = np.array([first.setdefault(digest or file, len(first)) for digest, file in keys])
+    if len(first) < 2:
+        raise UserError(f"{source.path} has only one distinct image, so none can be held out. Add images.")
+    count = min(max(round(fraction * len(first)), 1), len(first) - 1)
+    held_out = np.random.default_rng(seed).permutation(len(first))[groups] < count
+    return whole.take(np.flatnonzero(~held_out)), whole.take(np.flatnonzero(held_out))
+
+
+def _warn_of_leaks(splits: dict[str, Dataset], findings: Findings) -> None:
+    for (name, one), (other_name, other) in combinations(splits.items(), 2):
+        if len(same := np.flatnonzero(np.isin(other.digests, one.digests) & (other.digests != 0))):
+            twin = int(np.argmax(one.digests == other.digests[same[0]]))
+            findings.warn(
+                f"Identical images are in {name} and {other_name}: {len(same):,}, such as {one.path(twin)} "
+                f"and {other.path(same[0])}. They flatter the scores; keep each in one split."
+            )
+
+
+def _counts(dataset: Dataset) -> dict[str, Any]:
+    per_class = np.bincount(dataset.labels, minlength=len(dataset.classes)).tolist()
+    return {
+        "images": len(dataset),
+        "boxes": len(dataset.boxes),
+        "ignored": int(dataset.ignore.sum()),
+        "negatives": int((np.diff(dataset.offsets) == 0).sum()),
+        "per_class": dict(zip(dataset.classes, per_class, strict=True)),
+    }
+
+
+def _of(count: int, one: str, many: str) -> str:
+    return f"{count:,} {one if count == 1 else many}"

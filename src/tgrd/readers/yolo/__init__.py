@@ -1,0 +1,1 @@
+"""YOLO text labels, in Ultralytics' and Darknet's layouts."""

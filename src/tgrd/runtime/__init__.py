@@ -1,0 +1,1 @@
+"""Where a run happens: its device, precision and processes."""

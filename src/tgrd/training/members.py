@@ -1,0 +1,46 @@
+"""Making a member of the society: train it on its own data, or import it."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from tgrd.config.architecture import Architecture
+from tgrd.config.params import Params
+from tgrd.config.society import HUB_WEIGHTS, NO_WEIGHTS, Member
+from tgrd.data.dataset import Dataset
+from tgrd.detectors.base import Detector, History, Spec
+from tgrd.detectors.families import build
+from tgrd.training.curve import Curve
+from tgrd.training.fitting import fit, seed_training, write_outputs
+from tgrd.training.objective import Objective
+
+
+def train_member(params: Params, key: str, member: Member, data: Dataset) -> None:
+    seed = seed_training(member.seed, key)
+    if member.family == "import":
+        detector = _read(member, classes=None).with_classes(data.classes)
+    else:
+        architecture = Architecture(**{**params.model.model_dump(), **member.model})
+        size = params.train.image_size
+        detector = build(
+            Spec(family=member.family, classes=data.classes, architecture=architecture, image_size=size)
+        )
+        if member.weights != NO_WEIGHTS:
+            detector.load_backbone(None if member.weights == HUB_WEIGHTS else Path(member.weights))
+    data = data.take(np.flatnonzero(data.labelled.all(axis=1)))
+    fit(params, key, Objective(detector), data, seed=seed, epochs=member.epochs, overrides=member.train)
+
+
+def import_member(key: str, member: Member, classes: Sequence[str] | None) -> None:
+    detector = _read(member, classes)
+    detector.history = History()
+    if os.environ.get("RANK", "0") == "0":
+        write_outputs(key, detector, Curve())
+
+
+def _read(member: Member, classes: Sequence[str] | None) -> Detector:
+    from tgrd.importing.any import load_any
+
+    return load_any(Path(member.weights), names=member.names, aliases=member.aliases, classes=classes)

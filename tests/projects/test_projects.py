@@ -1,0 +1,198 @@
+"""`tgrd init`, `use`, `round` and `merge`."""
+
+import contextlib
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from tests.projects.running import read, run_here, small_project
+from tgrd.cli import main
+from tgrd.config.params import load_params
+from tgrd.config.society import Generated
+from tgrd.data.coco_writer import write_coco
+from tgrd.data.shapes import generate
+from tgrd.detectors.model_file import load
+from tgrd.readers.source import read_source
+from tgrd.reporting.before_after import before_and_after
+
+pytestmark = pytest.mark.xdist_group("projects")
+
+
+def tgrd(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    """t1 and t3 know two shared classes and one more each; the data has two more that neither knows."""
+    return run_here(small_project(tmp_path_factory.mktemp("finished") / "project"))
+
+
+@pytest.fixture
+def experts(finished):
+    return [finished / f"models/experts/{name}.safetensors" for name in ("t1", "t3")]
+
+
+def labelled_for(finished, classes, folder, images):
+    for split, data in read_source(finished / "data/generated/main").splits.items():
+        data = data.take(list(range(len(data)))[images]).with_classes(classes)
+        (folder / split).mkdir(parents=True)
+        for image in range(len(data)):
+            shutil.copy(data.path(image), folder / split)
+        write_coco(data, folder / split / "_annotations.coco.json", images=data.path(0).parent)
+    return folder
+
+
+def test_init_fits_the_preset_to_the_data_and_changes_none_of_it(tmp_path):
+    generate(Generated(train=8, val=4, size=32, forms=6, colours=2), tmp_path / "data")
+    (tmp_path / "backbone.pth").touch()
+    before = {path: path.read_bytes() for path in (tmp_path / "data").rglob("*.*")}
+    options = ["--data", tmp_path / "data", "--weights", tmp_path / "backbone.pth"]
+    assert tgrd("init", tmp_path / "new", "--preset", "coco", *options) == 0
+    params = load_params(tmp_path / "new/params.yaml")
+    assert (params.partition.shared, [expert.classes for expert in params.experts.values()]) == (8, [1] * 4)
+    assert {member.weights for member in params.carriers.values()} == {str(tmp_path / "backbone.pth")}
+    assert {path: path.read_bytes() for path in (tmp_path / "data").rglob("*.*")} == before
+
+
+@pytest.mark.parametrize(
+    ("options", "schedule"),
+    [
+        (["--preset", "demo"], "continuous"),
+        (["--preset", "demo", "--recipe", "paper"], "restart"),
+        (["--preset", "smoke"], "restart"),
+        (["--preset", "smoke", "--recipe", "recommended"], "continuous"),
+    ],
+)
+def test_the_recipe_is_the_presets_own_unless_one_is_asked_for(tmp_path, options, schedule):
+    assert tgrd("init", tmp_path / "new", *options) == 0
+    assert load_params(tmp_path / "new/params.yaml").progressive.schedule == schedule
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["init", "new", "--preset", "asl"], "Add --data"),
+        (["init", "new", "--data", "nowhere"], "nowhere"),
+        (["init", "new", "--weights", "nothing.pth"], "no file nothing.pth"),
+        (["init", "."], "not an empty folder"),
+        (["use", "demo"], "no dvc.yaml here"),
+    ],
+)
+def test_a_mistake_writes_nothing(tmp_path, monkeypatch, capsys, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    Path("mine.txt").touch()
+    assert tgrd(*arguments) == 1
+    assert message in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["mine.txt"]
+
+
+def test_use_keeps_the_previous_parameters(tmp_path):
+    with contextlib.chdir(small_project(tmp_path / "project")):
+        mine = Path("params.yaml").read_text()
+        assert tgrd("use", "demo") == tgrd("use", "smoke") == 0
+        assert Path("params.yaml.1.bak").read_text() == mine
+        assert [
+            load_params(Path(name)).partition.shared for name in ("params.yaml.2.bak", "params.yaml")
+        ] == [40, 2]
+
+
+def test_the_next_round_starts_from_the_reciprocal_detectors(finished, tmp_path):
+    with contextlib.chdir(finished):
+        assert tgrd("round", tmp_path / "next") == 0
+    first, second = read(finished), read(run_here(tmp_path / "next"))
+    for name, reciprocal in first["carriers"]["retinanet"]["reciprocal"].items():
+        assert second["experts"][name]["AP"] == reciprocal["AP"] > 0
+    assert second["carriers"]["retinanet"]["initial"]["AP"] == first["carriers"]["retinanet"]["final"]["AP"]
+
+
+def test_merge_runs_dvc_and_ends_with_each_class_before_and_after(finished, experts, tmp_path, capsys):
+    first, second = (load(path).classes for path in experts)
+    data = [
+        labelled_for(finished, first, tmp_path / "a b", slice(0, None, 2)),
+        labelled_for(finished, second, tmp_path / "c", slice(1, None, 2)),
+    ]
+    options = ["--epochs", 1, "--batch-size", 4, "--alias", f"{second[-1]}=50% & <b>"]
+    assert tgrd("merge", *experts, "--data", *data, "--out", tmp_path / "out", *options) == 0
+    *table, _, last = capsys.readouterr().out.splitlines()
+    merged = load(Path(last.removeprefix("Merged model: ")))
+    assert merged.classes == (*first, "50% & <b>")
+    assert [line.split("  ")[0] for line in table] == ["class", *merged.classes, "mean"]
+    assert (tmp_path / "out/data/labels/preview.jpg").exists()
+
+
+def test_merge_with_no_labels_reports_agreement(finished, experts, tmp_path):
+    images = shutil.copytree(finished / "data/generated/main/train", tmp_path / "photos")
+    assert (
+        tgrd("merge", *experts, "--data", images, "--out", tmp_path / "out", "--epochs", 1, "--no-run") == 0
+    )
+    params = tmp_path / "out/params.yaml"
+    params.write_text(
+        params.read_text().replace("threshold: 0.4", "threshold: 0.1")
+    )  # the experts are unsure
+    summary = read(run_here(tmp_path / "out"))
+    assert summary["reference"] == "agreement"
+    assert (
+        "agreement" in summary["carriers"]["merged"]["final"]
+        and "AP" not in summary["carriers"]["merged"]["final"]
+    )
+
+
+def test_merge_adds_classes_that_no_model_knows(finished, experts, tmp_path):
+    everything = read_source(finished / "data/generated/main").classes
+    data = labelled_for(finished, everything[4:], tmp_path / "new", slice(None))
+    assert (
+        tgrd("merge", experts[0], "--data", data, "--out", tmp_path / "out", "--epochs", 1, "--no-run") == 0
+    )
+    merged = load(run_here(tmp_path / "out") / "models/carriers/step2/merged.safetensors")
+    assert merged.classes == (*load(experts[0]).classes, *everything[4:])
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        (["gone.pt"], "gone.pt"),
+        (["--alias", "sofa=couch"], "--alias: no model or dataset has the class 'sofa'"),
+        (["--classes", "red disk"], "Did you mean 'red disc'"),
+        (["--epochs", "0"], "--epochs must be more than 0"),
+    ],
+)
+def test_merge_refuses_before_any_work(experts, tmp_path, capsys, more, message):
+    (tmp_path / "photos").mkdir()
+    Image.new("RGB", (8, 8)).save(tmp_path / "photos/one.png")
+    assert tgrd("merge", *experts, *more, "--data", tmp_path / "photos", "--out", tmp_path / "out") == 1
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_closing_table_takes_each_classs_best_expert():
+    def model(**per_class):
+        return {"classes": [*per_class, "rare"], "metrics": {"per_class": per_class}}
+
+    experts = {"experts/a": model(cat=50, dog=10), "experts/b": model(dog=30)}
+    lines = before_and_after(experts, model(cat=48, dog=36), "agreement").splitlines()
+    assert [line.split() for line in lines[1:5]] == [
+        ["cat", "a", "50.0", "48.0", "-2.0"],
+        ["dog", "b", "30.0", "36.0", "+6.0"],
+        ["rare", "a", "absent", "absent"],
+        ["mean", "40.0", "42.0", "+2.0"],
+    ]
+    assert "agreement before" in lines[0]
+
+
+def test_light_commands_and_stages_do_not_import_torch(finished, tmp_path):
+    project = shutil.copytree(finished, tmp_path / "project")
+    script = """
+import sys
+from tgrd import cli
+from tgrd.stages import launch
+assert cli.main(["plan", "reports/idtd.json", "--start", "retinanet"]) == 0
+for stage in ("generate main", "dataset main", "partition", "label", "plan", "report"):
+    assert launch.main(["stage.py", *stage.split()]) == 0
+assert "torch" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=project, check=True)
