@@ -22,7 +22,7 @@ def write(path, **changes):
         (lambda path: path.touch(), "not a tgrd model"),
         (lambda path: torch.save({}, path), "not a tgrd model"),
         (lambda path: safetensors.torch.save_file({"x": torch.zeros(1)}, path), "not a tgrd model"),
-        (lambda path: write(path, format=2), "Upgrade tgrd"),
+        (lambda path: write(path, format=3), "Upgrade tgrd"),
         (lambda path: write(path, spec={"family": "detr"}), "family"),
         (write, "do not fit"),
     ],

@@ -36,11 +36,10 @@ class Train(Section):
 
     families: dict[Family, Overrides] = Field(default_factory=dict)
 
-    def resolved(self, family: Family, overrides: Overrides) -> "Train":
+    def resolved(self, family: str, overrides: Overrides) -> "Train":
         """These settings for one training: the family's keys on top, then the stage's."""
-        return Train(
-            **{**self.model_dump(exclude={"families"}), **self.families.get(family, {}), **overrides}
-        )
+        own = next((keys for name, keys in self.families.items() if name == family), {})
+        return Train(**{**self.model_dump(exclude={"families"}), **own, **overrides})
 
 
 class Runtime(Section):

@@ -23,6 +23,8 @@ class Batch:
     ignore_labels: Tensor  # [B, I] int64, or NO_BOX
     indices: tuple[int, ...]  # where each image is in its dataset
     seeds: tuple[int, ...]  # per image, for any sampling, so that it does not depend on the batch
+    gap_boxes: Tensor | None = None  # [B, G, 4] parts of the images that are not labelled for every class
+    gap_classes: Tensor | None = None  # [B, G, K] bool: the classes that each part is not labelled for
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -38,6 +40,14 @@ class Batch:
         rows = torch.arange(shape[-2], device=device).view(-1, 1) * stride
         columns = torch.arange(shape[-1], device=device) * stride
         return (rows < sizes[:, 0]) & (columns < sizes[:, 1])
+
+    def unlabelled(self, points: Tensor) -> Tensor | None:
+        """[B, N, K] bool: the classes of which nothing is known at points [N, 2] or [B, N, 2], if any."""
+        if self.gap_boxes is None or self.gap_classes is None:
+            return None
+        (low, high), points = self.gap_boxes[:, None].split(2, -1), points[..., None, :]
+        inside = ((low <= points) & (points < high)).all(-1)  # [B, N, G]
+        return inside.float() @ self.gap_classes.float() > 0
 
     def to(self, device: torch.device) -> Batch:
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}

@@ -12,6 +12,8 @@ from tgrd.data.batch import NO_BOX, PAD_MULTIPLE, Batch
 from tgrd.data.dataset import Dataset
 from tgrd.data.images import open_rgb
 
+EVERYWHERE = (-1e6, -1e6, 1e6, 1e6)
+
 
 @dataclass(frozen=True, eq=False)
 class Sample:
@@ -21,6 +23,7 @@ class Sample:
     ignore: np.ndarray  # [n]
     index: int = 0
     seed: int = 0
+    gaps: tuple[tuple[tuple[float, ...], np.ndarray], ...] = ()  # a box, and [K] what it is not labelled for
 
 
 def fitted_size(size: Sequence[int], image_size: tuple[int, int]) -> tuple[int, int]:
@@ -34,7 +37,8 @@ def load_sample(dataset: Dataset, index: int, image_size: tuple[int, int]) -> Sa
     image = open_rgb(dataset.path(index), at_least=size).resize(size, Image.Resampling.BILINEAR)
     rows = dataset.span(index)
     boxes = dataset.boxes[rows] * np.tile(size / dataset.sizes[index], 2)
-    return Sample(image, boxes, dataset.labels[rows], dataset.ignore[rows], index)
+    gaps = () if dataset.labelled[index].all() else ((EVERYWHERE, ~dataset.labelled[index]),)
+    return Sample(image, boxes, dataset.labels[rows], dataset.ignore[rows], index, gaps=gaps)
 
 
 def collate(samples: Sequence[Sample]) -> Batch:
@@ -50,7 +54,19 @@ def collate(samples: Sequence[Sample]) -> Batch:
         *_padded_boxes(samples, [sample.ignore for sample in samples], least=0),
         indices=tuple(sample.index for sample in samples),
         seeds=tuple(sample.seed for sample in samples),
+        **_padded_gaps(samples),
     )
+
+
+def _padded_gaps(samples: Sequence[Sample]) -> dict[str, torch.Tensor]:
+    gaps = [(row, slot, *gap) for row, one in enumerate(samples) for slot, gap in enumerate(one.gaps)]
+    if not gaps:
+        return {}
+    shape = len(samples), max(len(sample.gaps) for sample in samples)
+    boxes, classes = np.zeros((*shape, 4), np.float32), np.zeros((*shape, len(gaps[0][3])), bool)
+    for row, slot, box, unlabelled in gaps:
+        boxes[row, slot], classes[row, slot] = box, unlabelled
+    return {"gap_boxes": torch.from_numpy(boxes), "gap_classes": torch.from_numpy(classes)}
 
 
 def _padded_boxes(

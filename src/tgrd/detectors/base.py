@@ -1,4 +1,4 @@
-"""The interface that every detector family implements, and all that the method sees of one."""
+"""The two interfaces: a teacher predicts boxes, and a detector also gives features and can be trained."""
 
 from __future__ import annotations
 
@@ -6,26 +6,31 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
+import torch
+from PIL import Image
 from torch import Tensor, nn
 
-from tgrd.config.architecture import Architecture, Family
+from tgrd.config.architecture import Architecture
 from tgrd.config.section import Section
 from tgrd.data.batch import Batch
+from tgrd.data.loading import batch_of
 
 Features = dict[int, Tensor]  # stride -> [B, C, h, w], in rising stride
 
 
 class Spec(Section):
-    """All that is needed to rebuild a detector. Stored in its model file."""
+    """All that is needed to rebuild a model. Stored in its model file."""
 
-    family: Family
+    family: str  # a key of `families.FAMILIES`
     classes: tuple[str, ...]
-    architecture: Architecture
+    architecture: Architecture = Architecture()
     image_size: tuple[int, int]  # an image is scaled to fit this shorter and longer side
     dropped: int = 0  # Faster R-CNN: rows of classes that were taken out, which count as background
     yolo: dict[str, Any] | None = None  # a YOLO's layer table and widths; None: the stock `backbone`
+    inner: dict[str, Any] | None = None  # what else a teacher or a merged model needs, in its own terms
 
 
 class History(Section):
@@ -51,15 +56,40 @@ class Logits:
 
 @dataclass(frozen=True)
 class Prediction:
-    """One image's boxes in the batch's pixels, best first."""
+    """One image's boxes, best first: from `predict` in the batch's pixels, from `find` in its own."""
 
-    boxes: Tensor  # [D, 4] fp32 x1, y1, x2, y2
+    boxes: Tensor  # [D, 4] x1, y1, x2, y2
     scores: Tensor  # [D] fp32
     labels: Tensor  # [D] int64 index into the detector's classes
 
 
-class Detector(nn.Module, ABC):
-    """The backbone runs once, in `features`; everything else takes its result."""
+@dataclass(frozen=True, eq=False)
+class Picture:
+    image: Image.Image  # upright RGB
+    path: Path | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Framed:
+    """Images as a network takes them, and the way back to their own pixels."""
+
+    batch: Batch
+    sizes: np.ndarray  # [B, 2] each image's own width and height
+    scales: np.ndarray  # [B, 2] the batch's pixels for one of the image's, across and down
+    offsets: np.ndarray  # [B, 2] where the image's corner lies in the batch
+
+    def restore(self, predictions: Sequence[Prediction]) -> list[Prediction]:
+        """On the CPU, in each image's own pixels and clipped to it."""
+        restored = []
+        for one, *place in zip(predictions, self.sizes, self.scales, self.offsets, strict=True):
+            size, scale, offset = (np.tile(pair, 2) for pair in place)
+            boxes = torch.from_numpy(((one.boxes.cpu().numpy() - offset) / scale).clip(0, size))
+            restored.append(Prediction(boxes, one.scores.cpu(), one.labels.cpu()))
+        return restored
+
+
+class Teacher(nn.Module, ABC):
+    """Has classes and predicts boxes, which is all that labelling, scoring and distilling need."""
 
     def __init__(self, spec: Spec) -> None:
         super().__init__()
@@ -69,6 +99,51 @@ class Detector(nn.Module, ABC):
     @property
     def classes(self) -> tuple[str, ...]:
         return self.spec.classes
+
+    @property
+    def device(self) -> torch.device:
+        return next((tensor.device for tensor in self.parameters()), torch.device("cpu"))
+
+    @abstractmethod
+    def find(
+        self,
+        pictures: Sequence[Picture],
+        score_threshold: float = 0.05,
+        max_detections: int = 100,
+        scale: float = 1.0,
+    ) -> list[Prediction]:
+        """Final boxes on the CPU, in each picture's own pixels, found at `scale` times the input size."""
+
+    def set_image_size(self, image_size: tuple[int, int]) -> None:
+        self.spec = self.spec.model_copy(update={"image_size": tuple(image_size)})
+
+    def input_size(self, scale: float = 1.0) -> tuple[int, int]:
+        shorter, longer = (max(1, round(scale * side)) for side in self.spec.image_size)
+        return shorter, longer
+
+    def freeze(self) -> Self:
+        return self.eval().requires_grad_(False)
+
+
+class Detector(Teacher):
+    """The backbone runs once, in `features`; everything else takes its result."""
+
+    def frame(self, images: Sequence[Image.Image], image_size: tuple[int, int]) -> Framed:
+        """Scale and pad images for prediction, as the family's own library does."""
+        batch, sizes = batch_of(images, image_size), np.array([image.size for image in images])
+        return Framed(batch, sizes, np.array(batch.sizes)[:, ::-1] / sizes, np.zeros_like(sizes))
+
+    @torch.no_grad()
+    def find(
+        self,
+        pictures: Sequence[Picture],
+        score_threshold: float = 0.05,
+        max_detections: int = 100,
+        scale: float = 1.0,
+    ) -> list[Prediction]:
+        framed = self.frame([picture.image for picture in pictures], self.input_size(scale))
+        batch = framed.batch.to(self.device)
+        return framed.restore(self.predict(self.features(batch), batch, score_threshold, max_detections))
 
     @property
     @abstractmethod
@@ -107,6 +182,3 @@ class Detector(nn.Module, ABC):
 
     def set_progress(self, fraction: float) -> None:
         """Told before each training step how much of the training is done, for a loss with a schedule."""
-
-    def freeze(self) -> Detector:
-        return self.eval().requires_grad_(False)

@@ -1,25 +1,38 @@
-"""From a spec to a detector of its family."""
+"""From a spec to a model of its family."""
 
-from collections.abc import Callable
+import importlib
 
-from tgrd.detectors.base import Detector, Spec
-from tgrd.detectors.faster_rcnn.detector import FasterRCNN
-from tgrd.detectors.fcos import FCOS
-from tgrd.detectors.gfl import GFL
-from tgrd.detectors.retinanet import RetinaNet
+from tgrd.common.errors import UserError
+from tgrd.detectors.base import Detector, Spec, Teacher
 
-_FAMILIES: dict[str, Callable[[Spec], Detector]] = {
-    "retinanet": RetinaNet,
-    "fcos": FCOS,
-    "faster_rcnn": FasterRCNN,
-    "gfl": GFL,
+# Each family's module in this package and its class, imported on first use: some need an optional library.
+FAMILIES = {
+    "retinanet": "retinanet.RetinaNet",
+    "fcos": "fcos.FCOS",
+    "faster_rcnn": "faster_rcnn.detector.FasterRCNN",
+    "gfl": "gfl.GFL",
+    "yolo": "yolo.detector.Yolo",
+    "joined": "merged.joined.Joined",
+    "grafted": "merged.grafted.Grafted",
 }
 
 
-def build(spec: Spec) -> Detector:
-    """A detector in training mode, initialised from torch's global generator. Nothing is downloaded."""
-    if spec.family == "yolo":
-        from tgrd.detectors.yolo.detector import Yolo
+def build_teacher(spec: Spec) -> Teacher:
+    """A model in training mode, initialised from torch's global generator. Nothing is downloaded."""
+    if spec.family not in FAMILIES:
+        raise UserError(f"This tgrd has no model family {spec.family!r}. If a newer one wrote it, upgrade.")
+    module, _, name = FAMILIES[spec.family].rpartition(".")
+    return getattr(importlib.import_module(f"tgrd.detectors.{module}"), name)(spec)
 
-        return Yolo(spec)
-    return _FAMILIES[spec.family](spec)
+
+def build(spec: Spec) -> Detector:
+    return require_detector(build_teacher(spec), f"A {spec.family} model")
+
+
+def require_detector(model: Teacher, name: object) -> Detector:
+    if not isinstance(model, Detector):
+        raise UserError(
+            f"{name} gives only boxes, and this needs a detector's features and layers. It can teach in "
+            "`tgrd merge` and in the label stage, and run in `tgrd predict`."
+        )
+    return model

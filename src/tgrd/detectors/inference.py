@@ -6,14 +6,15 @@ import torch
 from tgrd.common.progress import progress
 from tgrd.data.dataset import Dataset
 from tgrd.data.detections import Detections
-from tgrd.data.loading import PlainBatches, stream
-from tgrd.detectors.base import Detector
+from tgrd.data.images import open_rgb
+from tgrd.data.loading import PlainBatches
+from tgrd.detectors.base import Picture, Teacher
 from tgrd.runtime.processes import World
 
 
 @torch.no_grad()
 def detect(
-    detector: Detector,
+    detector: Teacher,
     dataset: Dataset,
     world: World,
     score_threshold: float = 0.05,
@@ -24,14 +25,13 @@ def detect(
 ) -> Detections:
     """In fp32, at `scale` times the detector's input size. Processes share the images; all get the result."""
     detector.to(world.device, memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
-    shorter, longer = (max(1, round(scale * side)) for side in detector.spec.image_size)
-    batches = PlainBatches(dataset, (shorter, longer), batch_size)
-    mine = range(world.rank, len(batches), world.size)
+    mine = PlainBatches(dataset, detector.input_size(scale), batch_size).groups[world.rank :: world.size]
     found = []
-    for batch in progress(stream(batches, mine, world.device, world.workers), label, len(mine)):
-        predictions = detector.predict(detector.features(batch), batch, score_threshold, max_detections)
-        for index, (height, width), one in zip(batch.indices, batch.sizes, predictions, strict=True):
-            boxes = one.boxes.cpu().numpy() * np.tile(dataset.sizes[index] / [width, height], 2)
+    for group in progress(mine, label):
+        pictures = [Picture(open_rgb(dataset.path(index)), dataset.path(index)) for index in group]
+        predictions = detector.find(pictures, score_threshold, max_detections, scale)
+        for index, one in zip(group, predictions, strict=True):
+            boxes = one.boxes.numpy().astype(np.float64)
             scores, labels = one.scores.cpu().numpy().astype(np.float64), one.labels.cpu().numpy()
             found.append((index, np.full(len(boxes), index), boxes, scores, labels))
     ordered = [columns for _, *columns in sorted(world.gather(found), key=lambda item: item[0])]

@@ -11,21 +11,26 @@ from safetensors import SafetensorError, safe_open
 
 from tgrd.common.errors import UserError
 from tgrd.common.files import atomic
-from tgrd.detectors.base import Detector, History, Spec
-from tgrd.detectors.families import build
+from tgrd.detectors.base import Detector, History, Spec, Teacher
+from tgrd.detectors.families import build_teacher, require_detector
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest that is read; a model that format 1 can hold is written as format 1
 _KEY = "tgrd"  # the only one: safetensors writes several keys in an order that changes from run to run
 _CURE = "Give a .safetensors model that tgrd wrote."
 
 
-def save(detector: Detector, path: Path) -> None:
-    """Atomic. Equal detectors give equal bytes."""
-    header = {
-        "format": FORMAT_VERSION,
-        "spec": detector.spec.model_dump(mode="json"),
-        "history": detector.history.model_dump(mode="json"),
+def header_of(model: Teacher) -> dict[str, Any]:
+    is_first_format = model.spec.inner is None
+    return {
+        "format": 1 if is_first_format else 2,
+        "spec": model.spec.model_dump(mode="json", exclude={"inner"} if is_first_format else None),
+        "history": model.history.model_dump(mode="json"),
     }
+
+
+def save(detector: Teacher, path: Path) -> None:
+    """Atomic. Equal detectors give equal bytes."""
+    header = header_of(detector)
     tensors = {
         name: tensor.to("cpu", copy=True).contiguous() for name, tensor in detector.state_dict().items()
     }
@@ -35,7 +40,16 @@ def save(detector: Detector, path: Path) -> None:
 
 def load(path: Path) -> Detector:
     """The detector on the CPU, in evaluation mode and still trainable. The global generator is left alone."""
+    return require_detector(load_teacher(path), path)
+
+
+def load_teacher(path: Path) -> Teacher:
+    """As `load`, for a model of any kind."""
     header = _header(path)
+    return rebuild(header, safetensors.torch.load(path.read_bytes()), path)
+
+
+def rebuild(header: dict[str, Any], weights: dict[str, torch.Tensor], path: Path) -> Teacher:
     try:
         spec, history = Spec.model_validate(header.get("spec")), History.model_validate(header.get("history"))
     except ValidationError as error:
@@ -45,9 +59,9 @@ def load(path: Path) -> Detector:
             f"{first['msg']}). If a newer tgrd wrote it, upgrade."
         ) from None
     with torch.random.fork_rng(devices=[]):
-        detector = build(spec)
+        detector = build_teacher(spec)
     try:
-        detector.load_state_dict(safetensors.torch.load(path.read_bytes()))
+        detector.load_state_dict(weights)
     except RuntimeError:
         raise UserError(f"The weights in {path} do not fit the settings in its header. {_CURE}") from None
     detector.history = history

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from tgrd.common.errors import UserError, did_you_mean
-from tgrd.detectors.base import Detector
+from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.model_file import load
 from tgrd.detectors.parts.pickles import read_pickle, require_file
 from tgrd.detectors.yolo.checkpoint import pickled_network
@@ -77,3 +77,15 @@ def _require_known(names: Sequence[str], detector: Detector, subject: str) -> No
                 f"{subject} {name!r} names no class of this model.{did_you_mean(name, detector.classes)} "
                 f"Use one of: {', '.join(detector.classes)}."
             )
+
+
+def load_teacher(
+    source: str | Path,
+    *,
+    names: Sequence[str] | None = None,
+    aliases: Mapping[str, str] = {},
+    classes: Sequence[str] | None = None,
+    image_size: tuple[int, int] | None = None,
+) -> Teacher:
+    """As `load_any`, for a model of any kind."""
+    return load_any(source, names=names, aliases=aliases, classes=classes, image_size=image_size)

@@ -29,6 +29,8 @@ def run(params: Params) -> None:
         )
         write_coco(_renumbered(train), paths.LABELS / "train.json")
         write_preview(train, paths.LABELS / "preview.jpg")
+    else:  # what has no box is background
+        train = replace(train, labelled=np.ones_like(train.labelled))
     train.save(paths.LABELS / "train.npz")
 
     for split in ("val", "holdout"):

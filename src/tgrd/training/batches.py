@@ -4,6 +4,7 @@ There is no loader state to save, and the global batch is the same for any numbe
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -60,3 +61,6 @@ class TrainingBatches(torch.utils.data.Dataset):
                 for slot in range(part * size, (part + 1) * size)
             ]
         )
+
+
+MakeBatches = Callable[[Dataset, Train, int, int], TrainingBatches]

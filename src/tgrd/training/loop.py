@@ -17,7 +17,7 @@ from tgrd.data.dataset import Dataset
 from tgrd.data.loading import stream
 from tgrd.runtime.device import pick_precision
 from tgrd.runtime.processes import World
-from tgrd.training.batches import TrainingBatches
+from tgrd.training.batches import MakeBatches, TrainingBatches
 from tgrd.training.curve import Curve
 from tgrd.training.optimizer import Optimizer
 from tgrd.training.resume import Checkpoint
@@ -35,6 +35,7 @@ def train(
     runtime: Runtime,
     checkpoint: Checkpoint,
     label: str = "training",
+    make_batches: MakeBatches = TrainingBatches,
 ) -> Curve:
     """Minimise the sum of the terms that `objective(batch, fraction_done)` returns, in place.
 
@@ -65,9 +66,7 @@ def train(
     keys = (
         (step, world.rank * passes + part) for step in range(start, schedule.steps) for part in range(passes)
     )
-    batches = stream(
-        TrainingBatches(dataset, settings, seed, world.size * passes), keys, device, world.workers
-    )
+    batches = stream(make_batches(dataset, settings, seed, world.size * passes), keys, device, world.workers)
     saved_at = time.monotonic()
     for step in progress(range(start, schedule.steps), label, schedule.steps, start):
         _seed_step(device, hash((seed, step, world.rank)))

@@ -56,9 +56,9 @@ class FasterRCNN(PyramidDetector):
         labels = torch.where(matches >= 0, 1 + batch.labels.gather(1, matches.clamp(min=0)), matches + 1)
 
         hidden, most = self._hidden(features, boxes), shape.roi_samples // 4
-        logits = self.head_output("cls_score", hidden).flatten(0, 1)
+        logits = _among_labelled(self.head_output("cls_score", hidden), boxes, labels, batch)
         classification = functional.cross_entropy(
-            logits, labels.flatten(), ignore_index=UNUSED + 1, reduction="sum"
+            logits.flatten(0, 1), labels.flatten(), ignore_index=UNUSED + 1, reduction="sum"
         )
         deltas = self.head_output("bbox_pred", hidden[:, :most]).unflatten(-1, (-1, 4))  # objects come first
         deltas = deltas.gather(2, labels[:, :most, None, None].clamp(min=0).expand(-1, -1, 1, 4))[:, :, 0]
@@ -144,3 +144,12 @@ class FasterRCNN(PyramidDetector):
     def _class_layers(self) -> dict[str, tuple[int, int]]:
         rows = (1, 1 + self.spec.dropped)
         return {f"roi_heads.box_predictor.{layer}": rows for layer in ("cls_score", "bbox_pred")}
+
+
+def _among_labelled(logits: Tensor, boxes: Tensor, labels: Tensor, batch: Batch) -> Tensor:
+    """Leave out of the softmax the classes that a region's image is not labelled for."""
+    unlabelled = batch.unlabelled((boxes[..., :2] + boxes[..., 2:]) / 2)
+    if unlabelled is None:
+        return logits
+    is_own = labels[..., None] == torch.arange(logits.shape[-1], device=labels.device)
+    return logits.masked_fill(functional.pad(unlabelled, (1, 0)) & ~is_own, -1e4)

@@ -70,6 +70,9 @@ def spare_ignored(matches: Tensor, candidates: Tensor, batch: Batch) -> Tensor:
 def taught_classes(matches: Tensor, candidates: Tensor, batch: Batch, classes: int) -> Tensor:
     """[B, N, K or 1] bool: the outputs of a sigmoid head that the loss covers."""
     used = (matches != UNUSED)[..., None]
+    centres = (candidates[..., :2] + candidates[..., -2:]) / 2  # of boxes or of points
+    if (unlabelled := batch.unlabelled(centres)) is not None:
+        used = used & ~unlabelled
     if not batch.ignore_boxes.shape[1]:
         return used
 

@@ -91,39 +91,64 @@ class Yolo(Detector):
             ) from None
 
     def features(self, batch: Batch) -> Features:
+        return self.neck(self.maps(batch))
+
+    def maps(self, batch: Batch, stop: int = -1) -> dict[int, Tensor]:
+        """The output of each layer before `stop`, by its number. The default stops at the head."""
         pixels = batch.pixels
         if batch.is_padded:
             pixels = pixels.masked_fill(~batch.valid(1, pixels.shape), PADDING_GREY)
-        outputs = [pixels.contiguous(memory_format=torch.channels_last) / 255]
-        for layer in self.network.model[:-1]:
-            sources = [layer.f] if isinstance(layer.f, int) else layer.f
-            inputs = [outputs[source if source < 0 else source + 1] for source in sources]
-            outputs.append(layer(inputs[0] if isinstance(layer.f, int) else inputs))
-        return {
-            stride: outputs[source + 1] for stride, source in zip(self._strides, self._head.f, strict=True)
-        }
+        return self.run_layers({-1: pixels.contiguous(memory_format=torch.channels_last) / 255}, 0, stop)
+
+    def run_layers(self, maps: dict[int, Tensor], start: int, stop: int = -1) -> dict[int, Tensor]:
+        """`maps`, which must hold what these layers read from below, with their outputs added."""
+        maps = dict(maps)
+        for number, layer in enumerate(list(self.network.model)[start:stop], start):
+            inputs = [maps[source] for source in self.sources(number)]
+            maps[number] = layer(inputs[0] if isinstance(layer.f, int) else inputs)
+        return maps
+
+    def sources(self, number: int) -> list[int]:
+        """The layers that this one reads; -1 is the image."""
+        read = self.network.model[number].f
+        return [one if one >= 0 else number + one for one in ([read] if isinstance(read, int) else read)]
+
+    def neck(self, maps: dict[int, Tensor]) -> Features:
+        return {stride: maps[source] for stride, source in zip(self._strides, self._head.f, strict=True)}
 
     def set_progress(self, fraction: float) -> None:
         self._progress = fraction
 
-    def loss(self, features: Features, batch: Batch) -> Loss:
+    @property
+    def has_one_to_one(self) -> bool:
+        return getattr(self._head, "one2one_cv2", None) is not None
+
+    def outputs(self, features: Features, one_to_one: bool = False) -> tuple[Tensor, Tensor]:
+        """One head's class logits [B, N, K] and box outputs [B, N, 4 × bins] at every cell, in fp32."""
         head, levels = self._head, self._levels(features)
-        outputs = [(_run(head.cv3, levels), _run(head.cv2, levels))]
-        if hasattr(head, "one2one_cv2"):  # this head does not train the layers below it
-            detached = {stride: level.detach() for stride, level in levels.items()}
-            outputs.append((_run(head.one2one_cv3, detached), _run(head.one2one_cv2, detached)))
+        if not one_to_one:
+            return _run(head.cv3, levels), _run(head.cv2, levels)
+        levels = {stride: level.detach() for stride, level in levels.items()}  # it trains no layer below it
+        return _run(head.one2one_cv3, levels), _run(head.one2one_cv2, levels)
+
+    def loss_of(
+        self, outputs: tuple[Tensor, Tensor], features: Features, batch: Batch, one_to_one: bool = False
+    ) -> Loss:
+        """One head's detection loss, from its `outputs`."""
+        levels = self._levels(features)
         with torch.autocast(batch.pixels.device.type, enabled=False):
             grid = Grid.of(levels)
             background = taught(grid, _valid(levels, batch), batch, len(self.classes))
-            many, *one = (
-                head_loss(*output, grid, background, batch, one_to_one=index > 0)
-                for index, output in enumerate(outputs)
-            )
-        if not one:
+            return head_loss(*outputs, grid, background, batch, one_to_one)
+
+    def loss(self, features: Features, batch: Batch) -> Loss:
+        many = self.loss_of(self.outputs(features), features, batch)
+        if not self.has_one_to_one:
             return many
+        one = self.loss_of(self.outputs(features, one_to_one=True), features, batch, one_to_one=True)
         first, last = _ONE_TO_MANY_SHARE
         share = first + (last - first) * self._progress
-        terms = {name: share * term + (1 - share) * one[0].terms[name] for name, term in many.terms.items()}
+        terms = {name: share * term + (1 - share) * one.terms[name] for name, term in many.terms.items()}
         return Loss(terms, many.positives)
 
     def class_logits(self, features: Features, batch: Batch, regions: Any = None) -> Logits:

@@ -46,14 +46,17 @@ def decode(regression: Tensor, centres: Tensor, strides: Tensor) -> Tensor:
 
 def taught(grid: Grid, valid: Tensor, batch: Batch, classes: int) -> Tensor:
     """[B, N, K or 1] bool: where a cell that is no object of a class is taught as its background."""
+    known = valid[..., None]
+    if (unlabelled := batch.unlabelled(grid.centres)) is not None:
+        known = known & ~unlabelled
     if not batch.ignore_boxes.shape[1]:
-        return valid[..., None]
+        return known
     low, high = batch.ignore_boxes[:, None].split(2, -1)  # [B, 1, I, 2]
     # The assigner gives a small object the cells of a box of this size, so those are spared too.
     reach = ((high - low) / 2).clamp(min=grid.levels[:2][-1] / 2)
     inside = ((grid.centres[:, None] - (low + high) / 2).abs() <= reach).all(-1)  # [B, N, I]
     of_class = batch.ignore_labels[..., None] == torch.arange(classes, device=valid.device)  # [B, I, K]
-    return valid[..., None] & (inside.float() @ of_class.float() == 0)
+    return known & (inside.float() @ of_class.float() == 0)
 
 
 def head_loss(

@@ -1,0 +1,1 @@
+"""Models made of other models, which keep their parts' own predictions."""
