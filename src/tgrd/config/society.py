@@ -28,10 +28,11 @@ class Generated(Section):
 
 
 class DataSource(Section):
-    path: str  # the folder that DVC watches
-    file: str | None = None  # a COCO JSON or YOLO yaml inside it, where the folder alone is ambiguous
+    path: str  # the folder or zip that DVC watches
+    file: str | None = None  # a label file inside it, where the folder alone is ambiguous
     images: str | None = None
-    format: Literal["auto", "coco", "yolo", "voc", "images"] = "auto"
+    format: str = "auto"  # the readers check the name: listing them here would tie every stage to them
+    skip_bad: bool = False  # leave out the images whose file or labels are faulty
     aliases: dict[str, str] = Field(default_factory=dict)
     labelled: tuple[str, ...] | None = None  # None: every class that the dataset names
     val_fraction: Annotated[float, Field(gt=0, lt=1)] = 0.2  # used when there is no validation split

@@ -36,7 +36,9 @@ def as_parameter(path: Path, project: Path) -> str:
     return (path.relative_to(project) if path.is_relative_to(project) else path).as_posix()
 
 
-def describe_dataset(path: Path, project: Path) -> tuple[dict[str, Any], list[Dataset]]:
+def describe_dataset(
+    path: Path, project: Path, skip_bad: bool = False
+) -> tuple[dict[str, Any], list[Dataset]]:
     """The dataset's entry in params.yaml, and its splits. The entry names a folder for DVC to watch."""
     splits = list(read_source(path, verify=False).splits.values())
     files = [data.path(index).absolute() for data in splits for index in {0, len(data) - 1} if len(data)]
@@ -47,6 +49,8 @@ def describe_dataset(path: Path, project: Path) -> tuple[dict[str, Any], list[Da
     entry = {"path": as_parameter(folder, project)}
     if (inside := os.path.relpath(whole, folder)) != ".":
         entry["file"] = Path(inside).as_posix()
+    if skip_bad:
+        entry["skip_bad"] = True
     return entry, splits
 
 
