@@ -7,19 +7,20 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from PIL import Image
 from torch import Tensor, nn
 from torchvision.ops import batched_nms, clip_boxes_to_image
 
 from tgrd.common.errors import UserError
-from tgrd.data.batch import Batch
-from tgrd.detectors.base import Detector, Features, Logits, Loss, Prediction, Spec
+from tgrd.data.batch import PAD_MULTIPLE, Batch
+from tgrd.detectors.base import Detector, Features, Framed, Logits, Loss, Prediction, Spec
 from tgrd.detectors.parts.pickles import read_pickle
 from tgrd.detectors.yolo.blueprint import build_network, checked, class_branches, stock
 from tgrd.detectors.yolo.checkpoint import read_yolo
+from tgrd.detectors.yolo.letterbox import PADDING_GREY, letterbox
 from tgrd.detectors.yolo.loss import Grid, decode, head_loss, taught
 
 NMS_IOU = 0.7
-PADDING_GREY = 114  # what Ultralytics pads with
 _ONE_TO_MANY_SHARE = (0.8, 0.1)  # of YOLO26's loss, at the start and at the end of a training
 
 
@@ -89,6 +90,9 @@ class Yolo(Detector):
                 f"{source}: the weights do not fit the file's own layer table, as after pruning or with "
                 "changed layers. Give a model made of Ultralytics' stock layers."
             ) from None
+
+    def frame(self, images: Sequence[Image.Image], image_size: tuple[int, int]) -> Framed:
+        return letterbox(images, image_size, max(PAD_MULTIPLE, *self._strides))
 
     def features(self, batch: Batch) -> Features:
         return self.neck(self.maps(batch))
