@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -116,6 +116,11 @@ class Teacher(nn.Module, ABC):
 
     def set_image_size(self, image_size: tuple[int, int]) -> None:
         self.spec = self.spec.model_copy(update={"image_size": tuple(image_size)})
+
+    def rename(self, mapping: Mapping[str, str]) -> None:
+        """Give some classes other names. Each keeps its place, so names may come to repeat."""
+        renamed = tuple(mapping.get(name, name) for name in self.classes)
+        self.spec = self.spec.model_copy(update={"classes": renamed})
 
     def input_size(self, scale: float = 1.0) -> tuple[int, int]:
         shorter, longer = (max(1, round(scale * side)) for side in self.spec.image_size)

@@ -1,12 +1,15 @@
 """From a spec to a model of its family."""
 
 import importlib
+from typing import Any
 
 from tgrd.common.errors import UserError
 from tgrd.detectors.base import Detector, Spec, Teacher
 
 # Each family's module in this package and its class, imported on first use: some need an optional library.
+FORMATS: dict[str, str] = {}  # teachers with a file format of their own: see `teachers.foreign`
 FAMILIES = {
+    **FORMATS,
     "retinanet": "retinanet.RetinaNet",
     "fcos": "fcos.FCOS",
     "faster_rcnn": "faster_rcnn.detector.FasterRCNN",
@@ -21,8 +24,12 @@ def build_teacher(spec: Spec) -> Teacher:
     """A model in training mode, initialised from torch's global generator. Nothing is downloaded."""
     if spec.family not in FAMILIES:
         raise UserError(f"This tgrd has no model family {spec.family!r}. If a newer one wrote it, upgrade.")
-    module, _, name = FAMILIES[spec.family].rpartition(".")
-    return getattr(importlib.import_module(f"tgrd.detectors.{module}"), name)(spec)
+    return family_class(spec.family)(spec)
+
+
+def family_class(family: str) -> Any:
+    module, _, name = FAMILIES[family].rpartition(".")
+    return getattr(importlib.import_module(f"tgrd.detectors.{module}"), name)
 
 
 def build(spec: Spec) -> Detector:

@@ -1,82 +1,17 @@
-"""One way in for every kind of model file."""
+"""One way in for every kind of model."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import torch
+
 from tgrd.common.errors import UserError, did_you_mean
 from tgrd.detectors.base import Detector, Teacher
-from tgrd.detectors.model_file import load
-from tgrd.detectors.parts.pickles import read_pickle, require_file
-from tgrd.detectors.yolo.checkpoint import pickled_network
-from tgrd.importing.from_torchvision import from_torchvision
-from tgrd.importing.from_ultralytics import from_ultralytics
+from tgrd.detectors.families import require_detector
+from tgrd.detectors.merged.joined import Joined
+from tgrd.importing.formats import read_model
 from tgrd.importing.subset import keep_classes
-
-
-def load_any(
-    path: str | Path,
-    *,
-    names: Sequence[str] | None = None,
-    aliases: Mapping[str, str] = {},
-    classes: Sequence[str] | None = None,
-    image_size: tuple[int, int] | None = None,
-) -> Detector:
-    """A trainable detector, in eval mode on the CPU, from our own, an Ultralytics or a torchvision file.
-
-    `names` names the file's classes, in its order. `aliases` then renames some, and `classes` picks
-    and orders a subset by the new names. `image_size` replaces the size that the file was trained at.
-    No code from the file is run.
-    """
-    path = Path(path)
-    require_file(path)
-    if _is_safetensors(path):
-        detector = _named(load(path), names, path)
-    elif pickled_network(content := read_pickle(path)) is not None:
-        detector = _named(from_ultralytics(content, path), names, path)
-    else:
-        detector = from_torchvision(content, path, names)
-
-    _require_known(list(aliases), detector, f"{path}: the alias for")
-    renamed = tuple(aliases.get(name, name) for name in detector.classes)
-    detector.spec = detector.spec.model_copy(
-        update={"classes": renamed, "image_size": tuple(image_size or detector.spec.image_size)}
-    )
-    wanted = renamed if classes is None else tuple(classes)
-    _require_known(wanted, detector, f"{path}: the choice of")
-    if not wanted:
-        raise UserError(f"{path}: no class was chosen. List at least one in `classes`.")
-    for name, uses in (Counter(renamed) | Counter(wanted)).items():
-        if uses > 1 and name in wanted:
-            raise UserError(
-                f"{path}: {uses} classes would be called {name!r}. Give each its own in `names` or `aliases`."
-            )
-    return (detector if wanted == renamed else keep_classes(detector, wanted)).eval()
-
-
-def _is_safetensors(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(9)[8:] == b"{" or path.suffix.lower() == ".safetensors"
-
-
-def _named(detector: Detector, names: Sequence[str] | None, path: Path) -> Detector:
-    if names is not None:
-        if len(names) != len(detector.classes):
-            raise UserError(
-                f"{path} has {len(detector.classes)} classes, but `names` has {len(names)}. "
-                "The file names its classes itself, so leave `names` out."
-            )
-        detector.spec = detector.spec.model_copy(update={"classes": tuple(names)})
-    return detector
-
-
-def _require_known(names: Sequence[str], detector: Detector, subject: str) -> None:
-    for name in names:
-        if name not in detector.classes:
-            raise UserError(
-                f"{subject} {name!r} names no class of this model.{did_you_mean(name, detector.classes)} "
-                f"Use one of: {', '.join(detector.classes)}."
-            )
 
 
 def load_teacher(
@@ -87,5 +22,68 @@ def load_teacher(
     classes: Sequence[str] | None = None,
     image_size: tuple[int, int] | None = None,
 ) -> Teacher:
-    """As `load_any`, for a model of any kind."""
-    return load_any(source, names=names, aliases=aliases, classes=classes, image_size=image_size)
+    """A model of any kind, in eval mode on the CPU. No code from the file is run.
+
+    `names` names the file's classes, in its order. `aliases` then renames some, several to one if they
+    are to be one class, and `classes` picks and orders a subset by the new names. `image_size` replaces
+    the size that the file was trained at. A detector stays one, unless it has classes to unite.
+    """
+    with torch.random.fork_rng(devices=[]):  # building a network draws from the caller's generator
+        return _chosen(_read(source, names, aliases, image_size), classes, source).eval()
+
+
+def load_any(
+    path: str | Path,
+    *,
+    names: Sequence[str] | None = None,
+    aliases: Mapping[str, str] = {},
+    classes: Sequence[str] | None = None,
+    image_size: tuple[int, int] | None = None,
+) -> Detector:
+    """As `load_teacher`, for a detector that can be trained."""
+    detector = require_detector(_read(path, names, aliases, image_size), path)
+    for name, uses in Counter(detector.classes).items():
+        if uses > 1 and (classes is None or name in classes):
+            raise UserError(
+                f"{path}: {uses} classes would be called {name!r}. A model can teach or be joined so, but "
+                "to be trained it needs a name for each: change `names` or `aliases`."
+            )
+    return require_detector(_chosen(detector, classes, path), path).eval()
+
+
+def _read(
+    source: str | Path,
+    names: Sequence[str] | None,
+    aliases: Mapping[str, str],
+    image_size: tuple[int, int] | None,
+) -> Teacher:
+    """With all its classes, whose names may repeat."""
+    model = read_model(Path(source), names)
+    _require_known(list(aliases), model, f"{source}: the alias for")
+    model.rename(aliases)
+    if image_size:
+        model.set_image_size(image_size)
+    return model
+
+
+def _chosen(model: Teacher, classes: Sequence[str] | None, source: str | Path) -> Teacher:
+    wanted = tuple(dict.fromkeys(model.classes) if classes is None else classes)
+    _require_known(wanted, model, f"{source}: the choice of")
+    if not wanted:
+        raise UserError(f"{source}: no class was chosen. List at least one in `classes`.")
+    if twice := [name for name, uses in Counter(wanted).items() if uses > 1]:
+        raise UserError(f"{source}: the class {twice[0]!r} was chosen twice. List it once in `classes`.")
+    if wanted == model.classes:
+        return model
+    if isinstance(model, Detector) and all(model.classes.count(name) == 1 for name in wanted):
+        return keep_classes(model, wanted)
+    return Joined.of([model], wanted)
+
+
+def _require_known(names: Sequence[str], model: Teacher, subject: str) -> None:
+    for name in names:
+        if name not in model.classes:
+            raise UserError(
+                f"{subject} {name!r} names no class of this model.{did_you_mean(name, model.classes)} "
+                f"Use one of: {', '.join(dict.fromkeys(model.classes))}."
+            )

@@ -1,5 +1,6 @@
 """Keeping some of a trained detector's classes."""
 
+import copy
 from collections.abc import Sequence
 
 from tgrd.detectors.base import Detector
@@ -8,7 +9,10 @@ from tgrd.detectors.families import build
 
 def keep_classes(detector: Detector, classes: Sequence[str]) -> Detector:
     """A copy with only these of its classes, in this order, each scoring as it did."""
-    spec = detector.spec
+    # Rows are found by name, so those that go get names that cannot repeat.
+    unique = tuple(name if name in classes else f"\0{row}" for row, name in enumerate(detector.classes))
+    detector = copy.copy(detector)
+    spec = detector.spec = detector.spec.model_copy(update={"classes": unique})
     if spec.family != "faster_rcnn":
         return detector.with_classes(classes)
     # Without their rows, the softmax would hand the other classes' objects to the kept ones.

@@ -10,7 +10,7 @@ from tgrd.config.architecture import Architecture
 from tgrd.config.params import Params
 from tgrd.config.society import HUB_WEIGHTS, NO_WEIGHTS, Member
 from tgrd.data.dataset import Dataset
-from tgrd.detectors.base import Detector, History, Spec
+from tgrd.detectors.base import Detector, History, Spec, Teacher
 from tgrd.detectors.families import build
 from tgrd.training.curve import Curve
 from tgrd.training.fitting import fit, seed_training, write_outputs
@@ -20,7 +20,7 @@ from tgrd.training.objective import Objective
 def train_member(params: Params, key: str, member: Member, data: Dataset) -> None:
     seed = seed_training(member.seed, key)
     if member.family == "import":
-        detector = _read(member, classes=None).with_classes(data.classes)
+        detector = _detector(member).with_classes(data.classes)
     else:
         architecture = Architecture(**{**params.model.model_dump(), **member.model})
         size = params.train.image_size
@@ -34,13 +34,20 @@ def train_member(params: Params, key: str, member: Member, data: Dataset) -> Non
 
 
 def import_member(key: str, member: Member, classes: Sequence[str] | None) -> None:
-    detector = _read(member, classes)
-    detector.history = History()
+    """An expert has `classes` and may be any teacher. A carrier has None, and must be a detector."""
+    from tgrd.importing.any import load_teacher
+
+    model: Teacher
+    if classes is None:
+        model = _detector(member)
+    else:
+        model = load_teacher(member.weights, names=member.names, aliases=member.aliases, classes=classes)
+    model.history = History()
     if os.environ.get("RANK", "0") == "0":
-        write_outputs(key, detector, Curve())
+        write_outputs(key, model, Curve())
 
 
-def _read(member: Member, classes: Sequence[str] | None) -> Detector:
+def _detector(member: Member) -> Detector:
     from tgrd.importing.any import load_any
 
-    return load_any(Path(member.weights), names=member.names, aliases=member.aliases, classes=classes)
+    return load_any(member.weights, names=member.names, aliases=member.aliases)

@@ -1,0 +1,62 @@
+"""Telling what kind of model a file or folder holds, and reading it."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from tgrd.common.errors import UserError
+from tgrd.detectors import model_file
+from tgrd.detectors.base import Teacher
+from tgrd.detectors.families import FORMATS, family_class
+from tgrd.detectors.parts.pickles import read_pickle, require_file
+from tgrd.detectors.yolo.checkpoint import pickled_network
+from tgrd.importing.from_torchvision import from_torchvision
+from tgrd.importing.from_ultralytics import from_ultralytics
+
+_START = 512  # bytes
+
+
+def read_model(path: Path, names: Sequence[str] | None) -> Teacher:
+    """The model as it is stored, with `names` for its classes if they are given."""
+    start = b""
+    if not path.is_dir():
+        require_file(path)
+        with path.open("rb") as file:
+            start = file.read(_START)
+    for family in FORMATS:
+        if (kind := family_class(family)).recognises(path, start):
+            return _named(kind.read(path, names), names, path)
+    require_file(path)
+    if start[8:9] == b"{" or path.suffix.lower() == ".safetensors":
+        return _named(model_file.load_teacher(path), names, path)
+    content = read_pickle(path)
+    if isinstance(content, dict) and "tgrd" in content:
+        return _named(_merged(content["tgrd"], path), names, path)
+    if pickled_network(content) is not None:
+        return _named(from_ultralytics(content, path), names, path)
+    return from_torchvision(content, path, names)
+
+
+def _merged(stored: Any, path: Path) -> Teacher:
+    """A merge's .pt holds its model file too, beside the network that stock Ultralytics reads."""
+    try:
+        header, weights = dict(json.loads(stored["header"])), dict(stored["weights"])
+    except (LookupError, TypeError, ValueError):
+        raise UserError(f"{path} is damaged. Give the .safetensors file of the same merge.") from None
+    return model_file.rebuild(header, weights, path)
+
+
+def _named(model: Teacher, names: Sequence[str] | None, path: Path) -> Teacher:
+    if names is None:
+        return model
+    if len(names) != len(model.classes):
+        raise UserError(
+            f"{path} has {len(model.classes)} classes, but `names` has {len(names)}. "
+            "The file names its classes itself, so leave `names` out."
+        )
+    if len(set(model.classes)) == len(model.classes):
+        model.rename(dict(zip(model.classes, names, strict=True)))
+    else:  # only their places tell them apart
+        model.spec = model.spec.model_copy(update={"classes": tuple(names)})
+    return model
