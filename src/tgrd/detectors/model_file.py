@@ -12,7 +12,7 @@ from safetensors import SafetensorError, safe_open
 from tgrd.common.errors import UserError
 from tgrd.common.files import atomic
 from tgrd.detectors.base import Detector, History, Spec, Teacher
-from tgrd.detectors.families import build_teacher, require_detector
+from tgrd.detectors.families import FAMILIES, build_teacher, require_detector
 
 FORMAT_VERSION = 2  # the newest that is read; a model that format 1 can hold is written as format 1
 _KEY = "tgrd"  # the only one: safetensors writes several keys in an order that changes from run to run
@@ -58,6 +58,10 @@ def rebuild(header: dict[str, Any], weights: dict[str, torch.Tensor], path: Path
             f"{path} has settings that this tgrd cannot read ({'.'.join(map(str, first['loc']))}: "
             f"{first['msg']}). If a newer tgrd wrote it, upgrade."
         ) from None
+    if spec.family not in FAMILIES:
+        raise UserError(
+            f"{path} is of the unknown family {spec.family!r}. If a newer tgrd wrote it, upgrade."
+        )
     with torch.random.fork_rng(devices=[]):
         detector = build_teacher(spec)
     try:
