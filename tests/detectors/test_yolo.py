@@ -172,6 +172,6 @@ def test_ultralytics_is_imported_late_and_leaves_no_trace(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     report = json.loads(done.stdout)
-    assert 'pip install ".[yolo]"' in report.pop("missing")
+    assert 'pip install "ultralytics>=' in report.pop("missing")
     assert report == {"lazy": True, "network": [], "unchanged": True}
     assert not list(tmp_path.iterdir())

@@ -149,22 +149,19 @@ def test_our_own_file_is_held_to_the_same_rule(yolo, tmp_path, capsys):
     assert "evaluated" not in capsys.readouterr().out
 
 
-def test_a_fused_or_altered_network_is_explained(checkpoint):
-    with pytest.raises(UserError, match="fused"):
-        load_any(checkpoint(lambda network: network.fuse(verbose=False)))
-    with pytest.raises(UserError, match="do not fit"):
-        load_any(checkpoint(lambda network: network.yaml.update(scale="s")))
+def test_a_layer_that_the_table_does_not_give_is_explained(checkpoint):
+    with pytest.raises(UserError, match=r"model.1.act is a Tanh.*do not fit.*export it to ONNX"):
+        load_any(checkpoint(lambda network: setattr(network.model[1], "act", torch.nn.Tanh())))
 
 
 @pytest.mark.parametrize(
     ("kind", "table", "task"),
     [
-        ("SegmentationModel", "yolo11n-seg.yaml", "segmentation"),
-        ("PoseModel", "yolo11n-pose.yaml", "pose"),
+        ("OBBModel", "yolov8n-obb.yaml", "oriented-box"),
         ("ClassificationModel", "yolo11n-cls.yaml", "classification"),
     ],
 )
 def test_other_tasks_are_refused(kind, table, task, tmp_path):
     torch.save({"model": getattr(ultralytics("nn.tasks"), kind)(table, verbose=False)}, tmp_path / "other.pt")
-    with pytest.raises(UserError, match=f"other.pt is a {task} model"):
+    with pytest.raises(UserError, match=f"other.pt is an? {task} model"):
         load_any(tmp_path / "other.pt")

@@ -16,7 +16,8 @@ from torch import Tensor, nn
 from tgrd.config.architecture import Architecture
 from tgrd.config.section import Section
 from tgrd.data.batch import Batch
-from tgrd.data.loading import batch_of
+from tgrd.data.images import open_rgb
+from tgrd.data.loading import batch_of, fitted_size
 
 Features = dict[int, Tensor]  # stride -> [B, C, h, w], in rising stride
 
@@ -114,6 +115,11 @@ class Teacher(nn.Module, ABC):
     ) -> list[Prediction]:
         """Final boxes on the CPU, in each picture's own pixels, found at `scale` times the input size."""
 
+    def open_image(self, path: Path, size: tuple[int, int], scale: float = 1.0) -> Image.Image:
+        """A file's image, whose upright size is `size`, for `find` at `scale`. It may come back scaled as
+        `find` would scale it, so that whoever reads ahead does that work."""
+        return open_rgb(path)
+
     def set_image_size(self, image_size: tuple[int, int]) -> None:
         self.spec = self.spec.model_copy(update={"image_size": tuple(image_size)})
 
@@ -137,6 +143,11 @@ class Detector(Teacher):
         """Scale and pad images for prediction, as the family's own library does."""
         batch, sizes = batch_of(images, image_size), np.array([image.size for image in images])
         return Framed(batch, sizes, np.array(batch.sizes)[:, ::-1] / sizes, np.zeros_like(sizes))
+
+    def open_image(self, path: Path, size: tuple[int, int], scale: float = 1.0) -> Image.Image:
+        """As in training. A family that overrides `frame` overrides this too."""
+        fitted = fitted_size(size, self.input_size(scale))
+        return open_rgb(path, at_least=fitted).resize(fitted, Image.Resampling.BILINEAR)
 
     @torch.no_grad()
     def find(

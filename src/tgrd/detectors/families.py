@@ -15,6 +15,8 @@ FAMILIES = {
     "faster_rcnn": "faster_rcnn.detector.FasterRCNN",
     "gfl": "gfl.GFL",
     "yolo": "yolo.detector.Yolo",
+    "yolov5": "teachers.yolov5.YoloV5",
+    "nms_free": "teachers.nms_free.NmsFree",
     "joined": "merged.joined.Joined",
     "grafted": "merged.grafted.Grafted",
 }

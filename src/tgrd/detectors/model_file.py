@@ -13,19 +13,34 @@ from tgrd.common.errors import UserError
 from tgrd.common.files import atomic
 from tgrd.detectors.base import Detector, History, Spec, Teacher
 from tgrd.detectors.families import FAMILIES, build_teacher, require_detector
+from tgrd.detectors.parts.pickles import refuse_impostor
+from tgrd.detectors.yolo.blueprint import Blueprint
 
 FORMAT_VERSION = 2  # the newest that is read; a model that format 1 can hold is written as format 1
+_FIRST_FAMILIES = ("retinanet", "fcos", "faster_rcnn", "gfl", "yolo")
 _KEY = "tgrd"  # the only one: safetensors writes several keys in an order that changes from run to run
 _CURE = "Give a .safetensors model that tgrd wrote."
 
 
 def header_of(model: Teacher) -> dict[str, Any]:
-    is_first_format = model.spec.inner is None
+    is_first_format = _fits_first_format(model.spec)
     return {
         "format": 1 if is_first_format else 2,
         "spec": model.spec.model_dump(mode="json", exclude={"inner"} if is_first_format else None),
         "history": model.history.model_dump(mode="json"),
     }
+
+
+def _fits_first_format(spec: Spec) -> bool:
+    """Whether the releases that know only format 1 can use the model."""
+    if spec.family not in _FIRST_FAMILIES or spec.inner is not None:
+        return False
+    if len(set(spec.classes)) < len(spec.classes):
+        return False
+    try:
+        return spec.yolo is None or Blueprint.model_validate(spec.yolo).fits_first_format
+    except ValidationError:
+        return False
 
 
 def save(detector: Teacher, path: Path) -> None:
@@ -75,6 +90,7 @@ def rebuild(header: dict[str, Any], weights: dict[str, torch.Tensor], path: Path
 def _header(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise UserError(f"The model {path} {'is a folder' if path.is_dir() else 'does not exist'}. {_CURE}")
+    refuse_impostor(path)
     try:
         with safe_open(path, "pt") as file:
             header = json.loads((file.metadata() or {})[_KEY])

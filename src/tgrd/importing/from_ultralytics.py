@@ -1,24 +1,37 @@
-"""A YOLO from a checkpoint of Ultralytics' trainer."""
+"""A model from a checkpoint of Ultralytics' trainer, or of the YOLOv5 repository's."""
 
 from pathlib import Path
 from typing import Any
 
+from tgrd.common.progress import note
 from tgrd.config.architecture import Architecture
-from tgrd.detectors.base import Spec
-from tgrd.detectors.yolo.checkpoint import read_yolo
+from tgrd.detectors.base import Spec, Teacher
+from tgrd.detectors.teachers.nms_free import NmsFree
+from tgrd.detectors.yolo.checkpoint import beside_boxes, has_anchors, pickled_network, read_yolo, whole
 from tgrd.detectors.yolo.detector import Yolo
+from tgrd.detectors.yolo.restoring import restore
+from tgrd.importing.from_yolov5 import from_yolov5
 
 
-def from_ultralytics(content: Any, path: Path) -> Yolo:
-    """In fp32, with every layer trainable, as Ultralytics would fine-tune it."""
+def from_ultralytics(content: Any, path: Path) -> Teacher:
+    """In fp32. It is a `Yolo`, with every layer trainable, if our loop can train it."""
+    network = pickled_network(content)
+    with whole(path):
+        is_classic, dropped = has_anchors(network), beside_boxes(network)
+    model = from_yolov5(content, path) if is_classic else _anchor_free(content, path)
+    if dropped:
+        note(f"{path} also predicts {dropped}. They are dropped, and only its boxes are used.")
+    return model
+
+
+def _anchor_free(content: Any, path: Path) -> Teacher:
     source = read_yolo(content, path)
     spec = Spec(
-        family="yolo",
+        family="yolo" if source.blueprint.is_trainable else "nms_free",
         classes=source.names,
         architecture=Architecture(backbone=source.backbone, norm="batch", frozen_stride=0),
         image_size=(source.longer_side, source.longer_side),
-        yolo=source.blueprint.model_dump(),
     )
-    detector = Yolo(spec)
-    detector.load_weights(source.weights, path)
-    return detector
+    if source.blueprint.is_trainable:
+        return restore(source, lambda stored: Yolo(spec.model_copy(update={"yolo": stored})))
+    return restore(source, lambda stored: NmsFree(spec.model_copy(update={"inner": stored})))

@@ -13,12 +13,24 @@ from torch import Tensor
 
 from tgrd.common.errors import UserError
 
-# What the trainers of Ultralytics and torchvision store beside tensors. Each is read as a `Record`.
+# What the trainers of Ultralytics, YOLOv5 and torchvision store beside tensors. None of it is imported.
 _EXPECTED = re.compile(
-    r"(ultralytics|torch\.nn\.modules|torchvision\.transforms|pathlib|numpy)\.[\w.]+"
-    r"|argparse\.Namespace|builtins\.getattr"
+    r"(ultralytics|(yolov5\.)?(models|utils)|torch\.nn|torch\._C\._nn|torchvision\.transforms|thop"
+    r"|omegaconf|typing|pathlib|numpy|datetime)\.[\w.]+"
+    r"|builtins\.(getattr|object|bool|int|float|str|bytes|list|tuple|dict|frozenset|range|slice)"
+    r"|argparse\.Namespace|types\.SimpleNamespace|collections\.defaultdict|dill\._dill\._load_type"
 )
 _REFUSED = re.compile(r"GLOBAL (\S+)")
+_MODELS = "Give a tgrd .safetensors file, a YOLO's .pt, a torchvision checkpoint or an ONNX file."
+# What people get in place of a model, by its first bytes.
+_IMPOSTORS = {
+    rb"version https://git-lfs\.github\.com/spec": "a Git LFS pointer. Run `git lfs pull` in its repository",
+    rb"(?i)\s*<(!doctype html|html)": "a web page. Download the raw file that the page is about",
+    rb"outs:\s+- ": "a DVC pointer. Run `dvc pull`, and give the file that it names",
+}
+OTHER_WAYS = (
+    "To let it teach, export it to ONNX with its own library, or give its predictions as COCO results."
+)
 
 
 class Record:
@@ -37,12 +49,12 @@ def read_pickle(path: Path) -> Any:
     try:
         named = ["argparse.Namespace"]
         if zipfile.is_zipfile(path):
-            _refuse_torchscript(path)
+            _require_checkpoint(path)
             named = torch.serialization.get_unsafe_globals_in_checkpoint(path)
         for name in sorted(named):
             if not _EXPECTED.fullmatch(name):
-                raise _foreign(path, name)
-        stand_ins: list[Any] = [(type(name.rpartition(".")[2], (Record,), {}), name) for name in named]
+                raise _foreign(path, name, named)
+        stand_ins: list[Any] = [(_stand_in(name), name) for name in named] + [Record]
         with torch.serialization.safe_globals(stand_ins), warnings.catch_warnings(), path.open("rb") as file:
             warnings.simplefilter("ignore")
             return torch.load(file, map_location="cpu", weights_only=True)
@@ -50,22 +62,50 @@ def read_pickle(path: Path) -> Any:
         raise
     except Exception as error:  # a damaged pickle can raise anything
         if isinstance(error, pickle.UnpicklingError) and (refused := _REFUSED.search(str(error))):
-            raise _foreign(path, refused[1]) from None
-        raise UserError(
-            f"{path} is damaged, or is not a model. Give a tgrd .safetensors file, an Ultralytics .pt "
-            "or a torchvision checkpoint."
-        ) from None
+            raise _foreign(path, refused[1], []) from None
+        if path.suffix.lower() == ".onnx":
+            raise UserError(
+                f"{path} is named as an ONNX file, which can teach but holds no weights to train. Give the "
+                "checkpoint that it was exported from."
+            ) from None
+        raise UserError(f"{path} is damaged, or is not a model. {_MODELS}") from None
+
+
+def _stand_in(name: str) -> Any:
+    if name == "collections.defaultdict":  # the pickle goes on to fill it
+        return lambda *factory: {}
+    if name == "dill._dill._load_type":  # dill names built-in types by a call
+        return lambda kind: set if kind in ("set", "SetType") else Record
+    return type(name.rpartition(".")[2], (Record,), {})
 
 
 def require_file(path: Path) -> None:
     if not path.is_file():
         problem = "is a folder" if path.is_dir() else "does not exist"
         raise UserError(f"The model {path} {problem}. Give the path of a model file; nothing is downloaded.")
+    refuse_impostor(path)
+
+
+def refuse_impostor(path: Path) -> None:
+    with path.open("rb") as file:
+        start = file.read(256)
+    for pattern, what in _IMPOSTORS.items():
+        if re.match(pattern, start):
+            raise UserError(f"{path} is not the model itself but {what}.")
 
 
 def fields(pickled: Any) -> dict[str, Any]:
     """An object's attributes. It is a real object only if this process has marked its class as safe."""
     return getattr(pickled, "fields", {}) if isinstance(pickled, Record) else getattr(pickled, "__dict__", {})
+
+
+def plain(pickled: Any) -> Any:
+    """Settings as dicts, lists and numbers, where they were kept in a namespace or in OmegaConf's nodes."""
+    known = fields(pickled)
+    content = known.get("_content", known.get("_val", known or pickled))
+    if isinstance(content, dict):
+        return {key: plain(value) for key, value in content.items()}
+    return [plain(value) for value in content] if isinstance(content, list | tuple) else content
 
 
 def submodules(module: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -83,18 +123,21 @@ def tensors(module: Any) -> dict[str, Tensor]:
         for prefix, part in submodules(module)
         for kind in ("_parameters", "_buffers")
         for name, tensor in fields(part).get(kind, {}).items()
-        if isinstance(tensor, Tensor)
+        if isinstance(tensor, Tensor) and name not in ("total_ops", "total_params")  # left by counting FLOPs
     }
 
 
-def _refuse_torchscript(path: Path) -> None:
+def _require_checkpoint(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
-        if any(name.endswith("/constants.pkl") for name in archive.namelist()):
-            raise UserError(f"{path} is a TorchScript program. Give the checkpoint that it was made from.")
+        names = archive.namelist()
+    if any(name.endswith("/constants.pkl") for name in names):
+        raise UserError(f"{path} is a TorchScript program. Give the checkpoint that it was made from.")
+    if not any(name.endswith("/data.pkl") for name in names):
+        raise UserError(f"{path} is a zip archive, not a model. If it holds one, unpack it. {_MODELS}")
 
 
-def _foreign(path: Path, name: str) -> UserError:
-    cure = "If you trust the file, load it yourself and save only the weights, `model.state_dict()`."
-    if name.startswith("models."):
-        cure = "It looks like a model of the YOLOv5 or YOLOv7 repository; train one with Ultralytics 8."
+def _foreign(path: Path, name: str, named: list[str]) -> UserError:
+    cure = OTHER_WAYS
+    if not any(one.startswith(("ultralytics.", "models.", "yolov5.")) for one in [name, *named]):
+        cure = f"If it is a torchvision detector that you trust, save its `model.state_dict()`. {cure}"
     return UserError(f"{path} names the class {name!r}, and loading that could run code. {cure}")

@@ -7,8 +7,9 @@ user's file, so only known layers with numbers and a few known words for argumen
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
+import torch
 import yaml
 from pydantic import ConfigDict, Field, StrictBool, StrictFloat, StrictInt, ValidationError
 from torch import nn
@@ -16,17 +17,30 @@ from torch import nn
 from tgrd.common.errors import UserError
 from tgrd.config.section import Section
 from tgrd.data.batch import PAD_MULTIPLE
+from tgrd.detectors.parts.layers import Layer
+from tgrd.detectors.parts.pickles import OTHER_WAYS
 from tgrd.detectors.yolo.library import ultralytics
 
-_Layer = Literal[
+_FirstLayer = Literal[  # those that model files of format 1 can hold
     "Conv", "DWConv", "GhostConv", "Bottleneck", "C2", "C2f", "C3", "C3Ghost", "C3k2", "A2C2f", "C2PSA",
     "SPP", "SPPF", "Concat", "nn.Upsample", "Detect",
 ]  # fmt: skip
+_LaterLayer = Literal[
+    "Focus", "BottleneckCSP", "C1", "C3x", "C3TR", "GhostBottleneck", "ConvTranspose",
+    "nn.Identity", "nn.MaxPool2d", "nn.ZeroPad2d", "nn.ConvTranspose2d",
+    "RepNCSPELAN4", "ELAN1", "ADown", "AConv", "SPPELAN", "CBLinear", "CBFuse",
+    "SCDown", "PSA", "C2fPSA", "C2fCIB", "v10Detect",
+    "HGStem", "HGBlock", "ResNetLayer", "AIFI", "RepC3", "RTDETRDecoder",
+]  # fmt: skip
+_Layer = Literal[_FirstLayer, _LaterLayer]
 _Number = Annotated[StrictInt, Field(ge=-1, le=4096)] | Annotated[StrictFloat, Field(ge=0, le=4)]
-_Argument = _Number | StrictBool | Literal["nc", "None", "nearest", "bilinear"] | None
+_Argument = _Number | list[_Number] | StrictBool | Literal["nc", "None", "nearest", "bilinear"] | None
 _Row = tuple[int | list[int], Annotated[int, Field(ge=1, le=32)], _Layer, list[_Argument]]
 _Gain = Annotated[float, Field(gt=0, le=4)]
 _ACTIVATION = r"^(torch\.)?nn\.(SiLU|ReLU|ReLU6|LeakyReLU|Hardswish|Mish|GELU)\([0-9.]*\)$"
+# The numbers that a stock block derives from its widths and reads when it runs.
+Attribute = Literal["add", "c", "area", "num_heads", "head_dim", "all_head_dim", "key_dim", "scale"]
+_LATER_KEYS = ("stride", "separable", "fused", "layers", "attributes")
 _STOCK = re.compile(r"yolo(v8|11|26)([nsmlx])(-p2)?")
 
 
@@ -47,9 +61,38 @@ class Table(Section):
 
 
 class Blueprint(Section):
+    """A table, and where the network differs from what the installed Ultralytics makes of that table."""
+
     table: Table
     class_width: Annotated[int, Field(ge=1, le=4096)] | None = None  # None: what the class count gives
     linear: tuple[str, ...] = ()  # convolutions that lack the activation which the table gives them today
+    stride: int = PAD_MULTIPLE  # an image's sides must be multiples of this
+    separable: bool | None = None  # whether the class branch has depthwise convolutions; None: by the table
+    fused: Literal["one-to-many", "one-to-one"] | None = None  # it has no norms, and only this head
+    layers: dict[str, Layer] = Field(default_factory=dict)  # by name: other widths, activations or biases
+    attributes: dict[str, dict[Attribute, _Number | StrictBool]] = Field(default_factory=dict)
+
+    @property
+    def is_rt_detr(self) -> bool:
+        return self.table.head[-1][2] == "RTDETRDecoder"
+
+    @property
+    def is_trainable(self) -> bool:
+        """Our loss and NMS need the one-to-many head."""
+        return not self.is_rt_detr and self.fused != "one-to-one"
+
+    @property
+    def fits_first_format(self) -> bool:
+        return not any(key in self.stored() for key in _LATER_KEYS) and all(
+            layer in get_args(_FirstLayer) and not any(isinstance(one, list) for one in arguments)
+            for _, _, layer, arguments in (*self.table.backbone, *self.table.head)
+        )
+
+    def stored(self) -> dict[str, Any]:
+        """As a spec holds it. Keys that format 1 lacks are left out where they say nothing."""
+        usual = Blueprint(table=self.table)
+        unused = {key for key in _LATER_KEYS if getattr(self, key) == getattr(usual, key)}
+        return self.model_dump(mode="json", exclude=unused)
 
 
 def checked(data: Any, source: object) -> Blueprint:
@@ -59,7 +102,7 @@ def checked(data: Any, source: object) -> Blueprint:
         found = str(error.errors()[0]["input"])[:80]
         raise UserError(
             f"{source}: the YOLO layer table holds {found!r}, which is not supported. "
-            "Give a YOLOv8, YOLO11 or YOLO26 detection model made of Ultralytics' stock layers."
+            f"Only Ultralytics' stock layers are read. {OTHER_WAYS}"
         ) from None
 
 
@@ -85,15 +128,19 @@ def build_network(blueprint: Blueprint, classes: Sequence[str]) -> Any:
         table["scale"] = next(iter(table["scales"]))
     # The class count sets the width of the class branch, so build for the count that gives this width.
     table["nc"] = blueprint.class_width or len(classes)
-    table["head"][-1][3] = ["nc"]
+    if not blueprint.is_rt_detr:
+        table["head"][-1][3] = ["nc"]
     tasks = ultralytics("nn.tasks")
     try:
-        network = tasks.DetectionModel(table, verbose=False)
-        head = network.model[-1]
-        for branch in class_branches(head):
-            branch[-1] = nn.Conv2d(branch[-1].in_channels, len(classes), 1)
-        for name in blueprint.linear:
-            network.get_submodule(name).act = nn.Identity()
+        network = (tasks.RTDETRDetectionModel if blueprint.is_rt_detr else tasks.DetectionModel)(
+            table, verbose=False
+        )
+        _adjust(network, blueprint)
+        if not blueprint.is_rt_detr:
+            _set_class_count(network.model[-1], len(classes))
+        if blueprint.layers or blueprint.attributes:  # Ultralytics has run only what the table gives
+            with torch.no_grad():
+                network.eval()(torch.zeros(1, 3, 256, 256))
     except (
         ArithmeticError,
         AssertionError,
@@ -106,18 +153,46 @@ def build_network(blueprint: Blueprint, classes: Sequence[str]) -> Any:
         raise UserError(
             f"The YOLO layer table does not make a detector ({error}). Give a model made of stock layers."
         ) from None
-    if head.stride.max() > PAD_MULTIPLE:
-        raise UserError(f"A YOLO with strides over {PAD_MULTIPLE} (P6) is not supported. Give a P5 model.")
-    head.nc = network.nc = table["nc"] = len(classes)
-    head.no = head.nc + 4 * head.reg_max
-    head.bias_init()
+    network.nc = table["nc"] = len(classes)
     for module in network.modules():
         if isinstance(module, nn.BatchNorm2d):
             module.momentum = 0.1  # as in the other families; at 0.03 the statistics lag a short training
     network.names = dict(enumerate(classes))
-    return network
+    return network.train()
 
 
 def class_branches(head: Any) -> list[Any]:
-    """One for each stride; YOLO26 has a second set for its one-to-one head."""
-    return [*head.cv3, *getattr(head, "one2one_cv3", ())]
+    """One for each stride; YOLOv10 and YOLO26 have a second set for their one-to-one head."""
+    return [*(head.cv3 or ()), *(getattr(head, "one2one_cv3", None) or ())]
+
+
+def _adjust(network: Any, blueprint: Blueprint) -> None:
+    head = network.model[-1]
+    if blueprint.separable is not None:
+        kind = type("Head", (type(head),), {"legacy": not blueprint.separable})
+        other = kind(head.nc, ch=[branch[0].conv.in_channels for branch in head.cv2])
+        ultralytics("utils.torch_utils").initialize_weights(other)
+        head.cv3 = other.cv3
+    if blueprint.fused:
+        if blueprint.fused == "one-to-one":
+            head.end2end = True
+        network.fuse(verbose=False)
+        for name, parameter in network.named_parameters():
+            parameter.requires_grad_(".dfl." not in name)
+    for name in blueprint.linear:
+        network.get_submodule(name).act = nn.Identity()
+    for name, layer in blueprint.layers.items():
+        network.set_submodule(name, layer.build(), strict=True)
+    for name, values in blueprint.attributes.items():
+        vars(network.get_submodule(name)).update(values)
+    for number, (source, *_) in enumerate((*blueprint.table.backbone, *blueprint.table.head)):
+        network.model[number].i, network.model[number].f = number, source  # a replaced layer lacks them
+
+
+def _set_class_count(head: Any, count: int) -> None:
+    for branch in class_branches(head):
+        hidden = [part for part in branch[-2].modules() if isinstance(part, nn.Conv2d)][-1]
+        branch[-1] = nn.Conv2d(hidden.out_channels, count, 1)
+    head.nc, head.no = count, count + 4 * head.reg_max
+    if head.cv2 is not None:
+        head.bias_init()

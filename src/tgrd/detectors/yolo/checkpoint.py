@@ -1,5 +1,9 @@
 """The parts of an Ultralytics checkpoint that rebuild its detector."""
 
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -7,24 +11,27 @@ from typing import Any
 from torch import Tensor
 
 from tgrd.common.errors import UserError
-from tgrd.detectors.parts.pickles import fields, submodules, tensors
+from tgrd.data.batch import PAD_MULTIPLE
+from tgrd.detectors.parts.pickles import OTHER_WAYS, fields, plain, submodules, tensors
 from tgrd.detectors.yolo.blueprint import Blueprint, checked
 
+_NO_BOXES = "which gives no boxes. Give a detection, segmentation or pose model."
 _OTHER_TASKS = {
-    "Seg": "a segmentation",
-    "Pose": "a pose",
-    "Classif": "a classification",
-    "OBB": "an oriented-box",
-    "Depth": "a depth",
-    "RTDETR": "an RT-DETR",
-    "World": "an open-vocabulary",
-    "YOLOE": "an open-vocabulary",
+    "Classif": f"a classification model, {_NO_BOXES}",
+    "Semantic": f"a semantic segmentation model, {_NO_BOXES}",
+    "Depth": f"a depth model, {_NO_BOXES}",
+    "OBB": "an oriented-box model, and only upright boxes are supported. Give a detection model.",
+    "World": f"an open-vocabulary model, whose classes depend on its prompts. {OTHER_WAYS}",
+    "YOLOE": f"an open-vocabulary model, whose classes depend on its prompts. {OTHER_WAYS}",
 }
+_BESIDE_BOXES = {"Segment": "masks", "Segment26": "masks", "Pose": "keypoints", "Pose26": "keypoints"}
 
 
 @dataclass(frozen=True)
 class YoloCheckpoint:
-    blueprint: Blueprint
+    path: Path
+    blueprint: Blueprint  # from the table; `restoring.restore` adds what only the layers tell
+    modules: dict[str, Any]  # pickled, by name, without those that give no boxes
     weights: dict[str, Tensor]
     names: tuple[str, ...]
     longer_side: int  # of the images that it was trained on
@@ -32,52 +39,107 @@ class YoloCheckpoint:
 
 
 def pickled_network(content: Any) -> Any:
-    """The network that Ultralytics would load from a file's content, or None if it holds none."""
-    network = content.get("ema") or content.get("model") if isinstance(content, dict) else content
+    """The network that Ultralytics or YOLOv5 would load from a file's content, or None if it holds none."""
+    network = content
+    if isinstance(content, dict):
+        network = content.get("model") if content.get("ema") is None else content["ema"]
     network = fields(network).get("_modules", {}).get("student_model", network)
     return network if "yaml" in fields(network) else None
 
 
-def read_yolo(content: Any, path: Path) -> YoloCheckpoint:
-    network = pickled_network(content)
-    if network is None:
-        raise UserError(f"{path} is not an Ultralytics checkpoint. Give a .pt that its trainer wrote.")
+def pickled_layers(network: Any) -> list[Any]:
+    """In the table's order, the head last."""
+    return list(fields(fields(network)["_modules"]["model"])["_modules"].values())
+
+
+def has_anchors(network: Any) -> bool:
+    """Whether its head is of the kind that the YOLOv5 repository trains."""
+    return "anchors" in fields(pickled_layers(network)[-1]).get("_buffers", {})
+
+
+def beside_boxes(network: Any) -> str | None:
+    """What else its head predicts."""
+    return _BESIDE_BOXES.get(type(pickled_layers(network)[-1]).__name__)
+
+
+def class_names(network: Any, count: int) -> tuple[str, ...]:
+    names = plain(fields(network)["names"])
+    names = {int(key): name for key, name in names.items()} if isinstance(names, dict) else names
+    return tuple(str(names[index]) for index in range(count))
+
+
+def trained_side(content: Any, network: Any) -> int:
+    """The longer side that it was trained at, or else 640, rounded up to its stride as its library does."""
+    settings = plain(content.get("train_args") or content.get("opt")) if isinstance(content, dict) else None
+    size = (settings or {}).get("imgsz") or 640
+    stride = int(max(PAD_MULTIPLE, *fields(network).get("stride", [0])))
+    return math.ceil(int(max(size) if isinstance(size, list) else size) / stride) * stride
+
+
+def require_rgb_detector(network: Any, path: Path) -> None:
+    for word, what in _OTHER_TASKS.items():
+        if word in type(network).__name__ + type(pickled_layers(network)[-1]).__name__:
+            raise UserError(f"{path} is {what}")
+    first = next(weight for weight in tensors(network).values() if weight.dim() == 4)
+    if first.shape[1] != (12 if type(pickled_layers(network)[0]).__name__ == "Focus" else 3):
+        raise UserError(f"{path} does not take three channels. Give a model that was trained on RGB images.")
+
+
+@contextmanager
+def whole(path: Path) -> Iterator[None]:
+    """While a pickled network is looked into, any part may be missing or of another type."""
     try:
-        return _read(network, content.get("train_args") if isinstance(content, dict) else None, path)
-    except (AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
+        yield
+    except (AttributeError, LookupError, RecursionError, StopIteration, TypeError, ValueError) as error:
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         raise UserError(
-            f"{path} lacks parts of an Ultralytics detector ({error!r}). Give a .pt that its trainer wrote."
+            f"{path} lacks parts of a YOLO detector ({cause}). Give a .pt that its trainer wrote."
         ) from None
 
 
-def _read(network: Any, settings: dict[str, Any] | None, path: Path) -> YoloCheckpoint:
-    kinds = {name: type(module).__name__ for name, module in submodules(network)}
-    head = f"model.{len(fields(fields(network)['_modules']['model'])['_modules']) - 1}"
-    for word, task in _OTHER_TASKS.items():
-        if word in kinds[""] + kinds[head]:
-            raise UserError(f"{path} is {task} model. Give a YOLO detection model (task=detect).")
-    table, weights = fields(network)["yaml"], tensors(network)
-    checked({"table": table}, path)
-    if "model.0.bn.weight" not in weights:
-        raise UserError(
-            f"{path} was fused for inference and cannot be trained. Give the trainer's best.pt or last.pt."
-        )
-    if weights["model.0.conv.weight"].shape[1] != 3:
-        raise UserError(f"{path} does not take three channels. Give a model that was trained on RGB images.")
-    count, width = weights[f"{head}.cv3.0.2.weight"].shape[:2]
+def read_yolo(content: Any, path: Path) -> YoloCheckpoint:
+    with whole(path):
+        network = pickled_network(content)
+        if network is None or has_anchors(network):
+            raise UserError(
+                f"{path} is not a checkpoint of Ultralytics 8. Give a .pt that its trainer wrote."
+            )
+        require_rgb_detector(network, path)
+        return _read(network, trained_side(content, network), path)
+
+
+def _read(network: Any, side: int, path: Path) -> YoloCheckpoint:
+    table, head = plain(fields(network)["yaml"]), f"model.{len(pickled_layers(network)) - 1}"
+    if beside_boxes(network):
+        table["head"][-1][2:] = "Detect", ["nc"]
+    if table["backbone"][0][2] == "Silence":  # YOLOv9e's first layer, until 8.2
+        table["backbone"][0][2] = "nn.Identity"
+    is_rt_detr = checked({"table": table}, path).is_rt_detr
+    weights = tensors(network)
+    is_fused = not any(name.endswith(".bn.weight") for name in weights)
+    has_many = is_rt_detr or f"{head}.cv3.0.2.weight" in weights
+    # Fusing has left different heads in different releases. Today it leaves the one that predicts.
+    prefix = "one2one_" if not has_many else "" if is_fused else "(one2one_)?"
+    unused = re.compile(rf"(?!model\.)|{head}\.(?!{prefix}cv[23]|dfl)" if not is_rt_detr else r"(?!model\.)")
+    modules = {name: module for name, module in submodules(network) if not unused.match(name)}
+    weights = {name: weight for name, weight in weights.items() if not unused.match(name)}
+    last = "enc_score_head" if is_rt_detr else "cv3.0.2" if has_many else "one2one_cv3.0.2"
+    count, width = weights[f"{head}.{last}.weight"].shape[:2]
     # Releases differ in whether the first convolution of SPPF has an activation.
     linear = [
         f"{name}.cv1"
-        for name, kind in kinds.items()
-        if kind == "SPPF" and kinds[f"{name}.cv1.act"] == "Identity"
+        for name, module in modules.items()
+        if type(module).__name__ == "SPPF" and type(modules[f"{name}.cv1.act"]).__name__ == "Identity"
     ]
-    names = fields(network)["names"]
-    names = {int(key): name for key, name in names.items()} if isinstance(names, dict) else names
-    size = (settings or {}).get("imgsz", 640)
+    blueprint = {"table": table, "class_width": None if is_rt_detr else width, "linear": linear}
+    if is_fused:
+        blueprint["fused"] = "one-to-many" if has_many else "one-to-one"
     return YoloCheckpoint(
-        checked({"table": table, "class_width": width, "linear": linear}, path),
+        path,
+        checked(blueprint, path),
+        modules,
         weights,
-        tuple(str(names[index]) for index in range(count)),
-        int(max(size) if isinstance(size, list | tuple) else size),
+        class_names(network, count),
+        side,
         Path(str(table.get("yaml_file", "yolo")).replace("\\", "/")).stem,
     )

@@ -1,4 +1,4 @@
-"""Ultralytics YOLOv8, YOLO11 and YOLO26. The network is the stock one; Ultralytics loads on first use."""
+"""Ultralytics' anchor-free YOLOs. The network is the stock one; Ultralytics loads on first use."""
 
 from __future__ import annotations
 
@@ -7,18 +7,23 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor, nn
 from torchvision.ops import batched_nms, clip_boxes_to_image
 
 from tgrd.common.errors import UserError
 from tgrd.data.batch import PAD_MULTIPLE, Batch
-from tgrd.detectors.base import Detector, Features, Framed, Logits, Loss, Prediction, Spec
+from tgrd.detectors.base import Detector, Features, Framed, Logits, Loss, Picture, Prediction, Spec
 from tgrd.detectors.parts.pickles import read_pickle
 from tgrd.detectors.yolo.blueprint import build_network, checked, class_branches, stock
 from tgrd.detectors.yolo.checkpoint import read_yolo
-from tgrd.detectors.yolo.letterbox import PADDING_GREY, letterbox
+from tgrd.detectors.yolo.folding import is_folded
+from tgrd.detectors.yolo.letterbox import PADDING_GREY, find_letterboxed, letterbox, open_scaled, unit_pixels
 from tgrd.detectors.yolo.loss import Grid, decode, head_loss, taught
+from tgrd.detectors.yolo.restoring import restore
+from tgrd.detectors.yolo.sparse import sure_boxes
+from tgrd.detectors.yolo.suppression import suppress
 
 NMS_IOU = 0.7
 _ONE_TO_MANY_SHARE = (0.8, 0.1)  # of YOLO26's loss, at the start and at the end of a training
@@ -34,11 +39,14 @@ class Yolo(Detector):
                 "A YOLO has batch norm. Set its `model.norm` to batch, or with weights to frozen."
             )
         blueprint = checked(spec.yolo, "model file") if spec.yolo else stock(spec.architecture.backbone)
+        if not blueprint.is_trainable:
+            raise UserError("An RT-DETR, or a YOLO without its one-to-many head, can only teach.")
         self.network = build_network(blueprint, spec.classes)
-        # The spec keeps the whole blueprint, so a model file does not depend on Ultralytics' own tables.
-        resolved = blueprint.model_dump(mode="json") | {"class_width": self._head.cv3[0][-1].in_channels}
-        self.spec = spec.model_copy(update={"yolo": resolved})
         self._strides = [int(stride) for stride in self._head.stride]
+        self.multiple = max(PAD_MULTIPLE, *self._strides)  # of the sides of what the network is given
+        # The spec keeps the whole blueprint, so a model file does not depend on Ultralytics' own tables.
+        resolved = {"class_width": self._head.cv3[0][-1].in_channels, "stride": self.multiple}
+        self.spec = spec.model_copy(update={"yolo": blueprint.model_copy(update=resolved).stored()})
         self._backbone_depth = len(blueprint.table.backbone)
         self._progress = 0.0
         self._frozen_depth = self._depth_of(spec.architecture.frozen_stride)
@@ -69,10 +77,13 @@ class Yolo(Detector):
                 "and give its path in `weights`."
             )
         source = read_yolo(read_pickle(path), path)
-        donor = Yolo(
-            self.spec.model_copy(update={"classes": source.names, "yolo": source.blueprint.model_dump()})
-        )
-        donor.load_weights(source.weights, path)
+        if source.blueprint.fused or not source.blueprint.is_trainable:
+            raise UserError(
+                f"{path} is fused or is an RT-DETR, so no training starts from it. Give the best.pt or "
+                f"last.pt of a {self.spec.architecture.backbone}."
+            )
+        spec = self.spec.model_copy(update={"classes": source.names})
+        donor = restore(source, lambda stored: Yolo(spec.model_copy(update={"yolo": stored})))
         donor = donor.with_classes(self.classes)
         if _body_shapes(donor) != _body_shapes(self):
             raise UserError(
@@ -82,27 +93,52 @@ class Yolo(Detector):
         self.network, self.spec = donor.network.to(self._head.stride.device), donor.spec
         self.train(self.training)
 
-    def load_weights(self, weights: dict[str, Tensor], source: Path) -> None:
-        try:
-            self.network.load_state_dict(weights)
-        except RuntimeError:
-            raise UserError(
-                f"{source}: the weights do not fit the file's own layer table, as after pruning or with "
-                "changed layers. Give a model made of Ultralytics' stock layers."
-            ) from None
-
     def frame(self, images: Sequence[Image.Image], image_size: tuple[int, int]) -> Framed:
-        return letterbox(images, image_size, max(PAD_MULTIPLE, *self._strides))
+        return letterbox(images, image_size, self.multiple)
+
+    def open_image(self, path: Path, size: tuple[int, int], scale: float = 1.0) -> Image.Image:
+        return open_scaled(path, size, self.input_size(scale))
+
+    @torch.no_grad()
+    def find(
+        self,
+        pictures: Sequence[Picture],
+        score_threshold: float = 0.05,
+        max_detections: int = 100,
+        scale: float = 1.0,
+    ) -> list[Prediction]:
+        return find_letterboxed(
+            pictures,
+            self.input_size(scale),
+            self.multiple,
+            self.device,
+            lambda batch: self.predict(self.features(batch), batch, score_threshold, max_detections),
+        )
 
     def features(self, batch: Batch) -> Features:
-        return self.neck(self.maps(batch))
+        levels = self.neck(self.maps(batch))
+        if self.multiple == PAD_MULTIPLE:
+            return levels
+        height, width = batch.pixels.shape[-2:]
+        return {
+            stride: level[..., : (height + stride - 1) // stride, : (width + stride - 1) // stride]
+            for stride, level in levels.items()
+        }
 
     def maps(self, batch: Batch, stop: int = -1) -> dict[int, Tensor]:
-        """The output of each layer before `stop`, by its number. The default stops at the head."""
+        """The output of each layer before `stop`, by its number. The default stops at the head.
+
+        A P6 model pads the batch further, to a multiple of 64, and its maps cover that too.
+        """
         pixels = batch.pixels
         if batch.is_padded:
             pixels = pixels.masked_fill(~batch.valid(1, pixels.shape), PADDING_GREY)
-        return self.run_layers({-1: pixels.contiguous(memory_format=torch.channels_last) / 255}, 0, stop)
+        if self.multiple > PAD_MULTIPLE:
+            below, right = (
+                (self.multiple - side % self.multiple) % self.multiple for side in pixels.shape[2:]
+            )
+            pixels = F.pad(pixels, (0, right, 0, below), value=PADDING_GREY)
+        return self.run_layers({-1: unit_pixels(pixels)}, 0, stop)
 
     def run_layers(self, maps: dict[int, Tensor], start: int, stop: int = -1) -> dict[int, Tensor]:
         """`maps`, which must hold what these layers read from below, with their outputs added."""
@@ -164,21 +200,36 @@ class Yolo(Detector):
         levels = self._levels(features)
         grid = Grid.of(levels)
         logits, labels = _run(self._head.cv3, levels).max(-1)
-        low, high = decode(_run(self._head.cv2, levels), grid.centres, grid.strides).split(2, -1)
-        # Nothing keeps YOLO26's distances positive.
-        return torch.cat([low, torch.maximum(low, high)], -1), logits.sigmoid(), labels
+        boxes = decode(_run(self._head.cv2, levels), grid.centres, grid.strides)
+        return _upright(boxes), logits.sigmoid(), labels
 
     @torch.no_grad()
     def predict(
         self, features: Features, batch: Batch, score_threshold: float = 0.05, max_detections: int = 100
     ) -> list[Prediction]:
         """As Ultralytics predicts by default: the one-to-many head, one class for each cell, then NMS."""
+        if is_folded(self._head.cv2[0][0]) and batch.pixels.is_cpu:
+            return self._predict_sparsely(features, batch, score_threshold, max_detections)
         predictions = []
         for boxes, scores, labels, size in zip(*self.candidates(features), batch.sizes, strict=True):
             sure = (scores > score_threshold).nonzero()[:, 0]
             kept = sure[batched_nms(boxes[sure], scores[sure], labels[sure], NMS_IOU)[:max_detections]]
             predictions.append(Prediction(clip_boxes_to_image(boxes[kept], size), scores[kept], labels[kept]))
         return predictions
+
+    def _predict_sparsely(
+        self, features: Features, batch: Batch, score_threshold: float, max_detections: int
+    ) -> list[Prediction]:
+        found = [
+            sure_boxes(features[stride], stride, classes, boxes, score_threshold)
+            for stride, classes, boxes in zip(self._strides, self._head.cv3, self._head.cv2, strict=True)
+        ]
+        images, boxes, scores, labels = (torch.cat(column) for column in zip(*found, strict=True))
+        kept = suppress(len(batch), images, _upright(boxes), scores, labels, iou=NMS_IOU, most=max_detections)
+        return [
+            Prediction(clip_boxes_to_image(one.boxes, size), one.scores, one.labels)
+            for one, size in zip(kept, batch.sizes, strict=True)
+        ]
 
     def with_classes(self, classes: Sequence[str]) -> Yolo:
         grown = Yolo(self.spec.model_copy(update={"classes": tuple(classes)})).to(self._head.stride.device)
@@ -214,6 +265,12 @@ def _run(branches: Iterable[nn.Module], levels: Features) -> Tensor:
     """[B, N, C] fp32: each level through its own branch."""
     outputs = (branch(level) for branch, level in zip(branches, levels.values(), strict=True))
     return torch.cat([output.permute(0, 2, 3, 1).flatten(1, 2) for output in outputs], 1).float()
+
+
+def _upright(boxes: Tensor) -> Tensor:
+    """Nothing keeps YOLO26's distances positive."""
+    low, high = boxes.split(2, -1)
+    return torch.cat([low, torch.maximum(low, high)], -1)
 
 
 def _valid(levels: Features, batch: Batch) -> Tensor:

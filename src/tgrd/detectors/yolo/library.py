@@ -16,6 +16,10 @@ from PIL import Image
 
 from tgrd.common.errors import UserError
 
+REQUIREMENT = (
+    "ultralytics>=8.4.190,<8.5"  # the `yolo` extra, which pip cannot find by name without a checkout
+)
+
 
 @functools.cache
 def ultralytics(module: str) -> ModuleType:
@@ -27,7 +31,7 @@ def ultralytics(module: str) -> ModuleType:
         return importlib.import_module(f"ultralytics.{module}")
     except ImportError as error:
         if isinstance(error, ModuleNotFoundError):
-            cure = 'Install it with: pip install ".[yolo]" (in the tgrd folder; its licence is AGPL-3.0).'
+            cure = f'Install it with: pip install "{REQUIREMENT}" (its licence is AGPL-3.0).'
         else:
             cure = (
                 "If OpenCV lacks libGL, install libgl1 or replace opencv-python with opencv-python-headless."

@@ -1,0 +1,95 @@
+"""Classic YOLOv5, with anchors and objectness. It needs neither its repository nor Ultralytics."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from PIL import Image
+from torch import Tensor, nn
+
+from tgrd.common.errors import UserError
+from tgrd.config.section import Section
+from tgrd.data.batch import PAD_MULTIPLE
+from tgrd.detectors.base import Picture, Prediction, Spec, Teacher
+from tgrd.detectors.parts.layers import Layer
+from tgrd.detectors.parts.pickles import OTHER_WAYS
+from tgrd.detectors.teachers.yolov5_blocks import BlockPlan
+from tgrd.detectors.yolo.letterbox import find_letterboxed, open_scaled, unit_pixels
+from tgrd.detectors.yolo.suppression import suppress
+
+NMS_IOU = 0.45  # of the repository's detect.py
+
+
+class Plan(Section):
+    layers: list[BlockPlan | Layer]
+    sources: list[int | list[int]]  # what each layer reads, and last the head; below 0 they count back
+    outputs: list[Layer]  # the head's convolution at each stride
+    strides: list[float]
+    anchors: list[list[tuple[float, float]]]  # widths and heights in pixels, at each stride
+
+
+class YoloV5(Teacher):
+    def __init__(self, spec: Spec) -> None:
+        super().__init__(spec)
+        try:
+            plan = Plan.model_validate(spec.inner)
+            self.spec = spec.model_copy(update={"inner": plan.model_dump(mode="json")})
+            self.layers = nn.ModuleList(layer.build() for layer in plan.layers)
+            self.outputs = nn.ModuleList(layer.build() for layer in plan.outputs)
+            self._sources, self._strides, self._anchors = plan.sources, plan.strides, plan.anchors
+            self._multiple = int(max(PAD_MULTIPLE, *plan.strides))
+            with torch.no_grad():
+                self.eval()(torch.zeros(1, 3, self._multiple, self._multiple), 0.0, 1)
+        except (AttributeError, LookupError, RuntimeError, TypeError, ValueError):
+            raise UserError(f"The layers of this YOLOv5 do not make a detector. {OTHER_WAYS}") from None
+        self.train()
+
+    def open_image(self, path: Path, size: tuple[int, int], scale: float = 1.0) -> Image.Image:
+        return open_scaled(path, size, self.input_size(scale))
+
+    @torch.no_grad()
+    def find(
+        self,
+        pictures: Sequence[Picture],
+        score_threshold: float = 0.05,
+        max_detections: int = 100,
+        scale: float = 1.0,
+    ) -> list[Prediction]:
+        return find_letterboxed(
+            pictures,
+            self.input_size(scale),
+            self._multiple,
+            self.device,
+            lambda batch: self(unit_pixels(batch.pixels), score_threshold, max_detections),
+        )
+
+    def forward(self, pixels: Tensor, score_threshold: float, max_detections: int) -> list[Prediction]:
+        maps = [pixels]  # so layer n's output is at n + 1
+
+        def read(source: int) -> Tensor:
+            return maps[source if source < 0 else source + 1]
+
+        for layer, source in zip(self.layers, self._sources[:-1], strict=True):
+            maps.append(layer(read(source) if isinstance(source, int) else [read(one) for one in source]))
+        last = self._sources[-1]
+        levels = zip(self.outputs, [last] if isinstance(last, int) else last, strict=True)
+        found = [
+            self._decode(output(read(source)).float(), level, score_threshold)
+            for level, (output, source) in enumerate(levels)
+        ]
+        columns = (torch.cat(column) for column in zip(*found, strict=True))
+        return suppress(len(pixels), *columns, iou=NMS_IOU, most=max_detections)
+
+    def _decode(self, output: Tensor, level: int, score_threshold: float) -> tuple[Tensor, ...]:
+        """The image, box, score and label of each anchor whose best class scores over the threshold."""
+        anchors = output.new_tensor(self._anchors[level])
+        # Each anchor has x, y, width, height, objectness, the classes, and perhaps a mask's coefficients.
+        output = output.permute(0, 2, 3, 1).unflatten(-1, (len(anchors), -1))
+        images, rows, columns, slots = (output[..., 4].sigmoid() > score_threshold).nonzero(as_tuple=True)
+        chosen = output[images, rows, columns, slots, : 5 + len(self.classes)].sigmoid()
+        shifts, sizes, objectness, classes = chosen.split([2, 2, 1, len(self.classes)], 1)
+        scores, labels = (classes * objectness).max(1)
+        centres = (2 * shifts - 0.5 + torch.stack([columns, rows], 1)) * self._strides[level]
+        halves = 2 * sizes.square() * anchors[slots]
+        boxes, sure = torch.cat([centres - halves, centres + halves], 1), scores > score_threshold
+        return images[sure], boxes[sure], scores[sure], labels[sure]
