@@ -7,7 +7,7 @@ runtime:  # hardware: changing these reruns nothing
   device: auto
   processes: auto  # per machine; auto is one per GPU
   nodes: 1
-  launcher: ''  # with several nodes: srun
+  launcher: ""  # with several nodes: srun
   rendezvous: null
   accumulate: 1
   workers: auto
@@ -16,13 +16,7 @@ runtime:  # hardware: changing these reruns nothing
   resume_dir: .resume
 
 generate:
-  main:
-    train: 3200
-    val: 400
-    size: 96
-    forms: 10
-    colours: 8
-    seed: 0
+  main: {train: 3200, val: 400, size: 96, forms: 10, colours: 8, seed: 0}
 datasets:
   main: {path: data/generated/main}
 
@@ -35,35 +29,28 @@ partition:
   seed: 0
 
 model:
-  backbone: small     # small, a torchvision ResNet, or timm:NAME
+  backbone: small  # small, a torchvision ResNet, or timm:NAME
   norm: batch
   frozen_stride: 0
   width: 64
   head_depth: 1
-  strides:       # null: each family's own
-  - 8
-  - 16
-  - 32
+  strides: [8, 16, 32]  # null: each family's own
   variant: v1
   norm_eps: 0.00001
   anchor_size: 4
-  anchor_scales:
-  - 1.0
-  anchor_ratios:
-  - 1.0
+  anchor_scales: [1.0]
+  anchor_ratios: [1.0]
   level_reach: 4  # FCOS
-  bins: 8   # GFL
-  train_proposals: 64    # Faster R-CNN, from here on
+  bins: 8  # GFL
+  train_proposals: 64  # Faster R-CNN, from here on
   test_proposals: 32
   rpn_samples: 64
   roi_samples: 32
   box_head_width: 256
 
 train:
-  image_size:              # bounds of the shorter and the longer side
-  - 96
-  - 96
-  batch_size: 8   # over all processes
+  image_size: [96, 96]  # bounds of the shorter and the longer side
+  batch_size: 8  # over all processes
   epoch_images: null  # null: an epoch is one pass over the data
   precision: auto
   optimizer: adamw
@@ -72,7 +59,7 @@ train:
   weight_decay: 0.01
   clip: 10
   warmup_steps: 30
-  schedule: cosine # step or cosine
+  schedule: cosine  # step or cosine
   milestones: [0.666667, 0.916667]
   ema: 0.0
   flip: 0.5
@@ -110,18 +97,10 @@ plan:
   order: greedy  # greedy, cheapest, reverse, random, replan, or a list of the experts
 
 progressive:
-  steps:                                                                       # one per expert
-  - k: 1
-    prev: 0
-  - k: 2
-    prev: 1
-  - k: 3
-    prev: 2
-  - k: 4
-    prev: 3
-  epochs: 0.25 # per step; a control gets this times the number of experts
-  schedule: continuous # restart or continuous
-  grow: at_once   # stepwise, or at_once for all classes and data from the first step
+  steps: [{k: 1, prev: 0}, {k: 2, prev: 1}, {k: 3, prev: 2}, {k: 4, prev: 3}]  # one per expert
+  epochs: 0.25  # per step; a control gets this times the number of experts
+  schedule: continuous  # restart or continuous
+  grow: at_once  # stepwise, or at_once for all classes and data from the first step
   afd: {weight: 1.0, decay: linear, foreground: 10.0, adaptors: fitted}
   train: {}  # keys of `train` for the steps and the controls
 

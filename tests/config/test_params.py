@@ -1,3 +1,5 @@
+import re
+
 import pytest
 
 from tgrd.commands.preset_options import PRESETS
@@ -83,3 +85,21 @@ def test_the_coco_preset_is_the_papers_recipe():
     assert rates == {"retinanet": 0.01, "faster_rcnn": 0.02}
     for name in ("model", "label", "idtd", "plan", "reciprocal", "evaluate", "partition", "runtime"):
         assert getattr(params, name) == Params.model_fields[name].default
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_presets_file_reads_as_if_typed(preset):
+    text = render(values(preset=preset))
+    assert not re.search(r"^ *- ", text, re.MULTILINE)
+    assert set(re.findall(r"\S( +)# ", text)) == {"  "}
+    assert re.search(r"^  image_size: \[\d+, \d+\]  # bounds of", text, re.MULTILINE)
+
+
+@pytest.mark.parametrize(("more", "start"), [(0, " ['a, b', "), (40, "  # the first .*\n  - a, b\n")])
+def test_names_stay_text_in_short_and_long_lists(tmp_path, more, start):
+    names = ["a, b", "[c]", "d: e", "f #g", "no", "null", "1e3", "12:30", "?h", ":i", "j?", "{k", "l:", "猫"]
+    names += [f"class {number}" for number in range(more)]
+    text = render(values({"partition": {"shared": names}}))
+    assert re.search(f"\n  shared:{start.replace('[', '.')}", text)
+    (tmp_path / "params.yaml").write_text(text, encoding="utf-8")
+    assert list(load_params(tmp_path / "params.yaml").partition.shared) == names

@@ -46,7 +46,7 @@ def describe_dataset(
     folder = Path(os.path.commonpath([os.path.normpath(part) for part in (whole, *files)]))
     if project.resolve().is_relative_to(folder.resolve()):
         raise UserError(f"The project {project} would lie inside the dataset {folder}. Put it elsewhere.")
-    entry = {"path": as_parameter(folder, project)}
+    entry: dict[str, Any] = {"path": as_parameter(folder, project)}
     if (inside := os.path.relpath(whole, folder)) != ".":
         entry["file"] = Path(inside).as_posix()
     if skip_bad:

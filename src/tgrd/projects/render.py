@@ -1,11 +1,14 @@
 """A preset is a few changes to paper.yaml. Rendering gives a whole params.yaml with its comments."""
 
 import io
+import json
 from collections.abc import Mapping, MutableMapping
 from pathlib import Path
 from typing import Any
 
 from ruamel.yaml import YAML
+from ruamel.yaml.comments import CommentedMap, CommentedSeq
+from ruamel.yaml.emitter import RoundTripEmitter
 
 from tgrd.common.text import load_yaml
 from tgrd.config.params import parse_params, steps_for
@@ -14,10 +17,27 @@ _FOLDER = Path(__file__).parent / "presets"
 _BASE = "base"  # the key with which a preset names the one that it builds on
 _RECIPE = "recipe"  # the key with which it chooses `recommended` over `paper`; not inherited
 _EVERY = "*"  # in `experts` or `carriers`, changes to all members
+_LONGEST_LINE = 120
+
+
+class _Emitter(RoundTripEmitter):
+    def analyze_scalar(self, scalar: Any) -> Any:
+        """Within brackets, ruamel leaves a name such as `?x` unquoted, and it would be read as a map."""
+        analysis = super().analyze_scalar(scalar)
+        analysis.allow_flow_plain &= not any(mark in scalar for mark in "?:")
+        return analysis
+
+    def write_comment(self, comment: Any, pre: bool = False) -> None:
+        """Two spaces after its value, where ruamel would keep the column that it had after the old value."""
+        if not pre and comment.value.startswith("#"):
+            comment.start_mark.column = self.column + 2
+        super().write_comment(comment, pre)
 
 
 def _yaml() -> YAML:
     yaml = YAML()
+    yaml.Emitter = _Emitter
+    yaml.preserve_quotes = True
     yaml.width = 4096
     yaml.representer.add_representer(
         type(None), lambda dumper, _: dumper.represent_scalar("tag:yaml.org,2002:null", "null")
@@ -65,13 +85,17 @@ def replace_entries(section: MutableMapping[str, Any], entries: Mapping[str, Any
 
 
 def inline(value: Any) -> Any:
-    """The value, set to be written on one line."""
-    if not isinstance(value, Mapping | list):
+    """The value, set to be written on one line. If that would be long, each of its entries gets a line."""
+    node: CommentedMap | CommentedSeq
+    if isinstance(value, Mapping):
+        node = CommentedMap({key: inline(entry) for key, entry in value.items()})
+    elif isinstance(value, list | tuple):
+        node = CommentedSeq(map(inline, value))
+    else:
         return value
-    yaml, text = _yaml(), io.StringIO()
-    yaml.default_flow_style = True
-    yaml.dump(value, text)
-    return _yaml().load(text.getvalue())
+    if len(json.dumps(value, ensure_ascii=False, default=str).replace('"', "")) <= _LONGEST_LINE:
+        node.fa.set_flow_style()
+    return node
 
 
 def render(values: Any) -> str:
