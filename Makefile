@@ -1,21 +1,28 @@
+ifeq ($(OS),Windows_NT)
+PYTHON ?= python
+BIN := .venv/Scripts
+else
 PYTHON ?= python3
-export PATH := $(CURDIR)/.venv/bin:$(PATH)
+BIN := .venv/bin
+endif
+# DVC runs the stages with the `python` on PATH.
+ACTIVE := PATH="$$PWD/$(BIN):$$PATH"
 
 .PHONY: setup repro test
 
 setup: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
-	test -x .venv/bin/python || $(PYTHON) -m venv .venv
-	.venv/bin/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
 	touch $@
 
 repro: setup
-	.venv/bin/dvc repro
+	$(ACTIVE) $(BIN)/dvc repro
 
 test: setup
-	.venv/bin/ruff check .
-	.venv/bin/ruff format --check .
-	.venv/bin/lint-imports --no-cache
-	.venv/bin/mypy
-	OMP_NUM_THREADS=1 .venv/bin/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
+	$(BIN)/mypy
+	$(ACTIVE) OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder

@@ -97,7 +97,7 @@ class TestTwoExpertsAndOneCarrier:
         shell(project, f"dvc remote add -d store {tmp_path / 'store'}")
         shell(project, COMMIT + " .dvc/config")
         shell(project, "dvc push")
-        shell(tmp_path, f"git clone -q {project} clone")
+        shell(tmp_path, f"git clone -q --config core.autocrlf=true {project} clone")  # as on Windows
         shell(tmp_path / "clone", "dvc pull")
         assert "Data and pipelines are up to date" in shell(tmp_path / "clone", "dvc repro")
 

@@ -14,6 +14,7 @@ TEMPLATES = {
     "dvc.yaml": "pipeline.yaml",  # DVC would take a second dvc.yaml for a pipeline
     "src/stage.py": "stage.txt",
     ".gitignore": "gitignore.txt",
+    ".gitattributes": "gitattributes.txt",
     ".dvcignore": "dvcignore.txt",
     ".dvc/config": "dvc_config.txt",
     ".dvc/.gitignore": "dvc_gitignore.txt",
@@ -59,7 +60,12 @@ def _commit(folder: Path) -> None:
 
     def git(*arguments: str, check: bool = True) -> bool:
         done = subprocess.run(
-            ["git", *arguments], cwd=folder, env=environment, capture_output=True, text=True
+            ["git", *arguments],
+            cwd=folder,
+            env=environment,
+            capture_output=True,
+            encoding="utf-8",
+            errors="replace",
         )
         if check and done.returncode:
             raise UserError(f"git failed in {folder}: {done.stderr.strip()}")
