@@ -37,8 +37,9 @@ class PyramidContract(DetectorContract):
     @symbolic.patch(meta_nonzero_assume_all_nonzero=True)
     def test_a_step_makes_no_tensor_on_another_device(self, side, monkeypatch):
         meta = torch.device("meta")
-        # The sizes that nonzero and NMS give depend on values, which a meta tensor does not have.
+        # The sizes from nonzero, NMS and pooling depend on values, which a meta tensor does not have.
         monkeypatch.setattr(proposals, "nms", lambda boxes, *_: torch.arange(len(boxes), device=boxes.device))
+        monkeypatch.setattr(torch.Tensor, "tolist", lambda ends: list(range(1, 1 + len(ends))))
         detector = self.make().to(meta).with_classes(("new", *CLASSES))
         batch = ignoring(make_batch([(side, side), (40, 50)]), 0).to(meta)
         features = detector.features(batch)

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 PAD_MULTIPLE = 32
 NO_BOX = -1
+
+
+def send(tensor: Tensor, device: torch.device) -> Tensor:
+    """The tensor on `device`. Only a copy to CUDA is not waited for: MPS may read memory that was freed."""
+    return tensor.to(device, non_blocking=device.type == "cuda")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +40,15 @@ class Batch:
     def is_padded(self) -> bool:
         return any(size != tuple(self.pixels.shape[-2:]) for size in self.sizes)
 
+    @cached_property
+    def size_tensor(self) -> Tensor:
+        """[B, 2] int64: `sizes` beside the pixels, copied once."""
+        return send(torch.tensor(self.sizes), self.pixels.device)
+
     def valid(self, stride: int, shape: tuple[int, ...]) -> Tensor:
         """[B, 1, h, w] bool: the cells of a map at this stride that cover some of the image."""
         device = self.pixels.device
-        sizes = torch.tensor(self.sizes, device=device).view(-1, 2, 1, 1, 1)
+        sizes = self.size_tensor.view(-1, 2, 1, 1, 1)
         rows = torch.arange(shape[-2], device=device).view(-1, 1) * stride
         columns = torch.arange(shape[-1], device=device) * stride
         return (rows < sizes[:, 0]) & (columns < sizes[:, 1])
@@ -50,10 +62,13 @@ class Batch:
         return inside.float() @ self.gap_classes.float() > 0
 
     def to(self, device: torch.device) -> Batch:
-        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
-        moved: dict = {name: value.to(device, non_blocking=True) for name, value in tensors.items()}
-        return replace(self, **moved)
+        return self._map(lambda tensor: send(tensor, torch.device(device)))
 
     def pin_memory(self) -> Batch:
         """Called by torch's DataLoader."""
-        return replace(self, pixels=self.pixels.pin_memory())
+        return self._map(Tensor.pin_memory)
+
+    def _map(self, move: Callable[[Tensor], Tensor]) -> Batch:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        moved: dict = {name: move(value) for name, value in values.items() if isinstance(value, Tensor)}
+        return replace(self, **moved)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 from torchvision.ops import batched_nms
 
-from tgrd.data.batch import Batch
+from tgrd.data.batch import Batch, send
 from tgrd.detectors.base import Features, Logits, Loss, Prediction
 from tgrd.detectors.parts.anchors import AnchorLayout, Anchors
 from tgrd.detectors.parts.boxes import clip, take
@@ -146,6 +146,6 @@ def _candidates(scores: Tensor, counts: tuple[int, ...], threshold: float) -> Te
     over = (flat > threshold).nonzero()[:, 0]
     if len(over) <= LEVEL_CANDIDATES:
         return over
-    ends = torch.tensor(counts[:-1], dtype=torch.int64, device=flat.device).cumsum(0) * scores.shape[1]
+    ends = send(torch.tensor(counts[:-1], dtype=torch.int64).cumsum(0) * scores.shape[1], flat.device)
     levels = over.tensor_split(torch.searchsorted(over, ends).tolist())
     return torch.cat([level[flat[level].topk(min(LEVEL_CANDIDATES, len(level))).indices] for level in levels])

@@ -15,7 +15,9 @@ from tgrd.detectors.parts.boxes import clip, from_deltas, take, to_deltas
 from tgrd.detectors.parts.matching import UNUSED, match_anchors, sample, spare_ignored
 
 NMS_IOU, LEAST_SIDE = 0.7, 1e-3
-_MAX_JOINT_NMS = 512  # NMS takes quadratic time, so more boxes than this go level by level
+# NMS takes quadratic time, so on a CPU more boxes than this go level by level. A GPU is waited for at each
+# call, so there an image gets one.
+_MAX_JOINT_NMS = 512
 
 
 @dataclass(frozen=True)
@@ -61,13 +63,14 @@ def best_regions(found: Objectness, batch: Batch, per_level: int, count: int) ->
 
     # Levels are moved apart, so that they do not suppress each other.
     apart = boxes + (found.anchors.levels[chosen] * (max(batch.pixels.shape[-2:]) + 1))[..., None]
-    sizes = [level.shape[1] for level in best] if chosen.shape[1] > _MAX_JOINT_NMS else [chosen.shape[1]]
+    by_level = boxes.device.type == "cpu" and chosen.shape[1] > _MAX_JOINT_NMS
+    sizes = [level.shape[1] for level in best] if by_level else [chosen.shape[1]]
     survives = torch.zeros_like(is_box)
     for image in range(len(batch)):
         start = 0
         for size in sizes:
             part = slice(start, start + size)
-            survives[image, start + nms(apart[image, part], scores[image, part], NMS_IOU)] = True
+            survives[image, part].index_fill_(0, nms(apart[image, part], scores[image, part], NMS_IOU), True)
             start += size
     scores, kept = scores.masked_fill(~survives, -torch.inf).topk(min(count, scores.shape[1]))
     return Regions(take(boxes, kept), scores > -torch.inf)

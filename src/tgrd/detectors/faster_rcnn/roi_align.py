@@ -60,7 +60,9 @@ def _by_level(levels: Features, boxes: Tensor, choice: Tensor) -> Tensor:
     regions = torch.cat([images.float(), boxes], -1).flatten(0, 1)
     first = next(iter(levels.values()))
     pooled = first.new_zeros(regions.shape[0], first.shape[1], BINS, BINS)
-    for index, (stride, level) in enumerate(levels.items()):
-        rows = (choice.flatten() == index).nonzero()[:, 0]
+    # One wait for the device, for all levels. A box that is not a number sorts last, and is left at zero.
+    ends = (choice.flatten() <= torch.arange(len(levels), device=choice.device)[:, None]).sum(1)
+    groups = choice.flatten().argsort(stable=True).tensor_split(ends.tolist())
+    for rows, (stride, level) in zip(groups[:-1], levels.items(), strict=True):
         pooled[rows] = roi_align(level.float(), regions[rows], BINS, 1 / stride, SAMPLES).to(pooled.dtype)
     return pooled

@@ -7,7 +7,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from tgrd.data.batch import Batch
+from tgrd.data.batch import Batch, send
 
 
 @dataclass(frozen=True)
@@ -45,17 +45,15 @@ class AnchorLayout:
 
 def _make(layout: AnchorLayout, shapes: tuple, image: tuple, device: torch.device) -> Anchors:
     boxes, strides, levels = [], [], []
+    at_origin = send(torch.tensor([_at_origin(layout, stride) for stride in layout.strides]), device)
     for level, (stride, shape) in enumerate(zip(layout.strides, shapes, strict=True)):
-        sides = [max(2, int(layout.size * stride * scale)) for scale in layout.scales]
-        halves = [(side / ratio**0.5 / 2, side * ratio**0.5 / 2) for ratio in layout.ratios for side in sides]
-        cell = [[-round(x), -round(y), round(x), round(y)] for x, y in halves]
         rows, columns = (
             torch.arange(cells, device=device) * (stride if layout.even_spacing else side // cells)
             for cells, side in zip(shape, image, strict=True)
         )
         y, x = torch.meshgrid(rows, columns, indexing="ij")
         shifts = torch.stack([x, y, x, y], -1).reshape(-1, 1, 4)
-        boxes.append((shifts + torch.tensor(cell, device=device)).flatten(0, 1).float())
+        boxes.append((shifts + at_origin[level]).flatten(0, 1).float())
         strides.append(torch.full_like(boxes[-1][:, 0], stride))
         levels.append(torch.full_like(boxes[-1][:, 0], level, dtype=torch.int64))
     sides_first = torch.cat(boxes).t().contiguous()
@@ -69,6 +67,12 @@ def _make(layout: AnchorLayout, shapes: tuple, image: tuple, device: torch.devic
         counts,
         _neighbours(shapes, device),
     )
+
+
+def _at_origin(layout: AnchorLayout, stride: int) -> list[list[int]]:
+    sides = [max(2, int(layout.size * stride * scale)) for scale in layout.scales]
+    halves = [(side / ratio**0.5 / 2, side * ratio**0.5 / 2) for ratio in layout.ratios for side in sides]
+    return [[-round(x), -round(y), round(x), round(y)] for x, y in halves]
 
 
 def _neighbours(shapes: tuple, device: torch.device) -> Tensor:

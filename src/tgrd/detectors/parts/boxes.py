@@ -74,8 +74,8 @@ def margin(boxes: Tensor, points: Tensor) -> Tensor:
 
 def clip(boxes: Tensor, batch: Batch) -> Tensor:
     """[B, ..., 4] boxes, each within its own image."""
-    limits = torch.tensor([[width, height] * 2 for height, width in batch.sizes], dtype=torch.float32)
-    limits = limits.to(boxes.device, non_blocking=True).view(-1, *[1] * (boxes.dim() - 2), 4)
+    heights, widths = batch.size_tensor.float().unbind(1)
+    limits = torch.stack([widths, heights] * 2, 1).view(-1, *[1] * (boxes.dim() - 2), 4)
     return torch.minimum(boxes.clamp(min=0), limits)
 
 

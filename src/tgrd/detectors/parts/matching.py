@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tgrd.data.batch import NO_BOX, Batch
+from tgrd.data.batch import NO_BOX, Batch, send
 from tgrd.detectors.parts.boxes import area, intersection, iou, margin
 
 BACKGROUND, UNUSED = -1, -2  # a match is one of these, or the index of a box
@@ -93,7 +93,7 @@ def sample(
     """
     count = matches.shape[1]
     draws = [np.random.default_rng([seed % 2**64, stream]).random(count, np.float32) for seed in batch.seeds]
-    keys = torch.from_numpy(np.stack(draws)).to(matches.device, non_blocking=True)
+    keys = send(torch.from_numpy(np.stack(draws)), matches.device)
     object_keys, objects = keys.masked_fill(matches < 0, -4).topk(min(most_objects, count), sorted=False)
     priority = keys.masked_fill(matches != BACKGROUND, -1).scatter_reduce_(
         1, objects, object_keys + 2, "amax"

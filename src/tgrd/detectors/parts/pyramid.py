@@ -86,9 +86,7 @@ class Pyramid(nn.Module):
         rows = torch.addcmul(self.shift.repeat(width), rows, self.scale.repeat(width))
         pixels = rows.unflatten(2, (width, 3)).permute(0, 3, 1, 2)
         if batch.is_padded:
-            for image, (height, width) in zip(pixels, batch.sizes, strict=True):
-                image[:, height:] = 0
-                image[:, :, width:] = 0
+            pixels.masked_fill_(~batch.valid(1, pixels.shape), 0)
         maps = self.body(pixels)
         return list(self.fpn(maps if isinstance(maps, dict) else dict(enumerate(maps))).values())
 

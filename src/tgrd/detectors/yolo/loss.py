@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tgrd.data.batch import NO_BOX, Batch
+from tgrd.data.batch import NO_BOX, Batch, send
 from tgrd.detectors.base import Loss
 from tgrd.detectors.parts.boxes import from_distances, to_distances
 from tgrd.detectors.parts.losses import normalisers
@@ -95,7 +95,7 @@ def head_loss(
         distance = _distribution_focal_loss(chosen, sides / strides)
     else:
         height, width = batch.pixels.shape[-2:]
-        distance = (chosen * strides - sides).abs() / sides.new_tensor([width, height] * 2)
+        distance = (chosen * strides - sides).abs() / send(torch.tensor([width, height] * 2), sides.device)
     terms = {
         "classification": _CLASS_GAIN * classification,
         "box": _BOX_GAIN * ((1 - overlap[:, 0]) * weights).sum(),
