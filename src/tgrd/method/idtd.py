@@ -24,6 +24,7 @@ from tgrd.method.alignment import (
     standardise,
     valid_cells,
 )
+from tgrd.runtime.processes import sum_over_processes
 
 Pair = tuple[str, str]  # anchor, candidate expert
 Channels = Mapping[str, Mapping[int, int]]  # detector -> stride -> channels
@@ -88,6 +89,7 @@ def fit_in_closed_form(adaptors: Mapping[Pair, Adaptors], probe: Probe, ridge: f
     """Ridge regression from the anchor's centred features to the expert's standardised ones.
 
     The loss ignores the scale of each image's features, so they are brought to one scale first.
+    Among several processes, each probes its own images and all get the fit to the whole.
     """
     grams: dict[tuple[Pair, int], Tensor] = {}
     crosses: dict[tuple[Pair, int], Tensor] = {}
@@ -95,9 +97,11 @@ def fit_in_closed_form(adaptors: Mapping[Pair, Adaptors], probe: Probe, ridge: f
         for key, gram, cross in _moments(list(adaptors), features, batch):
             grams[key] = grams.get(key, 0) + gram.cpu().double()
             crosses[key] = crosses.get(key, 0) + cross.cpu().double()
-    for (pair, stride), gram in grams.items():
+        del features  # or two batches' maps would be held at once
+    for (pair, stride), own in grams.items():
+        gram, cross = sum_over_processes(own), sum_over_processes(crosses[pair, stride])
         penalty = (ridge * gram.diagonal().mean() + EPSILON) * torch.eye(len(gram))
-        weight = torch.linalg.solve(gram + penalty, crosses[pair, stride])
+        weight = torch.linalg.solve(gram + penalty, cross)
         adaptors[pair].get_parameter(f"at.{stride}.weight").copy_(weight.T[..., None, None].float())
 
 
@@ -105,21 +109,25 @@ def _moments(
     pairs: Sequence[Pair], features: Mapping[str, Features], batch: Batch
 ) -> Iterator[tuple[tuple[Pair, int], Tensor, Tensor]]:
     """One batch's XᵀX and XᵀY for each pair and stride, with the work on a map done once."""
-    inputs: dict[tuple[str, int, torch.Size], tuple[Tensor, Tensor]] = {}
-    outputs: dict[tuple[str, int], Tensor] = {}
+    by_stride: dict[int, list[Pair]] = {}
     for anchor, expert in pairs:
         for stride in matched_strides(features[anchor], features[expert]):
+            by_stride.setdefault(stride, []).append((anchor, expert))
+    for stride, matched in by_stride.items():
+        inputs: dict[tuple[str, torch.Size], tuple[Tensor, Tensor]] = {}
+        outputs: dict[str, Tensor] = {}
+        for anchor, expert in matched:
             target = features[expert][stride]
             valid, shape = valid_cells(batch, stride, target), target.shape[-2:]
-            if (expert, stride) not in outputs:
-                outputs[expert, stride] = _cells(standardise(target, valid))
-            if (anchor, stride, shape) not in inputs:
+            if expert not in outputs:
+                outputs[expert] = _cells(standardise(target, valid))
+            if (anchor, shape) not in inputs:
                 centred = centre(resample(features[anchor][stride], shape), valid)
                 variance = spatial_mean(centred.square(), valid).mean(1, keepdim=True)
                 x = _cells(centred * torch.rsqrt(variance + EPSILON))
-                inputs[anchor, stride, shape] = x, x.T @ x
-            x, gram = inputs[anchor, stride, shape]
-            yield ((anchor, expert), stride), gram, x.T @ outputs[expert, stride]
+                inputs[anchor, shape] = x, x.T @ x
+            x, gram = inputs[anchor, shape]
+            yield ((anchor, expert), stride), gram, x.T @ outputs[expert]
 
 
 def _cells(feature: Tensor) -> Tensor:

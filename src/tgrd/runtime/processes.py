@@ -10,6 +10,7 @@ from typing import TypeVar
 import torch
 import torch.distributed as dist
 
+from tgrd.common.errors import UserError
 from tgrd.config.training import Runtime
 from tgrd.runtime.device import pick_device
 
@@ -37,11 +38,45 @@ class World:
         return [item for part in parts for item in part]
 
 
+def sum_over_processes(values: torch.Tensor) -> torch.Tensor:
+    """The sum of every process's tensor on the CPU. All processes must call it."""
+    if not (dist.is_available() and dist.is_initialized()):
+        return values
+    total = values.to("cuda" if dist.get_backend() == "nccl" else "cpu", copy=True).contiguous()
+    dist.all_reduce(total)
+    return total.cpu()
+
+
+def count_processes(runtime: Runtime) -> int:
+    """On each machine. `auto` is one for each GPU, where NCCL can join them: not on Windows."""
+    wanted = runtime.processes
+    if wanted != "auto" and runtime.nodes > 1:  # this machine may only be the one that starts the others
+        return wanted
+    kind = pick_device(runtime.device, is_long=True).type
+    if wanted == "auto":
+        return torch.cuda.device_count() if kind == "cuda" and _has_nccl() else 1
+    if kind != "cpu" and wanted > (gpus := torch.cuda.device_count() if kind == "cuda" else 1):
+        raise UserError(
+            f"runtime.processes is {wanted}, but each needs a GPU and this machine has {gpus}. Use auto."
+        )
+    return wanted
+
+
+def _has_nccl() -> bool:
+    return dist.is_available() and dist.is_nccl_available()
+
+
 def single_world(runtime: Runtime) -> World:
     """This process on its own."""
-    device = pick_device(runtime.device)
+    device = pick_device(runtime.device, is_long=True)
     if device.type == "cuda":
-        torch.cuda.set_device(device)
+        try:
+            torch.cuda.set_device(device)
+        except RuntimeError as error:
+            raise UserError(
+                f"{device} cannot be used: {str(error).splitlines()[0]}. See with nvidia-smi whether another "
+                "program holds it, and choose other GPUs with CUDA_VISIBLE_DEVICES."
+            ) from None
     if runtime.workers != "auto":
         return World(device, runtime.workers)
     if device.type == "cpu":  # workers would take cores from the model
@@ -57,6 +92,7 @@ def join_world(runtime: Runtime) -> Iterator[World]:
     if "TORCHELASTIC_RUN_ID" not in os.environ:
         yield world
         return
-    dist.init_process_group("nccl" if world.device.type == "cuda" else "gloo", timeout=timedelta(hours=1))
+    backend = "nccl" if world.device.type == "cuda" and _has_nccl() else "gloo"
+    dist.init_process_group(backend, timeout=timedelta(hours=1))
     yield replace(world, rank=dist.get_rank(), size=dist.get_world_size())
     dist.destroy_process_group()

@@ -11,6 +11,7 @@ import time
 import uuid
 from collections.abc import Sequence
 
+from tgrd.common.console import print_any_text
 from tgrd.common.errors import UserError
 from tgrd.config.params import load_params
 from tgrd.config.training import Runtime
@@ -21,6 +22,7 @@ _PARALLEL = ("expert", "carrier", "progressive", "control", "reciprocal", "evalu
 def main(argv: Sequence[str]) -> int:
     """`argv` is the script, the stage's name, and its arguments."""
     _, stage, *arguments = argv
+    print_any_text()
     children: list[subprocess.Popen] = []
     if "DVC_STAGE" in os.environ:
         threading.Thread(target=_end_with_parent, args=(os.getppid(), children), daemon=True).start()
@@ -41,9 +43,9 @@ def main(argv: Sequence[str]) -> int:
 
 def torchrun_command(runtime: Runtime) -> list[str] | None:
     """What to put before the script, or None when one process is enough."""
-    processes = runtime.processes
-    if processes == "auto":
-        processes = max(1, _count_gpus() if runtime.device in ("auto", "cuda") else 0)
+    from tgrd.runtime.processes import count_processes  # most stages never import torch
+
+    processes = count_processes(runtime)
     if processes * runtime.nodes == 1:
         return None
     endpoint = "127.0.0.1:0"  # any free port
@@ -59,12 +61,6 @@ def torchrun_command(runtime: Runtime) -> list[str] | None:
         f"--rdzv-id={uuid.uuid4().hex}",
         *(["--local-addr=127.0.0.1"] if endpoint.startswith("127.0.0.1:") else []),
     ]
-
-
-def _count_gpus() -> int:
-    import torch
-
-    return torch.cuda.device_count()
 
 
 def _end_with_parent(parent: int, children: list[subprocess.Popen]) -> None:

@@ -1,9 +1,11 @@
 """What every training stage does with its objective: train it, and write the model and its curve."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from tgrd.common.errors import UserError
@@ -11,19 +13,22 @@ from tgrd.common.progress import note
 from tgrd.config import paths
 from tgrd.config.params import Params
 from tgrd.config.training import Overrides, Runtime
+from tgrd.data.batch import Batch
 from tgrd.data.dataset import Dataset
 from tgrd.detectors import model_file
 from tgrd.detectors.base import History, Teacher
+from tgrd.runtime.device import PRECISIONS, describe_device, pick_precision
 from tgrd.runtime.processes import World, join_world
 from tgrd.training.batches import MakeBatches, TrainingBatches
 from tgrd.training.code import loaded_sources
+from tgrd.training.compiling import compiled_features
 from tgrd.training.curve import Curve
-from tgrd.training.loop import train
+from tgrd.training.loop import count_parts, train
 from tgrd.training.objective import Objective
 from tgrd.training.resume import Checkpoint, fingerprint
 from tgrd.training.schedule import Schedule, count_steps
 
-_PREPARING_BATCHES = 8
+_PREPARING_STEPS = 8
 
 
 def seed_training(seed: int, key: str) -> int:
@@ -77,15 +82,42 @@ def run_training(
     )
     checkpoint = Checkpoint(Path(runtime.resume_dir), f"{key.replace('/', '-')}-{identity}")
 
-    note(f"{key}: {len(data.classes)} classes, {len(data)} images, {schedule.steps} steps")
-    for detector in (objective.student, *objective.teachers):
-        detector.to(world.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    batches = make_batches(data, schedule.settings, seed, 1)
-    objective.prepare(batches[step, 0].to(world.device) for step in range(_PREPARING_BATCHES))
-    if runtime.compile:  # the backbone and neck; losses have shapes that follow the data
-        for detector in (objective.student, *objective.teachers):
-            detector.features = torch.compile(detector.features)  # type: ignore[method-assign]
-    return train(objective, data, schedule, seed, world, runtime, checkpoint, key, make_batches)
+    settings, detectors = schedule.settings, (objective.student, *objective.teachers)
+    dtype, parts = pick_precision(settings.precision, world.device), count_parts(settings, world, runtime)
+    note(
+        f"{key}: {len(data.classes)} classes, {len(data)} images, {schedule.steps} steps on "
+        f"{describe_device(world.device)}, {PRECISIONS[dtype]}, {world.size} process{'es' * (world.size > 1)}"
+    )
+    if world.device.type != "cpu" and dtype != torch.float32 and settings.batch_size % (2 * parts) == 0:
+        parts *= 2  # preparing is in fp32, where an image takes twice the memory
+    is_mixed = len(np.unique(data.sizes, axis=0)) > 1
+    with _explaining_memory(key):
+        for detector in detectors:
+            detector.to(world.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        objective.prepare(_first_passes(make_batches(data, settings, seed, parts), parts, world))
+        with compiled_features(detectors, is_mixed) if runtime.compile else nullcontext():
+            return train(objective, data, schedule, seed, world, runtime, checkpoint, key, make_batches)
+
+
+def _first_passes(batches: TrainingBatches, parts: int, world: World) -> Iterator[Batch]:
+    """This process's share of the first steps' images, one part at a time."""
+    own = parts // world.size
+    for step in range(_PREPARING_STEPS):
+        for part in range(world.rank * own, (world.rank + 1) * own):
+            yield batches[step, part].to(world.device)
+
+
+@contextmanager
+def _explaining_memory(key: str) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if "out of memory" not in str(error):  # MPS has no class of error for it
+            raise
+        raise UserError(
+            f"{key}: the device ran out of memory. Double runtime.accumulate, which keeps the batch size "
+            "and the finished work, or lower train.image_size."
+        ) from None
 
 
 def write_outputs(key: str, detector: Teacher, curve: Curve) -> None:

@@ -11,7 +11,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from tgrd.common.errors import UserError
 from tgrd.common.progress import note, progress
-from tgrd.config.training import Runtime
+from tgrd.config.training import Runtime, Train
 from tgrd.data.batch import Batch
 from tgrd.data.dataset import Dataset
 from tgrd.data.loading import stream
@@ -42,11 +42,7 @@ def train(
     Goes on from `checkpoint` if it holds state, to the same weights as an uninterrupted run.
     """
     settings, device, passes = schedule.settings, world.device, runtime.accumulate
-    if settings.batch_size % (world.size * passes):
-        raise UserError(
-            f"train.batch_size ({settings.batch_size}) must be a multiple of the number of processes "
-            f"({world.size}) times runtime.accumulate ({passes}). Change one of the two."
-        )
+    parts = count_parts(settings, world, runtime)
     dtype = pick_precision(settings.precision, device)
     objective.to(device, memory_format=torch.channels_last).train()  # type: ignore[call-overload]
     optimizer = Optimizer(objective, settings, device, dtype)
@@ -66,7 +62,7 @@ def train(
     keys = (
         (step, world.rank * passes + part) for step in range(start, schedule.steps) for part in range(passes)
     )
-    batches = stream(make_batches(dataset, settings, seed, world.size * passes), keys, device, world.workers)
+    batches = stream(make_batches(dataset, settings, seed, parts), keys, device, world.workers)
     saved_at = time.monotonic()
     for step in progress(range(start, schedule.steps), label, schedule.steps, start):
         _seed_step(device, hash((seed, step, world.rank)))
@@ -104,6 +100,17 @@ def train(
     return curve
 
 
+def count_parts(settings: Train, world: World, runtime: Runtime) -> int:
+    """The equal slices of a step's global batch: one for each pass of each process."""
+    parts = world.size * runtime.accumulate
+    if settings.batch_size % parts:
+        raise UserError(
+            f"train.batch_size ({settings.batch_size}) must be a multiple of the number of processes "
+            f"({world.size}) times runtime.accumulate ({runtime.accumulate}). Change one of the two."
+        )
+    return parts
+
+
 def _parallel(objective: nn.Module, world: World) -> nn.Module:
     if world.size == 1:
         return objective
@@ -121,6 +128,8 @@ def _seed_step(device: torch.device, seed: int) -> None:
     torch.default_generator.manual_seed(seed)
     if device.type == "cuda":
         torch.cuda.manual_seed(seed)
+    elif device.type == "mps":
+        torch.mps.manual_seed(seed)
 
 
 def _require_finite(name: str, value: float, where: str, batch: Batch, dataset: Dataset) -> None:

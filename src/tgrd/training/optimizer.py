@@ -14,12 +14,17 @@ class Optimizer:
     def __init__(self, module: nn.Module, settings: Train, device: torch.device, dtype: torch.dtype) -> None:
         self._settings = settings
         self._trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
-        shared: dict[str, Any] = {"weight_decay": settings.weight_decay, "fused": device.type != "meta"}
+        self._is_fused = device.type in ("cpu", "cuda")
+        shared: dict[str, Any] = {"weight_decay": settings.weight_decay, "fused": self._is_fused}
         self._inner: torch.optim.Optimizer = (
             torch.optim.SGD(self._trained, settings.lr, settings.momentum, **shared)
             if settings.optimizer == "sgd"
             else torch.optim.AdamW(self._trained, settings.lr, (settings.momentum, 0.999), **shared)
         )
+        if settings.optimizer == "sgd" and settings.momentum:
+            # Fused SGD leaves its momentum uninitialised when the first step overflows, as fp16 often does.
+            for parameter in self._trained:
+                self._inner.state[parameter]["momentum_buffer"] = torch.zeros_like(parameter)
         self._scaler = torch.amp.GradScaler(device.type, enabled=dtype == torch.float16)
         statistics = [buffer for name, buffer in module.named_buffers() if "running_" in name]
         self._live = [tensor.detach() for tensor in self._trained + statistics] if settings.ema else []
@@ -32,7 +37,7 @@ class Optimizer:
         self._inner.param_groups[0]["lr"] = lr
         if self._settings.clip:
             self._scaler.unscale_(self._inner)
-            nn.utils.clip_grad_norm_(self._trained, self._settings.clip, foreach=True)
+            nn.utils.clip_grad_norm_(self._trained, self._settings.clip)
         self._scaler.step(self._inner)
         self._scaler.update()
         self._inner.zero_grad()
@@ -53,7 +58,9 @@ class Optimizer:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._inner.load_state_dict(state["inner"])
+        """The state may come from another kind of device, whose choice of kernels is not taken over."""
+        groups = [group | {"fused": self._is_fused} for group in state["inner"]["param_groups"]]
+        self._inner.load_state_dict(state["inner"] | {"param_groups": groups})
         if state["scaler"]:
             self._scaler.load_state_dict(state["scaler"])
         for average, stored in zip(self._average, state["average"], strict=True):
