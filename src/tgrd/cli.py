@@ -7,6 +7,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
+from tgrd.common.console import print_any_text
 from tgrd.common.errors import UserError
 
 COMMANDS = (
@@ -21,10 +22,12 @@ COMMANDS = (
     "compare",
     "round",
     "certify",
+    "doctor",
 )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    print_any_text()
     parser = argparse.ArgumentParser(prog="tgrd", description=sys.modules["tgrd"].__doc__)
     parser.add_argument("--version", action="version", version=version("tgrd"))
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
