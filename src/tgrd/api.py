@@ -7,7 +7,7 @@ for found in load("model.safetensors").predict("photo.jpg"):
 """
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -17,12 +17,13 @@ from PIL import Image, ImageOps
 
 from tgrd.common.errors import UserError
 from tgrd.data.images import open_rgb, to_rgb
-from tgrd.data.loading import batch_of
-from tgrd.detectors.base import Detector
-from tgrd.importing.any import load_any
+from tgrd.detectors.base import Picture, Teacher
+from tgrd.importing.any import load_teacher
 from tgrd.runtime.device import pick_device
 
 __all__ = ["Detection", "Model", "UserError", "load"]
+
+_LEAST_SIDE = 32
 
 
 @dataclass(frozen=True)
@@ -35,18 +36,21 @@ class Detection:
 class Model:
     """A detector that is ready to predict. Get one from `load`."""
 
-    def __init__(self, detector: Detector, device: torch.device) -> None:
+    def __init__(self, detector: Teacher, device: torch.device) -> None:
         self._detector = detector.freeze().to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self._device = device
 
     @property
     def classes(self) -> tuple[str, ...]:
         return self._detector.classes
 
+    def expect(self, paths: Sequence[str | os.PathLike[str]]) -> None:
+        """Name all the images to come, so that a results file can say whether it covers them."""
+        self._detector.expect([Path(path) for path in paths])
+
     @torch.no_grad()
     def predict(
         self,
-        image: str | os.PathLike[str] | Image.Image | np.ndarray,
+        image: str | os.PathLike[str] | Image.Image | np.ndarray | Picture,
         threshold: float = 0.3,
         max_detections: int = 100,
     ) -> list[Detection]:
@@ -55,24 +59,38 @@ class Model:
             raise UserError(f"The threshold {threshold} is not a score. Give a number from 0 to 1.")
         if max_detections < 1:
             raise UserError(f"max_detections is {max_detections}. Give 1 or more.")
-        picture = _picture(image)
-        batch = batch_of([picture], self._detector.spec.image_size).to(self._device)
-        (found,) = self._detector.predict(self._detector.features(batch), batch, threshold, max_detections)
-        boxes = found.boxes.cpu().numpy() / np.tile(batch.sizes[0][::-1], 2) * np.tile(picture.size, 2)
-        rows = zip(found.labels.tolist(), found.scores.tolist(), boxes.tolist(), strict=True)
+        (found,) = self._detector.find([_picture(image)], threshold, max_detections)
+        rows = zip(found.labels.tolist(), found.scores.tolist(), found.boxes.tolist(), strict=True)
         return [Detection(self.classes[label], score, tuple(box)) for label, score, box in rows]
 
 
-def load(path: str | os.PathLike[str], device: str = "auto", *, names: Sequence[str] | None = None) -> Model:
-    """Read a tgrd model, an Ultralytics .pt or a torchvision checkpoint, whose classes `names` can name."""
+def load(
+    path: str | os.PathLike[str],
+    device: str = "auto",
+    *,
+    names: Sequence[str] | None = None,
+    aliases: Mapping[str, str] | None = None,
+    classes: Sequence[str] | None = None,
+    image_size: int | None = None,
+) -> Model:
+    """Read a model of any kind: a file, a Hugging Face folder, or hf:OWNER/NAME.
+
+    `names` names the classes of a file that does not. `aliases` renames some, and `classes` then keeps
+    only these. `image_size` is the longer side that images are scaled to, in place of the model's own.
+    """
     chosen = pick_device(device)
-    with torch.random.fork_rng(devices=[]):  # building a network draws from the caller's generator
-        return Model(load_any(Path(path), names=names), chosen)
+    if image_size is not None and image_size < _LEAST_SIDE:
+        raise UserError(f"The image size {image_size} is too small. Give {_LEAST_SIDE} or more.")
+    size = (image_size, image_size) if image_size else None
+    model = load_teacher(Path(path), names=names, aliases=aliases or {}, classes=classes, image_size=size)
+    return Model(model, chosen)
 
 
-def _picture(image: object) -> Image.Image:
+def _picture(image: object) -> Picture:
+    if isinstance(image, Picture):
+        return image
     if isinstance(image, str | os.PathLike):
-        return open_rgb(Path(image))
+        return Picture(open_rgb(Path(image)), Path(image))
     if isinstance(image, np.ndarray):
         if image.dtype != np.uint8 or image.ndim < 2 or image.shape[2:] not in ((), (1,), (3,), (4,)):
             raise UserError(
@@ -84,4 +102,4 @@ def _picture(image: object) -> Image.Image:
         raise UserError(f"A {type(image).__name__} is not an image. Give one path, PIL image or NumPy array.")
     if 0 in image.size:
         raise UserError("The image has no pixels. Give one of at least 1 × 1.")
-    return to_rgb(ImageOps.exif_transpose(image))
+    return Picture(to_rgb(ImageOps.exif_transpose(image)))

@@ -13,7 +13,9 @@ _KEPT, _DRAWN = 0.05, 0.3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", type=Path, help="a tgrd, Ultralytics or torchvision model")
+    parser.add_argument(
+        "model", metavar="MODEL", type=Path, help="a model file, a Hugging Face folder or hf:OWNER/NAME"
+    )
     parser.add_argument("inputs", metavar="IMAGE_OR_FOLDER", type=Path, nargs="+")
     parser.add_argument(
         "--out", metavar="DIR", type=Path, default=Path("predictions"), help="default: %(default)s"
@@ -24,22 +26,48 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--ids", metavar="GT.json", type=Path, help="use this COCO file's ids, as `tgrd score` needs"
     )
-    parser.add_argument("--names", metavar="NAME", nargs="+", help="the classes of a torchvision checkpoint")
+    parser.add_argument(
+        "--max-detections", metavar="N", type=int, default=100, help="in one image; default: %(default)s"
+    )
+    parser.add_argument(
+        "--image-size", metavar="PIXELS", type=int, help="the longer side; default: the model's own"
+    )
+    parser.add_argument("--names", metavar="NAME", nargs="+", help="the classes of a file that has no names")
+    parser.add_argument(
+        "--alias", metavar="OLD=NEW", type=_alias, action="append", default=[], help="rename a class"
+    )
+    parser.add_argument("--classes", metavar="NAME", nargs="+", help="keep only these, by their new names")
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
+
+
+def _alias(text: str) -> tuple[str, str]:
+    old, _, new = text.partition("=")
+    if not old or not new:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form OLD=NEW")
+    return old, new
 
 
 def run(args: argparse.Namespace) -> None:
     from tgrd.api import load
-    from tgrd.common.files import atomic, write_json
+    from tgrd.common.files import atomic, protect_inputs, write_json
     from tgrd.common.progress import progress
     from tgrd.data.drawing import draw
     from tgrd.data.images import open_rgb
+    from tgrd.detectors.base import Picture
 
     results_file, drawn = args.out / "results.json", args.out / "drawn"
-    if results_file.resolve() in [path.resolve() for path in (args.model, args.ids, *args.inputs) if path]:
-        raise UserError(f"{results_file} is an input and would be overwritten. Give another --out.")
     images = _images(args.inputs, drawn)
-    model = load(args.model, args.device, names=args.names)
+    names = _drawn_names(images)
+    protect_inputs([results_file, *(drawn / name for name in names)], [args.model, args.ids, *images])
+    model = load(
+        args.model,
+        args.device,
+        names=args.names,
+        aliases=dict(args.alias),
+        classes=args.classes,
+        image_size=args.image_size,
+    )
+    model.expect(images)
     image_ids: list[Any] = list(range(1, len(images) + 1))
     category_ids: dict[str, Any] = {name: number for number, name in enumerate(model.classes, start=1)}
     if args.ids:
@@ -47,10 +75,10 @@ def run(args: argparse.Namespace) -> None:
 
     kept, shown = (_KEPT, _DRAWN) if args.threshold is None else (args.threshold, args.threshold)
     results = []
-    work = list(zip(images, image_ids, _drawn_names(images), strict=True))
+    work = list(zip(images, image_ids, names, strict=True))
     for path, image_id, name in progress(work, "predicting"):
         image = open_rgb(path)
-        found = model.predict(image, kept)
+        found = model.predict(Picture(image, path), kept, args.max_detections)
         results += [
             {
                 "image_id": image_id,

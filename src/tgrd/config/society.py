@@ -14,6 +14,7 @@ Classes = NonNegativeInt | tuple[str, ...]  # the next so many classes of the da
 # DVC has no optional dependency, so `weights` always names a file. These two stand for no file.
 NO_WEIGHTS = "models/pretrained/none"
 HUB_WEIGHTS = "models/pretrained/hub"
+HUB_PREFIX = "hf:"  # starts the name of a detector on the Hugging Face hub
 
 
 class Generated(Section):
@@ -58,7 +59,8 @@ class Member(Section):
     """An initial carrier, and the part of an expert that is the same."""
 
     family: Family | Literal["import"]
-    weights: str  # the backbone's, or with `family: import` the trained detector's
+    weights: str  # the backbone's, or with `family: import` the trained detector's file or folder
+    source: str | None = None  # with `family: import` and HUB_WEIGHTS: hf:OWNER/NAME
     epochs: PositiveFloat = 12
     seed: NonNegativeInt = 0
     model: Overrides = Field(default_factory=dict)
@@ -66,9 +68,25 @@ class Member(Section):
     names: tuple[str, ...] | None = None  # for an imported file that does not name its classes
     aliases: dict[str, str] = Field(default_factory=dict)
 
+    @property
+    def imported(self) -> str:
+        """What `family: import` reads."""
+        return self.source or self.weights
+
     @model_validator(mode="after")
     def _import_needs_a_file(self) -> "Member":
-        if self.family == "import" and self.weights in (NO_WEIGHTS, HUB_WEIGHTS):
+        if self.weights.startswith(HUB_PREFIX):
+            raise ValueError(
+                f"DVC needs a path in `weights`: write `weights: {HUB_WEIGHTS}` and `source: {self.weights}`"
+            )
+        if self.source is not None:
+            if not self.source.startswith(HUB_PREFIX):
+                raise ValueError(
+                    "`source` is hf:OWNER/NAME. A file or folder goes in `weights`, for DVC to see"
+                )
+            if (self.family, self.weights) != ("import", HUB_WEIGHTS):
+                raise ValueError(f"`source` needs `family: import` and `weights: {HUB_WEIGHTS}`")
+        elif self.family == "import" and self.weights in (NO_WEIGHTS, HUB_WEIGHTS):
             raise ValueError("`family: import` needs the trained detector's file in `weights`")
         if self.family != "import" and (self.names or self.aliases):
             raise ValueError("`names` and `aliases` are for `family: import`")

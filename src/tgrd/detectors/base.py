@@ -120,6 +120,9 @@ class Teacher(nn.Module, ABC):
         `find` would scale it, so that whoever reads ahead does that work."""
         return open_rgb(path)
 
+    def expect(self, paths: Sequence[Path]) -> None:
+        """Told before `find` of all the images to come, for a teacher that knows only some images."""
+
     def set_image_size(self, image_size: tuple[int, int]) -> None:
         self.spec = self.spec.model_copy(update={"image_size": tuple(image_size)})
 

@@ -7,7 +7,11 @@ from tgrd.common.errors import UserError
 from tgrd.detectors.base import Detector, Spec, Teacher
 
 # Each family's module in this package and its class, imported on first use: some need an optional library.
-FORMATS: dict[str, str] = {}  # teachers with a file format of their own: see `teachers.foreign`
+FORMATS = {  # teachers with a file format of their own: see `teachers.foreign`
+    "hf": "teachers.hugging_face.HuggingFace",
+    "onnx": "teachers.onnx_graph.OnnxGraph",
+    "results": "teachers.results_file.ResultsFile",
+}
 FAMILIES = {
     **FORMATS,
     "retinanet": "retinanet.RetinaNet",
@@ -41,7 +45,8 @@ def build(spec: Spec) -> Detector:
 def require_detector(model: Teacher, name: object) -> Detector:
     if not isinstance(model, Detector):
         raise UserError(
-            f"{name} gives only boxes, and this needs a detector's features and layers. It can teach in "
-            "`tgrd merge` and in the label stage, and run in `tgrd predict`."
+            f"{name} gives only boxes, and this needs a detector's features and layers, as training a model "
+            "and the paper's stages do. It can teach in `tgrd merge` and in the label stage, and run in "
+            "`tgrd predict`."
         )
     return model

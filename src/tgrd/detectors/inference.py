@@ -31,6 +31,7 @@ def detect(
     """In fp32, at `scale` times the detector's input size. Processes share the images; all get the result."""
     detector.to(world.device, memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
     detector = folded(detector)
+    detector.expect([dataset.path(index) for index in range(len(dataset))])
     mine = PlainBatches(dataset, detector.input_size(scale), batch_size).groups[world.rank :: world.size]
 
     def read(group: list[int]) -> list[Picture]:

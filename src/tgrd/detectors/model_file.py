@@ -77,11 +77,11 @@ def rebuild(header: dict[str, Any], weights: dict[str, torch.Tensor], path: Path
         raise UserError(
             f"{path} is of the unknown family {spec.family!r}. If a newer tgrd wrote it, upgrade."
         )
-    with torch.random.fork_rng(devices=[]):
-        detector = build_teacher(spec)
     try:
+        with torch.random.fork_rng(devices=[]):
+            detector = build_teacher(spec)
         detector.load_state_dict(weights)
-    except RuntimeError:
+    except (LookupError, RuntimeError, TypeError, ValueError):
         raise UserError(f"The weights in {path} do not fit the settings in its header. {_CURE}") from None
     detector.history = history
     return detector.eval()

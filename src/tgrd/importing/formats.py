@@ -9,25 +9,47 @@ from tgrd.common.errors import UserError
 from tgrd.detectors import model_file
 from tgrd.detectors.base import Teacher
 from tgrd.detectors.families import FORMATS, family_class
-from tgrd.detectors.parts.pickles import read_pickle, require_file
+from tgrd.detectors.parts.pickles import read_pickle, refuse_impostor
 from tgrd.detectors.yolo.checkpoint import pickled_network
 from tgrd.importing.from_torchvision import from_torchvision
 from tgrd.importing.from_ultralytics import from_ultralytics
 
 _START = 512  # bytes
+_OTHER_RUNTIMES = {
+    ".engine": "TensorRT",
+    ".h5": "Keras",
+    ".mlmodel": "Core ML",
+    ".mlpackage": "Core ML",
+    ".pb": "TensorFlow",
+    ".pdparams": "Paddle",
+    ".tflite": "TensorFlow Lite",
+    ".weights": "Darknet",
+}
 
 
 def read_model(path: Path, names: Sequence[str] | None) -> Teacher:
     """The model as it is stored, with `names` for its classes if they are given."""
     start = b""
-    if not path.is_dir():
-        require_file(path)
+    if path.is_file():
+        refuse_impostor(path)
         with path.open("rb") as file:
             start = file.read(_START)
+        if not start:
+            raise UserError(f"{path} is damaged: it is empty. Copy or download it again.")
     for family in FORMATS:
         if (kind := family_class(family)).recognises(path, start):
             return _named(kind.read(path, names), names, path)
-    require_file(path)
+    if (runtime := _OTHER_RUNTIMES.get(path.suffix.lower())) and path.exists() and start[:2] != b"PK":
+        raise UserError(
+            f"{path} looks like a {runtime} model, which tgrd cannot run. Give the checkpoint that it was "
+            "exported from, or its predictions as a COCO results file."
+        )
+    if not path.is_file():
+        problem = "is a folder without a Hugging Face config.json" if path.is_dir() else "does not exist"
+        raise UserError(
+            f"The model {path} {problem}. Give the path of a model; nothing is downloaded unless it is "
+            "named as hf:OWNER/NAME."
+        )
     if start[8:9] == b"{" or path.suffix.lower() == ".safetensors":
         return _named(model_file.load_teacher(path), names, path)
     content = read_pickle(path)

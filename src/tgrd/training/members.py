@@ -41,7 +41,7 @@ def import_member(key: str, member: Member, classes: Sequence[str] | None) -> No
     if classes is None:
         model = _detector(member)
     else:
-        model = load_teacher(member.weights, names=member.names, aliases=member.aliases, classes=classes)
+        model = load_teacher(member.imported, names=member.names, aliases=member.aliases, classes=classes)
     model.history = History()
     if os.environ.get("RANK", "0") == "0":
         write_outputs(key, model, Curve())
@@ -50,4 +50,4 @@ def import_member(key: str, member: Member, classes: Sequence[str] | None) -> No
 def _detector(member: Member) -> Detector:
     from tgrd.importing.any import load_any
 
-    return load_any(member.weights, names=member.names, aliases=member.aliases)
+    return load_any(member.imported, names=member.names, aliases=member.aliases)

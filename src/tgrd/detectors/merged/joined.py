@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import torch
 from torch import nn
@@ -57,6 +58,10 @@ class Joined(Teacher):
         for part in self.parts:
             part.set_image_size(image_size)
         self._record_parts()
+
+    def expect(self, paths: Sequence[Path]) -> None:
+        for part in self.parts:
+            part.expect(paths)
 
     def find(
         self,
