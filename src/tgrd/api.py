@@ -18,6 +18,7 @@ from PIL import Image, ImageOps
 from tgrd.common.errors import UserError
 from tgrd.data.images import open_rgb, to_rgb
 from tgrd.detectors.base import Picture, Teacher
+from tgrd.detectors.yolo.folding import folded
 from tgrd.importing.any import load_teacher
 from tgrd.runtime.device import pick_device
 
@@ -37,15 +38,12 @@ class Model:
     """A detector that is ready to predict. Get one from `load`."""
 
     def __init__(self, detector: Teacher, device: torch.device) -> None:
-        self._detector = detector.freeze().to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        detector.freeze().to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.teacher = folded(detector)
 
     @property
     def classes(self) -> tuple[str, ...]:
-        return self._detector.classes
-
-    def expect(self, paths: Sequence[str | os.PathLike[str]]) -> None:
-        """Name all the images to come, so that a results file can say whether it covers them."""
-        self._detector.expect([Path(path) for path in paths])
+        return self.teacher.classes
 
     @torch.no_grad()
     def predict(
@@ -59,7 +57,7 @@ class Model:
             raise UserError(f"The threshold {threshold} is not a score. Give a number from 0 to 1.")
         if max_detections < 1:
             raise UserError(f"max_detections is {max_detections}. Give 1 or more.")
-        (found,) = self._detector.find([_picture(image)], threshold, max_detections)
+        (found,) = self.teacher.find([_picture(image)], threshold, max_detections)
         rows = zip(found.labels.tolist(), found.scores.tolist(), found.boxes.tolist(), strict=True)
         return [Detection(self.classes[label], score, tuple(box)) for label, score, box in rows]
 

@@ -1,9 +1,11 @@
 """Find objects in images; write drawn images and COCO results."""
 
 import argparse
+import operator
 import os
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +69,7 @@ def run(args: argparse.Namespace) -> None:
         classes=args.classes,
         image_size=args.image_size,
     )
-    model.expect(images)
+    model.teacher.expect(images)
     image_ids: list[Any] = list(range(1, len(images) + 1))
     category_ids: dict[str, Any] = {name: number for number, name in enumerate(model.classes, start=1)}
     if args.ids:
@@ -78,7 +80,13 @@ def run(args: argparse.Namespace) -> None:
     work = list(zip(images, image_ids, names, strict=True))
     for path, image_id, name in progress(work, "predicting"):
         image = open_rgb(path)
-        found = model.predict(Picture(image, path), kept, args.max_detections)
+        # At a given size, read as labelling reads, so that the results can stand in for the model there.
+        seen = model.teacher.open_image(path, image.size) if args.image_size else image
+        gains = (image.width / seen.width, image.height / seen.height) * 2
+        found = [
+            replace(one, box=tuple(map(operator.mul, one.box, gains)))
+            for one in model.predict(Picture(seen, path), kept, args.max_detections)
+        ]
         results += [
             {
                 "image_id": image_id,

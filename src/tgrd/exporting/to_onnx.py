@@ -22,9 +22,7 @@ def write_onnx(detector: Detector, path: Path) -> None:
     try:
         import onnx
     except ImportError:
-        raise UserError(
-            'ONNX is not installed. Install it with: pip install ".[onnx]" (in the tgrd folder).'
-        ) from None
+        raise UserError("ONNX is not installed. Install it with: pip install onnx onnxruntime") from None
     traced = io.BytesIO()
     with torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -32,7 +32,8 @@ def inside(tmp_path, monkeypatch):
 def test_it_gives_the_detections_of_the_model_that_wrote_it(classes, tmp_path):
     draw_dataset(Path("data"), count=5)
     for index in range(5):
-        photo(200 + 24 * index, 120, index).save(f"data/images/{index}.png")
+        Path(f"data/images/{index}.png").unlink()
+        photo(400 + 48 * index, 240, index).save(f"data/images/{index}.jpg")  # labelling decodes it reduced
     save(lively_detector("gfl"), Path("model.safetensors"))
     assert main(["predict", "model.safetensors", "data", "--image-size", "128", "--classes", *classes]) == 0
     stored = through_a_model_file(load_teacher("predictions/results.json"), tmp_path)
@@ -52,7 +53,7 @@ def matches(names, images, others=()):
         photo(16, 16, seed).save(image)
     Path("r.json").write_text(json.dumps([ENTRY | {"file_name": one, "category_name": one} for one in names]))
     model = load("r.json", "cpu")
-    model.expect(images)
+    model.teacher.expect(list(map(Path, images)))
     return [next((one.name for one in model.predict(image)), None) for image in images]
 
 
