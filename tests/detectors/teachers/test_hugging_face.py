@@ -1,5 +1,6 @@
 """Tiny untrained detectors, against transformers' own way of running them."""
 
+import copy
 import json
 import shutil
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import torchvision
 import transformers
 from safetensors.torch import load_file, save_file
 
@@ -55,7 +57,7 @@ def saved(tmp_path_factory):
     made = {}
     for kind, (settings, processor, size, _) in KINDS.items():
         torch.manual_seed(1)
-        config = transformers.AutoConfig.for_model(kind, **SMALL, **json.loads(json.dumps(settings)))
+        config = transformers.AutoConfig.for_model(kind, **SMALL, **copy.deepcopy(settings))
         network = transformers.AutoModelForObjectDetection.from_config(config).eval()
         for parameter in network.parameters():
             if parameter.ndim > 1:
@@ -90,6 +92,18 @@ def test_it_predicts_as_in_its_library_at_any_size(kind, saved, tmp_path):
             np.testing.assert_allclose(
                 *([row[column] for row in of] for of in (ours, theirs)), atol=tolerance
             )
+
+
+def test_coco_labels_that_the_dataset_never_uses_are_not_classes(saved, tmp_path):
+    slots = torchvision.models.detection.RetinaNet_ResNet50_FPN_Weights.COCO_V1.meta["categories"]
+    unused = iter(
+        ["street sign", "hat", "shoe", "eye glasses", "plate", "mirror", "window", "desk", "door", "blender"]
+    )
+    labels = ["N/A", *(next(unused) if name == "N/A" else name for name in slots[1:])]
+    settings = SMALL | copy.deepcopy(KINDS["detr"][0]) | {"id2label": dict(enumerate(labels))}
+    transformers.DetrForObjectDetection(transformers.DetrConfig(**settings)).save_pretrained(tmp_path)
+    saved["detr"][2].save_pretrained(tmp_path)
+    assert load_teacher(tmp_path).classes == tuple(name for name in slots[1:] if name != "N/A")
 
 
 def test_a_member_on_the_hub_is_imported_by_its_source(saved, tmp_path, monkeypatch):

@@ -15,6 +15,7 @@ import torch
 from tgrd.common.errors import UserError
 from tgrd.common.progress import note
 from tgrd.config.society import HUB_PREFIX
+from tgrd.data.batch import PAD_MULTIPLE
 from tgrd.detectors.base import Picture, Prediction, Spec
 from tgrd.detectors.parts.pickles import refuse_impostor
 from tgrd.detectors.teachers.foreign import Foreign, best_of, first_line, library
@@ -22,6 +23,19 @@ from tgrd.detectors.teachers.foreign import Foreign, best_of, first_line, librar
 _HUB_NAME = re.compile(rf"{HUB_PREFIX}(\w[\w.-]*/\w[\w.-]*)(?:@([\w./-]+))?")
 _FILES = ("config.json", "preprocessor_config.json", "model.safetensors", "pytorch_model.bin")
 _NO_CLASS = "N/A"
+# Of COCO's 91 labels, those with no box in the dataset. As classes they would hide another model's "hat".
+_UNANNOTATED = {
+    12: "street sign",
+    26: "hat",
+    29: "shoe",
+    30: "eye glasses",
+    45: "plate",
+    66: "mirror",
+    68: "window",
+    69: "desk",
+    71: "door",
+    83: "blender",
+}
 # Settings that can name code on the hub, or where the model came from.
 _LEFT_OUT = re.compile(r"auto_map|custom_pipelines|_name_or_path|.*_implementation(_internal)?")
 _CURE = "Give its predictions as a COCO results file."
@@ -44,7 +58,7 @@ class HuggingFace(Foreign):
             if not issubclass(kind, transformers.BaseImageProcessor):
                 raise TypeError(f"{kind.__name__} is not an image processor")
             self.network, self.processor = network, kind.from_dict(dict(inner["processor"]))
-            self._size = inner["processor"].get("size") or {}
+            self._size = _size_of(inner["processor"])
         self._rows = _class_rows(network.config)
 
     @staticmethod
@@ -78,7 +92,7 @@ class HuggingFace(Foreign):
             )
         inner = {"config": _plain(json.loads(config)), "processor": _plain(json.loads(preparing))}
         classes = tuple(str(network.config.id2label[row]) for row in _class_rows(network.config))
-        image_size = _bounds(inner["processor"].get("size") or {})
+        image_size = _bounds(_size_of(inner["processor"]))
         return HuggingFace(Spec(family="hf", classes=classes, image_size=image_size, inner=inner), network)
 
     @property
@@ -127,34 +141,32 @@ class HuggingFace(Foreign):
             return {}
         if self._size.get("shortest_edge"):
             size = {"shortest_edge": min(image_size), "longest_edge": max(image_size)}
-            return {"size": size, "pad_size": _square(max(image_size))} if self._is_padded else {"size": size}
-        backbone = getattr(self.network.config, "backbone_config", None)
-        multiple = getattr(backbone, "patch_size", 32) * getattr(backbone, "num_windows", 1)
-        multiple = multiple if hasattr(backbone, "num_windows") else 32
-        size = {
-            key: math.ceil(side * max(image_size) / max(own) / multiple) * multiple
-            for key, side in self._size.items()
-            if side
-        }
-        return {"size": size, "pad_size": _square(max(size.values()))} if self._is_padded else {"size": size}
-
-    @property
-    def _is_padded(self) -> bool:
-        return bool(getattr(self.processor, "pad_size", None))
+        else:
+            backbone = getattr(self.network.config, "backbone_config", None)
+            windows = getattr(backbone, "num_windows", None)
+            multiple = windows * getattr(backbone, "patch_size", 1) if windows else PAD_MULTIPLE
+            steps = {key: side * max(image_size) / max(own) / multiple for key, side in self._size.items()}
+            size = {key: math.ceil(count) * multiple for key, count in steps.items()}
+        if getattr(self.processor, "pad_size", None):
+            return {"size": size, "pad_size": dict.fromkeys(("height", "width"), max(size.values()))}
+        return {"size": size}
 
 
-def _square(side: int) -> dict[str, int]:
-    return {"height": side, "width": side}
+def _size_of(processor: dict[str, Any]) -> dict[str, int]:
+    return {key: side for key, side in (processor.get("size") or {}).items() if side}
 
 
-def _bounds(size: dict[str, int | None]) -> tuple[int, int]:
+def _bounds(size: dict[str, int]) -> tuple[int, int]:
     """The shorter and longer side of a processor's `size`, whatever it calls them."""
-    sides = [side for side in size.values() if side] or [800, 1333]
+    sides = list(size.values()) or [800, 1333]
     return min(sides), max(sides)
 
 
 def _class_rows(config: Any) -> list[int]:
-    return [row for row, name in sorted(config.id2label.items()) if name != _NO_CLASS]
+    names = config.id2label
+    is_coco = len(names) == 91 and all(names.get(row) == name for row, name in _UNANNOTATED.items())
+    blanks = _UNANNOTATED if is_coco else {}
+    return [row for row, name in sorted(names.items()) if name != _NO_CLASS and row not in blanks]
 
 
 def _location(path: Path) -> tuple[str, str | None]:
