@@ -36,6 +36,13 @@ def test_the_whole_dag_in_a_new_project(tmp_path):
     assert str(tmp_path) not in (project / "dvc.lock").read_text(encoding="utf-8")
 
 
+def test_a_clone_that_asks_for_crlf_has_the_same_bytes(tmp_path):
+    project = small_project(tmp_path / "project")
+    shell(tmp_path, "git clone -q --config core.autocrlf=true project clone")
+    for name in shell(project, "git ls-files").splitlines():
+        assert (tmp_path / "clone" / name).read_bytes() == (project / name).read_bytes(), name
+
+
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     project = small_project(tmp_path_factory.mktemp("dvc") / "project")
@@ -100,6 +107,13 @@ class TestTwoExpertsAndOneCarrier:
         shell(tmp_path, f"git clone -q --config core.autocrlf=true {project} clone")  # as on Windows
         shell(tmp_path / "clone", "dvc pull")
         assert "Data and pipelines are up to date" in shell(tmp_path / "clone", "dvc repro")
+
+    def test_dvc_commit_keeps_the_models_after_a_harmless_edit(self, project):
+        with (project / "src/tgrd/training/loop.py").open("a") as file:
+            file.write("# A comment.\n")
+        assert "expert@t1" in shell(project, "dvc status")
+        shell(project, "dvc commit --force")
+        assert ran(shell(project, "dvc repro")) == set()
 
     def test_a_misspelt_key_stops_before_any_training(self, project):
         params = project / "params.yaml"
