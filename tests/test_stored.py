@@ -22,7 +22,8 @@ TRAINED = ROOT.parent / "shared/stored/format1"
 FAMILIES = ("retinanet", "fcos", "faster_rcnn", "gfl", "yolo")
 NAMES = {
     "api": "Detection Model Model.classes Model.predict UserError load",
-    "common.text": "MAX_DEPTH MAX_JSON_BYTES MAX_TEXT_BYTES MAX_YAML_BYTES MAX_YAML_VALUES load_json load_yaml read_text",
+    "common.text": "MAX_DEPTH MAX_JSON_BYTES MAX_TEXT_BYTES MAX_YAML_BYTES MAX_YAML_VALUES "
+    "load_json load_yaml read_text",
     "detectors.base": "Detector Features History Logits Loss Prediction Spec",
     "detectors.dense": "DENSE_STRIDES DenseDetector LEVEL_CANDIDATES Positives",
     "method.alignment": "Adaptors alignment_loss centre matched_strides resample standardise",

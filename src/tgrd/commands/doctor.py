@@ -79,4 +79,4 @@ def _software() -> Iterator[tuple[str, str]]:
 
 
 def _show(name: str, value: str) -> None:
-    print(f"{name:<18}{value}", flush=True)
+    print(f"{name:<22}{value}", flush=True)

@@ -100,7 +100,7 @@ class Trials:
             gaps = {key: float((found[key] - wanted[key]).norm() / wanted[key].norm()) for key in compared}
         except Exception as error:  # a faulty driver can raise anything, and the other checks still count
             said = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}"
-            return Check(name, said.splitlines()[0], cure)
+            return Check(name, " ".join(said.splitlines()[:2]), cure)
         finding = "differs from the CPU's fp32 by " + ", ".join(
             f"{gap:.1%} in {k}" for k, gap in gaps.items()
         )
