@@ -2,7 +2,7 @@ from functools import partial
 
 import pytest
 import torch
-from torch._dynamo.testing import CompileCounter
+from torch._dynamo.testing import CompileCounterWithBackend
 from torch.profiler import profile
 
 from tests.detectors.batches import CLASSES, make_batch, small_detector
@@ -76,7 +76,7 @@ def test_a_run_names_its_hardware_and_explains_a_lack_of_memory(data, tmp_path, 
 
 
 def test_twenty_batches_of_mixed_sizes_compile_at_most_four_graphs(monkeypatch):
-    counter, detector = CompileCounter(), small_detector("retinanet", CLASSES)
+    counter, detector = CompileCounterWithBackend("aot_eager"), small_detector("retinanet", CLASSES)
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend=counter, fullgraph=True))
     sizes = torch.randint(40, 200, (19, 2, 2), generator=torch.Generator().manual_seed(0)).tolist()
     batches = [make_batch(pair) for pair in [[(96, 96), (96, 96)], *sizes]]

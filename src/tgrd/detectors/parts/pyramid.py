@@ -84,10 +84,9 @@ class Pyramid(nn.Module):
         # Whole rows at a time: broadcasting over three interleaved channels is several times slower.
         rows, width = batch.pixels.permute(0, 2, 3, 1).flatten(2).float(), batch.pixels.shape[-1]
         rows = torch.addcmul(self.shift.repeat(width), rows, self.scale.repeat(width))
-        pixels = rows.unflatten(2, (width, 3)).permute(0, 3, 1, 2)
         if batch.is_padded:
-            pixels.masked_fill_(~batch.valid(1, pixels.shape), 0)
-        maps = self.body(pixels)
+            rows.masked_fill_(~batch.valid(1, batch.pixels.shape)[:, 0].repeat_interleave(3, -1), 0)
+        maps = self.body(rows.unflatten(2, (width, 3)).permute(0, 3, 1, 2))
         return list(self.fpn(maps if isinstance(maps, dict) else dict(enumerate(maps))).values())
 
 
