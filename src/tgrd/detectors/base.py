@@ -92,6 +92,8 @@ class Framed:
 class Teacher(nn.Module, ABC):
     """Has classes and predicts boxes, which is all that labelling, scoring and distilling need."""
 
+    is_reentrant = False  # whether several threads may be in `find` at once
+
     def __init__(self, spec: Spec) -> None:
         super().__init__()
         self.spec = spec

@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -15,6 +16,9 @@ from tgrd.data.loading import PlainBatches
 from tgrd.detectors.base import Picture, Teacher
 from tgrd.detectors.yolo.folding import folded
 from tgrd.runtime.processes import World
+
+T = TypeVar("T")
+_MOST_STREAMS = 4  # with more, they would wait for the interpreter's lock
 
 
 @torch.no_grad()
@@ -38,30 +42,52 @@ def detect(
         files = ((dataset.path(index), tuple(dataset.sizes[index].tolist())) for index in group)
         return [Picture(detector.open_image(path, size, scale), path) for path, size in files]
 
-    found = []
-    with closing(_read_ahead(read, mine, world.workers)) as batches:
-        for group, pictures in zip(progress(mine, label), batches, strict=True):
-            predictions = detector.find(pictures, score_threshold, max_detections, scale)
-            for index, picture, one in zip(group, pictures, predictions, strict=True):
-                boxes = one.boxes.numpy() * np.tile(dataset.sizes[index] / picture.image.size, 2)
-                scores, labels = one.scores.cpu().numpy().astype(np.float64), one.labels.cpu().numpy()
-                found.append((index, np.full(len(boxes), index), boxes, scores, labels))
+    def find(group: list[int], pictures: list[Picture]) -> list[tuple]:
+        rows = []
+        predictions = detector.find(pictures, score_threshold, max_detections, scale)
+        for index, picture, one in zip(group, pictures, predictions, strict=True):
+            boxes = one.boxes.numpy() * np.tile(dataset.sizes[index] / picture.image.size, 2)
+            scores, labels = one.scores.cpu().numpy().astype(np.float64), one.labels.cpu().numpy()
+            rows.append((index, np.full(len(boxes), index), boxes, scores, labels))
+        return rows
+
+    if world.device.type == "cpu" and detector.is_reentrant and min(torch.get_num_threads(), len(mine)) > 1:
+        with closing(_side_by_side(lambda group: find(group, read(group)), mine)) as results:
+            found = [row for _, rows in zip(progress(mine, label), results, strict=True) for row in rows]
+    else:
+        with closing(_ahead(read, mine, world.workers)) as batches:
+            found = [row for pair in zip(progress(mine, label), batches, strict=True) for row in find(*pair)]
     ordered = [columns for _, *columns in sorted(world.gather(found), key=lambda item: item[0])]
     return Detections(detector.classes, *(np.concatenate(column) for column in zip(*ordered, strict=True)))
 
 
-def _read_ahead(
-    read: Callable[[list[int]], list[Picture]], groups: Sequence[list[int]], workers: int
-) -> Generator[list[Picture], None, None]:
-    """Threads are enough, since decoding and scaling release the interpreter's lock."""
+def _side_by_side(work: Callable[[list[int]], T], groups: Sequence[list[int]]) -> Generator[T, None, None]:
+    """Share torch's threads out among several batches, since one small layer cannot keep them all busy."""
+    threads = torch.get_num_threads()
+    most = min(threads, len(groups), _MOST_STREAMS)
+    streams = max(range(1, most + 1), key=lambda count: (threads // count * count, count))  # fewest left idle
+    torch.set_num_threads(threads // streams)  # a new thread starts with this number
+    try:
+        yield from _ahead(work, groups, streams)
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _ahead(
+    work: Callable[[list[int]], T], groups: Sequence[list[int]], workers: int
+) -> Generator[T, None, None]:
+    """Results in order. Threads are enough, since Pillow and torch release the interpreter's lock."""
     if not workers:
-        yield from map(read, groups)
+        yield from map(work, groups)
         return
-    with ThreadPoolExecutor(workers) as pool:
-        waiting: deque[Future[list[Picture]]] = deque()
+    pool = ThreadPoolExecutor(workers)
+    waiting: deque[Future[T]] = deque()
+    try:
         for group in groups:
-            waiting.append(pool.submit(read, group))
-            if len(waiting) > workers:
+            waiting.append(pool.submit(work, group))
+            if len(waiting) > 2 * workers:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -29,6 +29,8 @@ class Plan(Section):
 
 
 class YoloV5(Teacher):
+    is_reentrant = True
+
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec)
         try:

@@ -32,6 +32,8 @@ _ONE_TO_MANY_SHARE = (0.8, 0.1)  # of YOLO26's loss, at the start and at the end
 class Yolo(Detector):
     """Of `architecture`, only `backbone`, `norm` and `frozen_stride` apply: the name fixes the rest."""
 
+    is_reentrant = True
+
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec)
         if spec.architecture.norm == "group":
