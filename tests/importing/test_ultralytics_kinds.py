@@ -11,17 +11,21 @@ from tests.importing.cases import NAMES, assert_same_detections, detections, enl
 from tests.shared_data import shared
 from tgrd.detectors import model_file
 from tgrd.detectors.base import Detector
-from tgrd.detectors.yolo.letterbox import letterbox
+from tgrd.detectors.yolo.letterbox import letterbox, stretch
 from tgrd.detectors.yolo.library import ultralytics
 from tgrd.importing.any import load_any, load_teacher
 
+PHOTO = photo(200, 120)  # it is scaled, and padded to 192 × 128
 _STOCK = """
 import json
 from ultralytics import RTDETR, YOLO
+from ultralytics.utils.ops import clip_boxes
 report = []
 for path, image in json.loads(sys.argv[1]):
     (result,) = (RTDETR if "rtdetr" in path else YOLO)(path).predict(image, conf=0.05, max_det=100)
-    report.append([(result.names[int(c)], s, box) for *box, s, c in result.boxes.data.tolist()])
+    rows = result.boxes.data.clone()
+    clip_boxes(rows[:, :4], result.orig_shape)  # RT-DETR's are left unclipped
+    report.append([(result.names[int(c)], s, box) for *box, s, c in rows.tolist()])
 print(json.dumps(report))
 """
 
@@ -35,7 +39,11 @@ def stock_network(table, kind="DetectionModel", change=id):
     network = getattr(ultralytics("nn.tasks"), kind)(f"{table}.yaml", nc=len(NAMES), verbose=False)
     network.names = dict(enumerate(NAMES))
     change(network)
-    pixels = letterbox([photo(200, 136)], (192, 192), 64).batch.pixels / 255
+    for norm in network.modules():
+        if isinstance(norm, nn.BatchNorm2d):  # or an untrained deep network blows rounding errors up
+            nn.init.constant_(norm.bias, 1)
+    frame = stretch([PHOTO], 192, 32) if "rtdetr" in table else letterbox([PHOTO], (192, 192), 64)
+    pixels = frame.batch.pixels / 255
     return enliven(network, lambda: network(pixels))
 
 
@@ -67,13 +75,13 @@ KINDS = {  # the network, whether it can be trained, and its model file's format
 
 
 def test_every_kind_predicts_as_stock_from_its_model_file_and_trains_if_it_can(tmp_path, capsys):
-    photo(200, 136).save(tmp_path / "photo.png")
+    PHOTO.save(tmp_path / "photo.png")
     for name, (make, *_) in KINDS.items():
         task = "segment" if "seg" in name else "pose" if "pose" in name else "detect"
         torch.save({"model": make(), "train_args": {"imgsz": 192, "task": task}}, tmp_path / f"{name}.pt")
     stock = stock_detections(tmp_path, [(f"{name}.pt", "photo.png") for name in KINDS])
     for (name, (_, is_trainable, format)), theirs in zip(KINDS.items(), stock, strict=True):
-        print(name)
+        print(name)  # shown if it fails
         model_file.save(load_teacher(tmp_path / f"{name}.pt"), tmp_path / "ours.safetensors")
         model = model_file.load_teacher(tmp_path / "ours.safetensors")
         assert (isinstance(model, Detector), model_file.header_of(model)["format"]) == (is_trainable, format)
