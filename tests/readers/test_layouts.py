@@ -216,7 +216,7 @@ def test_images_alone_have_no_classes(tmp_path):
     [
         ({"a.json": {"shapes": []}}, "not COCO, YOLO or Pascal VOC"),
         ({"export.json": ""}, "not valid JSON"),
-        ({"annotations.xml": "<annotations><image/></annotations>"}, "CVAT's own format"),
+        ({"annotations.xml": "<annotations><image/></annotations>"}, "name is missing"),
         ({"one.json": A_JSON, "two.json": A_JSON}, "Several COCO files"),
         ({"labels/other.txt": CAT_ROW}, "no image has a label file"),
         ({"x/a.txt": CAT_ROW, "y/a.txt": DOG_ROW}, "could be in any of"),

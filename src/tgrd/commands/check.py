@@ -6,58 +6,81 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from tgrd.commands.preset_options import add_skip_bad
 from tgrd.common.errors import UserError
 
 if TYPE_CHECKING:
     from tgrd.readers.source import Source
 
+_ELSEWHERE = "Choose another folder."
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("path", type=Path, metavar="PATH", help="a folder, a COCO JSON or a YOLO yaml")
+    parser.add_argument("path", type=Path, metavar="PATH", help="a dataset's folder, zip or label file")
     parser.add_argument("--images", type=Path, metavar="DIR", help="the images, if they lie elsewhere")
-    parser.add_argument("--format", default="auto", help="coco, yolo, voc or images (default: detect it)")
+    parser.add_argument(
+        "--format", default="auto", help="such as coco or yolo, or images for no labels (default: detect it)"
+    )
     parser.add_argument("--json", action="store_true", help="print the report as JSON")
     parser.add_argument(
         "--write-coco", type=Path, metavar="DIR", help="write what was read as DIR/SPLIT.json"
     )
+    add_skip_bad(parser)
 
 
 def run(args: argparse.Namespace) -> None:
+    from tgrd.readers.archive import unpacked
+
+    scratch = args.write_coco or (Path("data") if Path("dvc.yaml").is_file() else None)
+    with unpacked(args.path, scratch) as path:
+        source = _read(path, args)
+        if args.write_coco:
+            _write(source, args)
+    report = source.as_json()
+    text = json.dumps(report, indent=1) if args.json else source.summary() + _table(report)
+    copy, original = (json.dumps(str(each))[1:-1] if args.json else str(each) for each in (path, args.path))
+    encoding = sys.stdout.encoding or "utf-8"  # not every terminal has every letter
+    print(text.replace(copy, original).encode(encoding, "backslashreplace").decode(encoding))
+
+
+def _read(path: Path, args: argparse.Namespace) -> "Source":
     from tgrd.readers.settle import ImagesNotFound
     from tgrd.readers.source import read_source
 
+    options = {"images": args.images, "format": args.format, "skip_bad": args.skip_bad}
     try:
-        source = read_source(args.path, images=args.images, format=args.format)
+        return read_source(path, **options)
     except ImagesNotFound as error:
         # Labels with no images at all can still be checked; a dataset with some of them is broken.
         try:
-            source = read_source(args.path, images=args.images, format=args.format, verify=False)
+            source = read_source(path, verify=False, **options)
         except UserError:
             raise error from None
         if args.images or any(dataset.digests.any() for dataset in source.splits.values()):
             raise
         source.warnings.append("No image was found. To check them too, or to train, give the images folder.")
-    if args.write_coco:
-        _write(source, args.write_coco, args.images)
-    report = source.as_json()
-    text = json.dumps(report, indent=1) if args.json else source.summary() + _table(report)
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))  # not every terminal has every letter
+        return source
 
 
-def _write(source: "Source", folder: Path, images: Path | None) -> None:
+def _write(source: "Source", args: argparse.Namespace) -> None:
     """File names are relative to the images folder if one was given, else to the written file."""
+    from tgrd.common.files import protect_inputs, protect_others
     from tgrd.common.progress import note
-    from tgrd.data.coco_writer import write_coco
+    from tgrd.data.coco_writer import is_untouched_copy, write_coco
+    from tgrd.readers.archive import folder_for, moved
 
+    folder, base = args.write_coco, args.images or args.write_coco
     targets = {split: folder / f"{split}.json" for split in source.splits}
-    for target in targets.values():
-        if target.exists() and target.resolve().is_relative_to(source.path.resolve()):
-            raise UserError(
-                f"{target} is part of the dataset, and is never overwritten. Choose another folder."
-            )
+    protect_others(targets.values(), is_untouched_copy, _ELSEWHERE)
+    protect_inputs(targets.values(), [args.path], _ELSEWHERE)
+    splits = source.splits
+    if source.path != args.path and not args.images:  # a zip's images are kept, as the files name them
+        kept = folder_for(args.path, folder)
+        source.path.rename(kept)
+        splits = {split: moved(dataset, source.path, kept) for split, dataset in splits.items()}
+        note(f"unpacked {args.path} as {kept}")
     for split, target in targets.items():
-        write_coco(source.splits[split], target, images or folder)
+        write_coco(splits[split], target, base, signed=True)
         note(f"wrote {target}")
 
 

@@ -18,6 +18,7 @@ def run(args: argparse.Namespace) -> None:
     from tgrd.projects.scaffold import require_empty, write_project
 
     require_empty(args.folder)
-    write_project(args.folder, preset_text(args.preset, args.folder, args.data, args.weights, args.recipe))
+    text = preset_text(args.preset, args.folder, args.data, args.weights, args.recipe, args.skip_bad)
+    write_project(args.folder, text)
     print(f"Wrote a project with the {args.preset} preset. Run it with:")
     print(f"  cd {shlex.quote(str(args.folder))} && dvc repro")

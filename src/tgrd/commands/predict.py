@@ -9,9 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from tgrd.commands.preset_options import add_skip_bad
 from tgrd.common.errors import UserError
 
 _KEPT, _DRAWN = 0.05, 0.3
+_MARK = b"Drawn by tgrd predict"  # a drawing's JPEG comment
+_KEYS = {"image_id", "category_id", "bbox", "score", "file_name", "category_name"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,6 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--classes", metavar="NAME", nargs="+", help="keep only these, by their new names")
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
+    add_skip_bad(parser)
 
 
 def _alias(text: str) -> tuple[str, str]:
@@ -51,7 +55,7 @@ def _alias(text: str) -> tuple[str, str]:
 
 def run(args: argparse.Namespace) -> None:
     from tgrd.api import load
-    from tgrd.common.files import atomic, protect_inputs, write_json
+    from tgrd.common.files import atomic, protect_inputs, protect_others, write_json
     from tgrd.common.progress import progress
     from tgrd.data.drawing import draw
     from tgrd.data.images import open_rgb
@@ -61,6 +65,10 @@ def run(args: argparse.Namespace) -> None:
     images = _images(args.inputs, drawn)
     names = _drawn_names(images)
     protect_inputs([results_file, *(drawn / name for name in names)], [args.model, args.ids, *images])
+    protect_others([results_file], _is_our_results)
+    protect_others([drawn / name for name in names], _is_our_drawing)
+    usable = _usable(images, args.skip_bad)
+    images, names = [images[index] for index in usable], [names[index] for index in usable]
     model = load(
         args.model,
         args.device,
@@ -107,9 +115,43 @@ def run(args: argparse.Namespace) -> None:
             image, [one.box for one in sure], [one.name for one in sure], [one.score for one in sure]
         )
         with atomic(drawn / name) as scratch:
-            picture.save(scratch, "JPEG", quality=90)
+            picture.save(scratch, "JPEG", quality=90, comment=_MARK)
     write_json(results_file, results, indent=None)
     print(f"images: {len(images):,}, drawn in {drawn}\ndetections: {len(results):,}, in {results_file}")
+
+
+def _is_our_results(path: Path) -> bool:
+    from tgrd.common.text import load_json
+
+    try:
+        entries = load_json(path) if path.with_name("drawn").is_dir() else None
+    except UserError:
+        return False
+    return isinstance(entries, list) and all(isinstance(one, dict) and one.keys() == _KEYS for one in entries)
+
+
+def _is_our_drawing(path: Path) -> bool:
+    with path.open("rb") as file:
+        return _MARK in file.read(1024)
+
+
+def _usable(images: Sequence[Path], skip_bad: bool) -> list[int]:
+    """The positions of the images that decode. A fault is met here, before anything is written."""
+    from tgrd.common.progress import note, progress
+    from tgrd.data.images import inspect_image
+
+    usable = []
+    for index, path in enumerate(progress(images, "images")):
+        try:
+            inspect_image(path)
+            usable.append(index)
+        except UserError as error:
+            if not skip_bad:
+                raise UserError(f"{error} To leave faulty images out, use --skip-bad.") from None
+            note(f"skipped: {error}")
+    if not usable:
+        raise UserError("Every image is faulty, so none is left. Give JPEG, PNG or similar files.")
+    return usable
 
 
 def _images(inputs: Sequence[Path], drawn: Path) -> list[Path]:

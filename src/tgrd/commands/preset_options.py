@@ -1,4 +1,4 @@
-"""The options that `init` and `use` share."""
+"""The options that `init`, `use` and other commands that read data share."""
 
 import argparse
 from pathlib import Path
@@ -6,8 +6,17 @@ from pathlib import Path
 PRESETS = ("smoke", "demo", "asl", "uno", "coco")
 
 
+def add_skip_bad(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--skip-bad",
+        action="store_true",
+        help="leave out images whose file or labels are faulty, and list them",
+    )
+
+
 def add_source_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--data", type=Path, metavar="PATH", help="a COCO, YOLO or VOC dataset")
+    parser.add_argument("--data", type=Path, metavar="PATH", help="a dataset's folder, zip or label file")
+    add_skip_bad(parser)
     parser.add_argument(
         "--weights", type=Path, metavar="FILE", help="backbone weights, instead of a download"
     )

@@ -2,12 +2,13 @@
 
 import argparse
 import itertools
+import os
 import shutil
 from pathlib import Path
 
 from tgrd.commands.preset_options import PRESETS, add_source_options
 from tgrd.common.errors import UserError
-from tgrd.common.files import write_text
+from tgrd.common.files import protect_inputs, write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,10 +23,12 @@ def run(args: argparse.Namespace) -> None:
         raise UserError(
             "There is no dvc.yaml here. Run this in a project's top folder, or make one: tgrd init DIR"
         )
-    text, params = preset_text(args.preset, Path(), args.data, args.weights, args.recipe), Path("params.yaml")
+    params = Path("params.yaml")
+    text = preset_text(args.preset, Path(), args.data, args.weights, args.recipe, args.skip_bad)
+    protect_inputs([params], [args.data, args.weights], "Give another file.")
     if params.exists() and params.read_bytes() != text.encode():
         backups = (Path(f"params.yaml.{number}.bak") for number in itertools.count(1))
-        backup = shutil.copyfile(params, next(path for path in backups if not path.exists()))
+        backup = shutil.copyfile(params, next(path for path in backups if not os.path.lexists(path)))
         print(f"Kept the previous parameters as {backup}.")
     write_text(params, text)
     print(f"params.yaml is now the {args.preset} preset. Run it with: dvc repro")

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,18 @@ def protect_inputs(
             raise UserError(f"{around[key]} is part of the input {given}, and is never overwritten. {cure}")
         for folder in _folders_around(given) & folders.keys() if folders else ():
             raise UserError(f"{folders[folder]} holds the input {given}, which could be overwritten. {cure}")
+
+
+def protect_others(
+    outputs: Iterable[Path], is_ours: Callable[[Path], bool], cure: str = "Give another --out."
+) -> None:
+    """Refuse to replace anything but a file that the same command wrote earlier."""
+    for output in outputs:
+        entry = _real(output.parent) / output.name
+        if entry.is_symlink() or (entry.exists() and not (entry.is_file() and is_ours(entry))):
+            raise UserError(
+                f"{output} exists and is not as tgrd wrote it, so it is never overwritten. {cure}"
+            )
 
 
 def _real(path: Path) -> Path:

@@ -3,8 +3,10 @@
 import codecs
 import gc
 import json
+import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +29,7 @@ _MARKS = (
 _XML_ENCODING = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["'](?!utf)([\w.-]+)""", re.IGNORECASE)
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 _guessed_folders: set[Path] = set()
+_split_letters: set[Path] = set()  # files in which a stray byte is followed by a backslash
 
 
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
@@ -34,17 +37,56 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
 
     In unmarked text, what is not UTF-8 is read as Windows-1252, with a note, as that is a guess.
     """
+    with within_memory(path):
+        text = _decode(_read_bytes(path, limit), path).lstrip("\ufeff").rstrip("\0\x1a")
+        if "\0" in text:
+            raise UserError(f"{path} is not a text file, or is damaged. Save it again as UTF-8.")
+        if "\r" in text:
+            text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text
+
+
+@contextmanager
+def within_memory(path: Path) -> Iterator[None]:
+    """A file inside the limits can still be too much for the machine."""
     try:
-        if path.stat().st_size > limit:
-            raise UserError(f"{path} is larger than the limit of {limit >> 20} MiB. Is it the right file?")
-        with path.open("rb") as file:
-            text = _decode(file.read(limit), path)
+        yield
+    except MemoryError:
+        raise UserError(
+            f"{path} is too large for the memory that is free. Split it, or allow more memory."
+        ) from None
+
+
+def absence(path: Path) -> str:
+    """Why a file was not found, and the cure."""
+    if os.path.islink(path):  # noqa: PTH114 - it takes any name
+        return f"{path} is a link to {path.readlink()}, which is missing. Restore that, or mend the link."
+    return f"{path} is missing. Restore it, or mend the path."
+
+
+def refuse_lfs_pointer(head: bytes, path: Path) -> None:
+    if head.startswith(b"version https://git-lfs."):
+        raise UserError(f"{path} is a Git LFS pointer, not the file itself. Fetch it: git lfs pull")
+
+
+def _read_bytes(path: Path, limit: int) -> bytes:
+    try:
+        size = path.stat().st_size
+        if size <= limit:
+            with path.open("rb") as file:
+                pieces = [file.read(size)]  # `read` reserves all that it is asked for
+                while size <= limit and (more := file.read(1 << 16)):  # a pipe has no size
+                    pieces.append(more)
+                    size += len(more)
     except OSError as error:
+        if isinstance(error, FileNotFoundError) and path.is_symlink():
+            raise UserError(absence(path)) from None
         raise UserError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
-    text = text.lstrip("\ufeff").rstrip("\0\x1a")
-    if "\0" in text:
-        raise UserError(f"{path} is not a text file, or is damaged. Save it again as UTF-8.")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    if size > limit:
+        raise UserError(f"{path} is larger than the limit of {limit >> 20} MiB. Is it the right file?")
+    data = b"".join(pieces)
+    refuse_lfs_pointer(data, path)
+    return data
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -62,13 +104,17 @@ def _marked_encoding(data: bytes) -> str | None:
 
 def _decode(data: bytes, path: Path) -> str:
     marked = _marked_encoding(data)
+    _split_letters.discard(path)
     try:
         try:
             return data.decode(marked or "utf-8")
         except UnicodeDecodeError:
             if marked:
                 raise
-        text = _STRAY_BYTES.sub(_as_windows_1252, data.decode(errors="surrogateescape"))
+        text = data.decode(errors="surrogateescape")
+        if re.search(r"[\udc80-\udcff]\\", text):
+            _split_letters.add(path)
+        text = _STRAY_BYTES.sub(_as_windows_1252, text)
     except (UnicodeError, LookupError):
         raise UserError(f"{path} is not valid {marked or 'utf-8'} text. Save it again as UTF-8.") from None
     if path.parent not in _guessed_folders:
@@ -83,16 +129,31 @@ def _as_windows_1252(stray: re.Match[str]) -> str:
     return stray[0].encode(errors="surrogateescape").decode("cp1252")
 
 
+def _blame_encoding(path: Path) -> None:
+    """In Shift JIS, GBK and Big5, a letter's second byte can be a backslash, which then breaks the syntax."""
+    if path in _split_letters:
+        raise UserError(
+            f"{path} is not UTF-8: its encoding seems to be a code page such as Shift JIS (cp932), GBK or "
+            "Big5. Save it again as UTF-8."
+        ) from None
+
+
 def load_json(path: Path, object_hook: Callable[[dict], Any] | None = None) -> Any:
     """Parse JSON. `object_hook` sees each object as it ends, so it can discard what is not needed."""
-    text = read_text(path, MAX_JSON_BYTES)
+    return parse_json(read_text(path, MAX_JSON_BYTES), path, object_hook)
+
+
+def parse_json(text: str, path: Path, object_hook: Callable[[dict], Any] | None = None, line: int = 1) -> Any:
+    """Parse text that starts at this line of a file."""
     collecting = gc.isenabled()
     gc.disable()  # parsing makes no cycles, and scanning millions of new objects doubles its time
     try:
-        return json.loads(text, object_hook=object_hook, strict=False)
+        with within_memory(path):
+            return json.loads(text, object_hook=object_hook, strict=False)
     except json.JSONDecodeError as error:
+        _blame_encoding(path)
         raise UserError(
-            f"{path}, line {error.lineno}, column {error.colno}: not valid JSON ({error.msg}). "
+            f"{path}, line {line + error.lineno - 1}, column {error.colno}: not valid JSON ({error.msg}). "
             "Mend it there, or export the file again."
         ) from None
     except RecursionError:
@@ -116,6 +177,7 @@ def load_yaml(path: Path, *, as_text: bool = False) -> Any:
         _check_yaml_limits(YAML(typ="safe", pure=True).parse(text), path)
         return YAML(typ="base" if as_text else "safe", pure=True).load(text)
     except (YAMLError, ValueError, TypeError, LookupError, AssertionError) as error:
+        _blame_encoding(path)
         mark = getattr(error, "problem_mark", None)
         place = f"{path}, line {mark.line + 1}" if mark else str(path)
         problem = getattr(error, "problem", None) or str(error).partition("\n")[0]

@@ -1,5 +1,6 @@
 """A dataset as a COCO JSON file."""
 
+import hashlib
 import json
 import os
 from pathlib import Path
@@ -9,11 +10,15 @@ from tgrd.common.files import write_text
 from tgrd.data.dataset import TRUE_LABEL, Dataset
 from tgrd.data.images import readable
 
+_UNSIGNED = '{"info": {}'
+_SIGNED = '{"info": {"description": "Written by tgrd", "sha256_of_the_rest": "%s"}'
 
-def write_coco(dataset: Dataset, path: Path, images: Path | None = None) -> None:
+
+def write_coco(dataset: Dataset, path: Path, images: Path | None = None, signed: bool = False) -> None:
     """Write with the user's image and category ids. File names are relative to `images` when given.
 
     Annotations are numbered from 1, as pycocotools never matches id 0. Ignored regions become crowds.
+    A `signed` file can later be told from the user's own by `is_untouched_copy`.
     """
     image_ids = [dataset.image_id(image) for image in range(len(dataset))]
     paths = (dataset.path(image) for image in range(len(dataset)))
@@ -46,4 +51,20 @@ def write_coco(dataset: Dataset, path: Path, images: Path | None = None) -> None
         ],
         "annotations": annotations,
     }
-    write_text(path, json.dumps(document) + "\n")  # ASCII, as pycocotools reads in the locale's encoding
+    text = json.dumps(document) + "\n"  # ASCII, as pycocotools reads in the locale's encoding
+    if signed:
+        rest = text.removeprefix(_UNSIGNED)
+        text = _SIGNED % hashlib.sha256(rest.encode()).hexdigest() + rest
+    write_text(path, text)
+
+
+def is_untouched_copy(path: Path) -> bool:
+    """Whether `write_coco` signed this file, and nobody has edited it since."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(len(_SIGNED % ("0" * 64))).decode(errors="replace")
+            if not head.startswith(_SIGNED.partition("%")[0]):
+                return False
+            return head == _SIGNED % hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return False

@@ -4,7 +4,7 @@ import hashlib
 import io
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +13,7 @@ import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
 from tgrd.common.errors import UserError
+from tgrd.common.text import absence, refuse_lfs_pointer, within_memory
 
 MAX_PIXELS = 160_000_000
 MAX_IMAGE_BYTES = 1 << 30
@@ -20,7 +21,12 @@ IMAGE_SUFFIXES = frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".bmp", ".gif", ".webp", ".avif", ".tif", ".tiff"}
     | {".jp2", ".pbm", ".pgm", ".ppm"}
 )
+UNSUPPORTED_SUFFIXES = frozenset(
+    {".heic", ".heif", ".hif", ".jxl", ".psd", ".svg", ".tga", ".exr", ".hdr", ".dcm", ".dicom", ".fits"}
+    | {".dng", ".cr2", ".cr3", ".nef", ".arw", ".orf", ".raf", ".rw2"}
+)
 
+_HEIC_BRANDS = (b"ftypheic", b"ftypheix", b"ftyphevc", b"ftypmif1", b"ftypmsf1")
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "WEBP", "TIFF", "PPM", "JPEG2000", "AVIF")
 _LEFTOVERS = frozenset({"__macosx", "@eadir", "$recycle.bin", "__pycache__", "thumbs.db", "desktop.ini"})
 _UPRIGHT = {  # by EXIF orientation
@@ -36,11 +42,16 @@ _UPRIGHT = {  # by EXIF orientation
 _DAMAGE = (OSError, SyntaxError, ValueError, EOFError, LookupError, TypeError, RuntimeError, struct.error)
 
 
+class _Damaged(UserError):
+    """The file is of a known format, but does not decode."""
+
+
 class ImageFacts(NamedTuple):
     width: int  # after EXIF rotation
     height: int
     orientation: int  # EXIF: 1 is upright, 5 to 8 swap width and height
     digest: int  # 64 bits of a hash of the file's bytes
+    unended: bool = False  # a whole JPEG that decodes only once it is given an end
 
 
 def open_rgb(path: Path, at_least: tuple[int, int] | None = None) -> Image.Image:
@@ -48,7 +59,16 @@ def open_rgb(path: Path, at_least: tuple[int, int] | None = None) -> Image.Image
 
     Given `at_least` (upright width, height), a JPEG may come back reduced, but never below that size.
     """
-    with _opened(path, path) as image:
+    try:
+        return _decoded(path, path, at_least)
+    except _Damaged:
+        if (mended := _with_an_end(_bytes_of(path), path)) is None:
+            raise
+        return _decoded(io.BytesIO(mended), path, at_least)
+
+
+def _decoded(source: Path | io.BytesIO, path: Path, at_least: tuple[int, int] | None = None) -> Image.Image:
+    with _opened(source, path) as image:
         orientation = _orientation(image)
         if at_least:
             width, height = (max(1, side) for side in at_least)
@@ -61,10 +81,24 @@ def open_rgb(path: Path, at_least: tuple[int, int] | None = None) -> Image.Image
 
 def inspect_image(path: Path, verify: bool = True) -> ImageFacts:
     """Size, orientation and digest, from one read. With `verify`, a file that does not decode is an error."""
+    data = _bytes_of(path)
+    digest = int.from_bytes(hashlib.sha256(data).digest()[:8])
+    try:
+        return ImageFacts(*_measured(data, path, verify), digest)
+    except _Damaged:
+        if _with_an_end(data, path) is None:
+            raise
+        return ImageFacts(*_measured(data, path, verify=False), digest, unended=True)
+
+
+def _bytes_of(path: Path) -> bytes:
     with _explained(path):
         if path.stat().st_size > MAX_IMAGE_BYTES:
             raise UserError(f"{path} is larger than the limit of {MAX_IMAGE_BYTES >> 30} GiB. Reduce it.")
-        data = path.read_bytes()
+        return path.read_bytes()
+
+
+def _measured(data: bytes, path: Path, verify: bool) -> tuple[int, int, int]:
     with _opened(io.BytesIO(data), path) as image:
         orientation = _orientation(image)
         width, height = image.size
@@ -73,7 +107,25 @@ def inspect_image(path: Path, verify: bool = True) -> ImageFacts:
         if verify:
             image.draft(None, (1, 1))  # a JPEG at an eighth of its size: every byte, in half the time
             image.load()
-    return ImageFacts(width, height, orientation, int.from_bytes(hashlib.sha256(data).digest()[:8]))
+    return width, height, orientation
+
+
+def _with_an_end(data: bytes, path: Path) -> bytes | None:
+    """A JPEG that lacks only its end marker, made readable. None for any other damage.
+
+    A decoder that meets the marker paints what is missing grey, so adding one proves nothing.
+    The picture is whole if the bytes that follow it make no difference.
+    """
+    if not data.startswith(b"\xff\xd8"):
+        return None
+    try:
+        with _opened(io.BytesIO(data), path) as image:
+            end = b"\xff\xd9" if image.info.get("progressive") else b""  # else Pillow stops at the last row
+        endings = [data.removesuffix(b"\xff") + filler * 64 + end for filler in (b"\x00", b"\xaa", b"\xfe")]
+        pictures = {hashlib.sha256(_decoded(io.BytesIO(each), path).tobytes()).digest() for each in endings}
+    except _Damaged:
+        return None
+    return endings[0] if len(pictures) == 1 else None
 
 
 def find_images(folder: Path) -> list[Path]:
@@ -81,10 +133,17 @@ def find_images(folder: Path) -> list[Path]:
     return [path for path in find_files(folder) if path.suffix.lower() in IMAGE_SUFFIXES]
 
 
-def find_files(folder: Path) -> list[Path]:
-    """Every file under a folder, sorted, following links, without hidden files and systems' leftovers."""
+def find_files(folder: Path, prune: Callable[[Path, list[str]], bool] | None = None) -> list[Path]:
+    """Every file under a folder, sorted, following links, without hidden files and systems' leftovers.
+
+    `prune` sees each folder below, with the names in it, and says whether to leave it out.
+    """
     with _explained(folder):
-        return list(_walk(folder, frozenset()))
+        return list(_walk(folder, frozenset(), prune))
+
+
+def is_leftover(name: str) -> bool:
+    return name.startswith((".", "~$")) or name.lower() in _LEFTOVERS or name == "lost+found"
 
 
 def name_bytes(name: str | Path) -> bytes:
@@ -100,35 +159,59 @@ def readable(name: str) -> str:
     return name.encode(errors="surrogateescape").decode(errors="surrogateescape")
 
 
-def _walk(folder: Path, above: frozenset[Path]) -> Iterator[Path]:
+def _walk(
+    folder: Path, above: frozenset[Path], prune: Callable[[Path, list[str]], bool] | None
+) -> Iterator[Path]:
     real = folder.resolve()
     if real in above:
         return
     with os.scandir(folder) as entries:
-        listing = sorted((entry.name, entry.is_dir()) for entry in entries)
+        listing = sorted((entry.name, _is_folder(entry)) for entry in entries)
+    if above and prune and prune(folder, [name for name, _ in listing]):
+        return
     for name, is_folder in listing:
-        if name.startswith((".", "~$")) or name.lower() in _LEFTOVERS or name == "lost+found":
+        if is_leftover(name):
             continue
         if is_folder:
-            yield from _walk(folder / name, above | {real})
+            yield from _walk(folder / name, above | {real}, prune)
         else:
             yield folder / name
+
+
+def _is_folder(entry: os.DirEntry[str]) -> bool:
+    try:
+        return entry.is_dir()
+    except OSError:  # a link that leads back to itself
+        return False
 
 
 @contextmanager
 def _explained(path: Path) -> Iterator[None]:
     try:
-        yield
+        with within_memory(path):
+            yield
     except FileNotFoundError:
-        raise UserError(f"{path} is missing. Restore it, or mend the path.") from None
+        raise UserError(absence(path)) from None
     except Image.DecompressionBombError:
         raise _too_large(path) from None
     except UnidentifiedImageError:
-        raise UserError(f"{path} is not an image of a known format. Replace or remove it.") from None
+        raise _unidentified(path) from None
     except _DAMAGE as error:
         if isinstance(error, OSError) and error.errno:
             raise UserError(f"{error.filename or path} cannot be read: {error.strerror}.") from None
-        raise UserError(f"{path} is truncated or damaged ({error}). Replace or remove it.") from None
+        raise _Damaged(f"{path} is truncated or damaged ({error}). Replace or remove it.") from None
+
+
+def _unidentified(path: Path) -> UserError:
+    with path.open("rb") as file:
+        head = file.read(64)
+    refuse_lfs_pointer(head, path)
+    if not head:
+        return UserError(f"{path} is empty, not an image. Replace or remove it.")
+    if head[4:12] in _HEIC_BRANDS or path.suffix.lower() in UNSUPPORTED_SUFFIXES:
+        kind = "HEIC" if head[4:12] in _HEIC_BRANDS else path.suffix[1:].upper()
+        return UserError(f"{path} is in an unsupported format, {kind}. Convert it to JPEG or PNG.")
+    return UserError(f"{path} is not an image of a known format. Replace or remove it.")
 
 
 @contextmanager

@@ -1,7 +1,10 @@
 """Read a COCO results file against the dataset whose ids it uses."""
 
 import math
+import os
+import unicodedata
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +33,8 @@ def read_results(path: Path, truth: Dataset) -> Detections:
     labels = _positions(list(truth.classes)) | _positions(list(truth.category_ids))
     rows = []
     unknown: Counter[Any] = Counter()
+    files: dict[tuple[int, str], int] = {}  # an image and a name given to it: the first such detection
+    names: dict[tuple[int, str], int] = {}
     for number, entry in enumerate(entries, start=1):
         image, category, numbers = _parse(entry, path, number)
         if image not in images:
@@ -37,10 +42,18 @@ def read_results(path: Path, truth: Dataset) -> Detections:
                 f"{path}: detection {number} has image_id {image!r}, which the ground truth lacks. "
                 "Give the annotation file that these results were made for."
             )
+        if isinstance(entry.get("file_name"), str):
+            files.setdefault((images[image], entry["file_name"]), number)
+        if isinstance(entry.get("category_name"), str) and category in labels:
+            names.setdefault((labels[category], entry["category_name"]), number)
         if category in labels:
             rows.append((images[image], labels[category], *numbers))
         else:
             unknown[category] += 1
+    _warn_of_conflicts(path, "file_name", "image_id", files, [os.fsdecode(file) for file in truth.files])
+    _warn_of_conflicts(path, "category_name", "category_id", names, truth.classes)
+    if repeated := len(rows) - len(set(rows)):
+        note(f"warning: {path} has exact duplicates of detections: {repeated:,}. Each is scored.")
     if unknown:
         message = f"{path}: category_id {', '.join(map(repr, list(unknown)[:10]))} not in the ground truth"
         cure = "Check that both files number the classes alike."
@@ -52,6 +65,35 @@ def read_results(path: Path, truth: Dataset) -> Detections:
     return Detections(
         truth.classes, table[:, 0].astype(np.int64), boxes, table[:, 6], table[:, 1].astype(np.int64)
     )
+
+
+def _warn_of_conflicts(
+    path: Path, name_key: str, id_key: str, given: dict[tuple[int, str], int], true_names: Sequence[str]
+) -> None:
+    """Ids decide, as in pycocotools, but a name that is not its id's shows that they may be the wrong ids."""
+    owners: dict[str, set[int]] = {}
+    for at, name in enumerate(true_names if given else ()):
+        for ending in _endings(name):
+            owners.setdefault(ending, set()).add(at)
+    wrong = [
+        (at, name, number)
+        for (at, name), number in given.items()
+        if at not in next((owners[ending] for ending in _endings(name) if ending in owners), ())
+    ]
+    if wrong:
+        at, name, number = wrong[0]
+        note(
+            f"warning: {path}: {name_key} disagrees with {id_key} for {len(wrong):,} of {len(given):,} "
+            f"names. Detection {number} names {name!r}, but its {id_key} is that of {true_names[at]!r}. "
+            "The ids were scored, so the figures may be wrong. For matching ids, run tgrd predict with "
+            "--ids GT.json."
+        )
+
+
+def _endings(name: str) -> list[str]:
+    """Longest first, as folders and suffixes change when images are copied or converted."""
+    parts = unicodedata.normalize("NFC", name).strip().casefold().replace("\\", "/").split("/")[-32:]
+    return [*("/".join(parts[start:]) for start in range(len(parts))), parts[-1].rsplit(".", 1)[0]]
 
 
 def _positions(ids: list[int | str]) -> dict[Any, int]:

@@ -1,6 +1,9 @@
 """A preset fitted to the user's data and backbone weights."""
 
+import atexit
 import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -8,18 +11,29 @@ from tgrd.common.errors import UserError
 from tgrd.common.progress import note
 from tgrd.data.dataset import Dataset
 from tgrd.projects.render import change, inline, load_preset, render
+from tgrd.readers.archive import is_zip, unpacked
 from tgrd.readers.source import read_source
 
 
-def preset_text(name: str, project: Path, data: Path | None, weights: Path | None, recipe: str | None) -> str:
+def preset_text(
+    name: str,
+    project: Path,
+    data: Path | None,
+    weights: Path | None,
+    recipe: str | None,
+    skip_bad: bool = False,
+) -> str:
     values = load_preset(name, recipe)
     if data is not None:
-        source, splits = describe_dataset(data, project)
+        with _described(data, project, skip_bad) as (source, splits):
+            count = len(splits[0].classes)
         values["generate"] = inline({})
         values["datasets"]["main"] = inline(source)
-        _fit_classes(values, len(splits[0].classes), data)
+        _fit_classes(values, count, data)
     elif values["datasets"]["main"]["path"] is None:
         raise UserError(f"The {name} preset needs its dataset. Add --data PATH.")
+    elif skip_bad:
+        raise UserError("--skip-bad is for a dataset of your own. Add --data PATH, or leave it out.")
     if weights is not None:
         if not weights.is_file():
             raise UserError(f"--weights: there is no file {weights}.")
@@ -39,19 +53,41 @@ def as_parameter(path: Path, project: Path) -> str:
 def describe_dataset(
     path: Path, project: Path, skip_bad: bool = False
 ) -> tuple[dict[str, Any], list[Dataset]]:
-    """The dataset's entry in params.yaml, and its splits. The entry names a folder for DVC to watch."""
-    splits = list(read_source(path, verify=False).splits.values())
+    """The dataset's entry in params.yaml, and its splits. The entry names a folder or zip for DVC to watch.
+
+    A zip's images lie in a hidden folder of the project until the process ends.
+    """
+    with ExitStack() as stack:
+        described = stack.enter_context(_described(path, project, skip_bad))
+        if is_zip(path):
+            atexit.register(stack.pop_all().close)
+    return described
+
+
+@contextmanager
+def _described(path: Path, project: Path, skip_bad: bool) -> Iterator[tuple[dict[str, Any], list[Dataset]]]:
+    with unpacked(path, project) as readable:
+        source = read_source(readable, verify=skip_bad, skip_bad=skip_bad)
+        splits = list(source.splits.values())
+        entry: dict[str, Any] = (
+            {"path": as_parameter(path, project)} if is_zip(path) else _entry(path, splits, project)
+        )
+        skipped = [f"skipped: {file}: {reason}" for file, reason in source.skipped.items()]
+        for line in [*(f"warning: {warning}" for warning in source.warnings), *skipped]:
+            note(line.replace(str(readable), str(path)))
+        yield entry | ({"skip_bad": True} if skip_bad else {}), splits
+
+
+def _entry(path: Path, splits: list[Dataset], project: Path) -> dict[str, Any]:
     files = [data.path(index).absolute() for data in splits for index in {0, len(data) - 1} if len(data)]
     whole = path.absolute()
     folder = Path(os.path.commonpath([os.path.normpath(part) for part in (whole, *files)]))
     if project.resolve().is_relative_to(folder.resolve()):
         raise UserError(f"The project {project} would lie inside the dataset {folder}. Put it elsewhere.")
-    entry: dict[str, Any] = {"path": as_parameter(folder, project)}
+    entry = {"path": as_parameter(folder, project)}
     if (inside := os.path.relpath(whole, folder)) != ".":
         entry["file"] = Path(inside).as_posix()
-    if skip_bad:
-        entry["skip_bad"] = True
-    return entry, splits
+    return entry
 
 
 def _fit_classes(values: Any, count: int, data: Path) -> None:

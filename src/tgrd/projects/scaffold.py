@@ -7,6 +7,7 @@ from pathlib import Path
 
 from tgrd.common.errors import UserError
 from tgrd.common.files import write_text
+from tgrd.readers.archive import SCRATCH_PREFIX
 
 _PACKAGE = Path(__file__).parents[1]
 # Path in a project -> file in projects/template. The repository has the same files, and a test compares them.
@@ -24,10 +25,16 @@ TEMPLATES = {
 
 
 def require_empty(folder: Path) -> None:
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+    real = Path(os.path.realpath(folder))  # `new/../data` exists only once `new` has been made
+    if real.exists() and (not real.is_dir() or not all(map(_is_unpacked_zip, real.iterdir()))):
         raise UserError(f"{folder} exists and is not an empty folder. Name a new one.")
     if not shutil.which("git"):
         raise UserError("DVC experiments need git, which is not on PATH. Install it.")
+
+
+def _is_unpacked_zip(path: Path) -> bool:
+    """`describe_dataset` keeps one in the project while the command runs."""
+    return path.name.startswith(SCRATCH_PREFIX) and path.suffix == ".tmp"
 
 
 def write_project(folder: Path, params: str) -> None:

@@ -1,1 +1,1 @@
-"""One reader per annotation format; `source.read_source` picks among them."""
+"""One reader per annotation format; `formats` lists them, and `source.read_source` picks among them."""

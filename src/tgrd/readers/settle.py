@@ -13,7 +13,7 @@ from tgrd.common.progress import progress
 from tgrd.data.dataset import Dataset
 from tgrd.data.images import ImageFacts, inspect_image
 from tgrd.readers.draft import Draft
-from tgrd.readers.findings import Findings, some
+from tgrd.readers.findings import SKIP_BAD, Findings, some
 from tgrd.readers.tree import is_file
 
 _ROUNDING = 0.01  # pixels: a box that passes the edge by less is clipped without being counted
@@ -28,21 +28,29 @@ class ImagesNotFound(UserError):
 def settle(draft: Draft, split: str, verify: bool, findings: Findings) -> Dataset:
     """Without `verify`, an image that cannot be read passes if the labels declare its size."""
     declared = draft.dataset()
-    facts = _inspect(declared, draft.origin, split, verify, findings)
+    results = _inspect(declared, draft.origin, split, verify, findings)
+    wrong = _misfits(declared, results, draft, findings)
+    kept = {image: fact for image, fact in enumerate(results) if fact and image not in wrong}
+    declared, facts = declared.take(np.array(list(kept), dtype=np.int64)), list(kept.values())
     sizes = np.array([fact[:2] for fact in facts], dtype=np.int32).reshape(-1, 2)
     orientations = np.array([fact.orientation for fact in facts])
     dataset = replace(
         declared, sizes=sizes, digests=np.array([fact.digest for fact in facts], dtype=np.uint64)
     )
     if draft.in_fractions:
-        scale = sizes[dataset.owners()].astype(np.float64)
+        stored = _as_stored(declared.sizes, sizes, orientations)
+        scale = np.where(stored[:, None], declared.sizes, sizes)[dataset.owners()].astype(np.float64)
         dataset = replace(
             dataset, boxes=dataset.boxes * np.tile(scale, 2), areas=dataset.areas * scale.prod(1)
         )
     else:
         _refuse_fractions(dataset, draft.origin)
-        dataset = _upright(dataset, declared.sizes, orientations, draft.origin, findings)
+        unsized = (declared.sizes[:, 0] == 0) & (np.diff(dataset.offsets) > 0)
+        _count(findings, "size taken from the image", dataset, np.flatnonzero(unsized))
+    dataset = _upright(dataset, declared.sizes, orientations, findings)
     _count(findings, "image turned upright by its EXIF tag", dataset, np.flatnonzero(orientations > 1))
+    unended = np.flatnonzero([fact.unended for fact in facts])
+    _count(findings, "JPEG with no end marker read", dataset, unended)
     return _inside(dataset, draft.origin, findings)
 
 
@@ -53,7 +61,9 @@ def _count(findings: Findings, kind: str, dataset: Dataset, images: np.ndarray) 
 
 def _inspect(
     dataset: Dataset, origin: Path, split: str, verify: bool, findings: Findings
-) -> list[ImageFacts]:
+) -> list[ImageFacts | None]:
+    """None for an image that is skipped."""
+
     def attempt(image: int) -> ImageFacts | UserError:
         try:
             return inspect_image(dataset.path(image), verify)
@@ -65,24 +75,55 @@ def _inspect(
         return [attempt(image) for image in task]
 
     images = range(len(dataset))
-    if verify and images and not any(is_file(dataset.path(image)) for image in images):
+    if (
+        verify
+        and images
+        and not findings.skip_bad
+        and not any(is_file(dataset.path(image)) for image in images)
+    ):
         raise ImagesNotFound(
             f"{origin}: none of its {len(dataset):,} images was found, such as {dataset.path(0)}. "
-            "Give the images folder."
+            f"Give the images folder.\n{SKIP_BAD}"
         )
     with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
         # A chunk at a time, so that Ctrl-C does not wait for the whole queue.
         tasks = (task for chunk in _cut(images, _CHUNK) for task in pool.map(attempt_all, _cut(chunk, _TASK)))
         facts = itertools.chain.from_iterable(tasks)
         results = list(progress(facts, f"{split} images", len(dataset)))
-    if errors := [result for result in results if isinstance(result, UserError)]:
-        listing = some(errors, 20, "\n  ")
-        raise UserError(f"{origin}: {len(errors):,} of the {split} images cannot be read:\n  {listing}")
-    if unread := [dataset.path(image) for image in images if not results[image].digest]:
+    errors = {image: result for image, result in enumerate(results) if isinstance(result, UserError)}
+    if errors and not findings.skip_bad:
+        listing = some(list(errors.values()), 20, "\n  ")
+        raise UserError(
+            f"{origin}: {len(errors):,} of the {split} images cannot be read:\n  {listing}\n{SKIP_BAD}"
+        )
+    for image, error in errors.items():
+        findings.fault(dataset.path(image), error)
+    known = [None if isinstance(result, UserError) else result for result in results]
+    if unread := [dataset.path(image) for image, fact in enumerate(known) if fact and not fact.digest]:
         findings.warn(
             f"{len(unread):,} {split} images could not be read, so only their labels were: {some(unread, 1)}."
         )
-    return results
+    return known
+
+
+def _misfits(declared: Dataset, facts: list[ImageFacts | None], draft: Draft, findings: Findings) -> set[int]:
+    """The images whose declared size is not theirs, either way up that their EXIF tags allow."""
+    wrong = {}
+    for image, (fact, said) in enumerate(zip(facts, map(tuple, declared.sizes.tolist()), strict=True)):
+        if not fact or not said[0] or said == fact[:2]:
+            continue
+        # Fractions hold for a resized image, but not for one that was turned or cut.
+        resized = draft.in_fractions and abs(said[0] * fact.height / (said[1] * fact.width) - 1) < 0.02
+        if not resized and not (fact.orientation > 4 and said[::-1] == fact[:2]):
+            wrong[image] = f"is {fact.width} x {fact.height}, but its labels say {said[0]} x {said[1]}"
+    others = f" ({len(wrong):,} images differ)" if len(wrong) > 1 and not findings.skip_bad else ""
+    for image, problem in wrong.items():
+        findings.fault(
+            declared.path(image),
+            f"{draft.origin}: {declared.path(image)} {problem}{others}. Restore the image that was labelled, "
+            "or mend the size and the boxes.",
+        )
+    return set(wrong)
 
 
 def _cut(images: range, size: int) -> list[range]:
@@ -95,26 +136,13 @@ def _refuse_fractions(dataset: Dataset, origin: Path) -> None:
         raise UserError(f"{origin}: every box lies within one pixel. Write boxes in pixels, not fractions.")
 
 
-def _upright(
-    dataset: Dataset, declared: np.ndarray, orientations: np.ndarray, origin: Path, findings: Findings
-) -> Dataset:
-    """Turn the boxes of images whose declared size shows that they were drawn on the stored pixels."""
-    unknown = declared[:, 0] == 0
-    as_shown = (declared == dataset.sizes).all(1)
-    as_stored = (declared[:, ::-1] == dataset.sizes).all(1) & (orientations > 4) & ~as_shown
-    if len(wrong := np.flatnonzero(~(unknown | as_shown | as_stored))):
-        (width, height), (said_width, said_height) = dataset.sizes[wrong[0]], declared[wrong[0]]
-        others = f" ({len(wrong):,} images differ)" if len(wrong) > 1 else ""
-        raise UserError(
-            f"{origin}: {dataset.path(wrong[0])} is {width} x {height}, but its labels say {said_width} x "
-            f"{said_height}{others}. Restore the image that was labelled, or mend the size and the boxes."
-        )
-    _count(
-        findings,
-        "size taken from the image",
-        dataset,
-        np.flatnonzero(unknown & (np.diff(dataset.offsets) > 0)),
-    )
+def _as_stored(declared: np.ndarray, sizes: np.ndarray, orientations: np.ndarray) -> np.ndarray:
+    """[N] whether the declared size shows that the boxes were drawn on the stored pixels."""
+    return (declared[:, ::-1] == sizes).all(1) & (orientations > 4) & (declared != sizes).any(1)
+
+
+def _upright(dataset: Dataset, declared: np.ndarray, orientations: np.ndarray, findings: Findings) -> Dataset:
+    as_stored = _as_stored(declared, dataset.sizes, orientations)
     boxes = dataset.boxes.copy()
     for image in np.flatnonzero(as_stored).tolist():
         turned = boxes[dataset.span(image)][:, [1, 0, 3, 2]]

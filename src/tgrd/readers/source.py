@@ -1,17 +1,18 @@
 """A user's dataset, in whatever format and layout, as splits of the one dataset type."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from itertools import combinations
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tgrd.common.errors import UserError
+from tgrd.common.text import within_memory
 from tgrd.data.dataset import Dataset
 from tgrd.readers.classes import share_classes
-from tgrd.readers.findings import Findings, Repair
+from tgrd.readers.duplicates import warn_of_repeated_images, without_repeats
+from tgrd.readers.findings import Findings, Repair, some
 from tgrd.readers.formats import read_drafts
 from tgrd.readers.settle import settle
 
@@ -19,10 +20,11 @@ from tgrd.readers.settle import settle
 @dataclass(frozen=True, eq=False)
 class Source:
     path: Path
-    format: str  # coco, yolo, voc, or images when there are no labels
+    format: str  # a reader's, or images when there are no labels
     splits: dict[str, Dataset]  # those of train, val and test that have images, with the same classes
     repairs: dict[str, Repair]  # by kind
     warnings: list[str]
+    skipped: dict[str, str] = field(default_factory=dict)  # what `skip_bad` left out, and why
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -36,6 +38,7 @@ class Source:
             "splits": {split: _counts(dataset) for split, dataset in self.splits.items()},
             "repairs": {kind: vars(repair) for kind, repair in self.repairs.items()},
             "warnings": self.warnings,
+            "skipped": [{"file": file, "reason": reason} for file, reason in self.skipped.items()],
         }
 
     def summary(self) -> str:
@@ -55,6 +58,7 @@ class Source:
             lines.append(line)
         lines += [f"repair: {kind}: {r.count:,}, such as {r.example}" for kind, r in self.repairs.items()]
         lines += [f"warning: {warning}" for warning in self.warnings]
+        lines += [f"skipped: {file}: {reason}" for file, reason in self.skipped.items()]
         return "\n".join(lines)
 
 
@@ -65,30 +69,41 @@ def read_source(
     format: str = "auto",
     aliases: Mapping[str, str] | None = None,
     verify: bool = True,
+    skip_bad: bool = False,
 ) -> Source:
-    """Read a folder, a COCO JSON or a YOLO yaml, with its splits as published.
+    """Read a folder or a file that describes a dataset, with its splits as published.
 
     `aliases` renames classes, old name to new; names that the data lacks are passed over.
     Every image is hashed. With `verify`, a missing or truncated image is an error.
+    With `skip_bad`, an image whose file or labels are faulty is left out and listed.
     """
-    findings = Findings()
+    findings = Findings(skip_bad)
     try:
-        format, drafts = read_drafts(path, images, format, findings)
+        with within_memory(path):
+            format, drafts = read_drafts(path, images, format, findings)
+            splits = {split: settle(draft, split, verify, findings) for split, draft in drafts.items()}
     except OSError as error:
         raise UserError(
             f"{error.filename or path} cannot be read: {error.strerror}. Check the path."
         ) from None
-    for split in [split for split, draft in drafts.items() if not draft.files]:
-        findings.warn(f"{drafts.pop(split).origin}: the {split} split has no images.")
-    if not drafts:
-        raise UserError(f"{path}: no images were found. Check the path, or give the images folder.")
-    splits = {split: settle(draft, split, verify, findings) for split, draft in drafts.items()}
+    if not any(map(len, splits.values())):
+        if findings.skipped:
+            reasons = some(list(findings.skipped.values()), 3, "\n  ")
+            raise UserError(f"{path}: every image is faulty, so none is left:\n  {reasons}")
+        problem = f"{path}: no images were found. Check the path, or give the images folder."
+        raise UserError("\n  ".join([problem, *findings.warnings]))
+    for split in [split for split, dataset in splits.items() if not len(dataset)]:
+        del splits[split]
+        findings.warn(f"{drafts[split].origin}: the {split} split has no images.")
     splits = share_classes(splits, aliases or {}, findings)
+    splits = {split: without_repeats(dataset, findings) for split, dataset in splits.items()}
     for split, dataset in splits.items():
         if format != "images" and not len(dataset.boxes):
             findings.warn(f"{drafts[split].origin}: the {split} split has no boxes.")
-    _warn_of_leaks(splits, findings)
-    return Source(path, format, splits, findings.repairs, findings.warnings)
+    warn_of_repeated_images(splits, findings)
+    if findings.skipped:
+        findings.warn(f"Left out as faulty: {len(findings.skipped):,}, such as {some([*findings.skipped])}.")
+    return Source(path, format, splits, findings.repairs, findings.warnings, findings.skipped)
 
 
 def with_validation(source: Source, fraction: float = 0.2, seed: int = 0) -> tuple[Dataset, Dataset]:
@@ -111,16 +126,6 @@ def with_validation(source: Source, fraction: float = 0.2, seed: int = 0) -> tup
     count = min(max(round(fraction * len(first)), 1), len(first) - 1)
     held_out = np.random.default_rng(seed).permutation(len(first))[groups] < count
     return whole.take(np.flatnonzero(~held_out)), whole.take(np.flatnonzero(held_out))
-
-
-def _warn_of_leaks(splits: dict[str, Dataset], findings: Findings) -> None:
-    for (name, one), (other_name, other) in combinations(splits.items(), 2):
-        if len(same := np.flatnonzero(np.isin(other.digests, one.digests) & (other.digests != 0))):
-            twin = int(np.argmax(one.digests == other.digests[same[0]]))
-            findings.warn(
-                f"Identical images are in {name} and {other_name}: {len(same):,}, such as {one.path(twin)} "
-                f"and {other.path(same[0])}. They flatter the scores; keep each in one split."
-            )
 
 
 def _counts(dataset: Dataset) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """Which split a file belongs to, judged by the names that people and tools give them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
@@ -29,7 +29,7 @@ _FILLERS = {
     "labels",
     "annotations",
 }
-_Item = TypeVar("_Item", bound=Path)
+_Item = TypeVar("_Item")
 
 
 @lru_cache(maxsize=4096)
@@ -48,7 +48,9 @@ def split_of_folder(folder: Path, root: Path) -> str | None:
     return _WORDS.get(root.name.lower().rstrip("0123456789"))
 
 
-def by_split(named: Iterable[tuple[str | None, _Item]], findings: Findings) -> dict[str, list[_Item]]:
+def by_split(
+    named: Iterable[tuple[str | None, _Item]], findings: Findings, shown: Callable[[_Item], object] = str
+) -> dict[str, list[_Item]]:
     """Group files. Those of `trainval`, or else of no split, are train when nothing else is."""
     groups: dict[str | None, list[_Item]] = {}
     for split, file in named:
@@ -57,5 +59,5 @@ def by_split(named: Iterable[tuple[str | None, _Item]], findings: Findings) -> d
         if spare in groups and "train" not in groups:
             groups["train"] = groups.pop(spare)
     if None in groups:
-        findings.warn(f"Not read, as they are in no split: {some(groups[None])}.")
+        findings.warn(f"Not read, as they are in no split: {some([shown(item) for item in groups[None]])}.")
     return {split: groups[split] for split in SPLITS if split in groups}

@@ -2,18 +2,23 @@
 
 import filecmp
 import os
+import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Sequence
 from functools import cached_property
 from pathlib import Path
 from urllib.parse import unquote
 
 from tgrd.common.errors import UserError
-from tgrd.data.images import IMAGE_SUFFIXES, find_files, name_bytes, readable
+from tgrd.data.images import IMAGE_SUFFIXES, UNSUPPORTED_SUFFIXES, find_files, name_bytes, readable
 from tgrd.readers.findings import Findings, some
-from tgrd.readers.splits import split_of_folder
+from tgrd.readers.splits import split_named, split_of_folder
+from tgrd.readers.tool_output import is_drawings, is_run
 
-_MASKS = {"segmentationclass", "segmentationobject"}
+_MASKS = ("segmentationclass", "segmentationobject")
+_IMAGE_FOLDERS = {"images", "jpegimages"}
+_LABEL_NAME = re.compile(r"annotation|label|instances|classes|names|^data(set)?\.ya?ml", re.IGNORECASE)
 
 
 def fold(name: str) -> str:
@@ -29,17 +34,53 @@ def portable(name: str) -> str:
 class Tree:
     """The folder is listed once, and only when something has to be searched for."""
 
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, findings: Findings) -> None:
         self.root = root
+        self._findings = findings
         self._absolute = root.absolute()
+
+    def at(self, root: Path) -> "Tree":
+        return self if root == self.root else Tree(root, self._findings)
 
     @cached_property
     def files(self) -> list[Path]:
-        return find_files(self.root)
+        """Without tools' output, and without broken links that cannot be meant as images or labels."""
+        files = find_files(self.root, self._is_output)
+        broken = {file for file in files if file.suffix.lower() not in IMAGE_SUFFIXES and not is_file(file)}
+        stems = {fold(file.stem) for file in files if broken and file.suffix.lower() in IMAGE_SUFFIXES}
+        unrelated = {
+            file
+            for file in broken
+            if not (fold(file.stem) in stems or split_named(file.stem) or _LABEL_NAME.search(file.name))
+        }
+        for file in sorted(unrelated):
+            self._findings.repair_once("broken link skipped", file)
+        return [file for file in files if file not in unrelated] if unrelated else files
+
+    def _is_output(self, folder: Path, names: list[str]) -> bool:
+        if is_run(folder, names):
+            self._findings.warn(f"Not read, as it holds a tool's output and not true labels: {folder}.")
+            return True
+        if is_drawings(folder, names):
+            self._findings.repair_once("folder of drawn copies skipped", folder)
+            return True
+        return False
 
     @cached_property
     def images(self) -> list[Path]:
-        return [file for file in self.ending(*IMAGE_SUFFIXES) if file.parts[-2:][0].lower() not in _MASKS]
+        files = self.ending(*IMAGE_SUFFIXES)
+        return [file for file in files if not file.parts[-2:][0].lower().startswith(_MASKS)]
+
+    @cached_property
+    def stems(self) -> set[str]:
+        """The images' names without their endings, folded."""
+        return {fold(image.stem) for image in self.images}
+
+    @cached_property
+    def unsupported(self) -> dict[str, Path]:
+        """Pictures that cannot be decoded and have no copy that can, by folded stem."""
+        files = self.ending(*UNSUPPORTED_SUFFIXES)
+        return {fold(file.stem): file for file in files if fold(file.stem) not in self.stems}
 
     def ending(self, *suffixes: str) -> list[Path]:
         return [file for file in self.files if file.name.lower().endswith(suffixes)]
@@ -80,6 +121,9 @@ class Tree:
         if len(found) > 1:
             written = portable(name).rpartition("/")[2]
             found = [image for image in found if written in (image.name, image.stem)] or found
+        if len(found) > 1:  # rather than a preview or a mask of the same name
+            usual = [image for image in found if _IMAGE_FOLDERS & self._folders_of(image)]
+            found = usual or found
         if len(found) > 1:
             raise UserError(
                 f"{origin}: the image {name!r} could be any of {some(found)}. "
@@ -87,39 +131,80 @@ class Tree:
             )
         return found[0] if found else None
 
+    def _folders_of(self, image: Path) -> set[str]:
+        return {part.lower() for part in image.parts[len(self.root.parts) : -1]}
+
     def locate(
-        self, names: Sequence[str], folders: Sequence[Path], split: str, origin: Path, findings: Findings
-    ) -> list[Path]:
-        """Each name's file: from the first of `folders` that has it, or by search, or where it should be."""
+        self, names: Sequence[str], folders: Sequence[Path], split: str | None, origin: Path
+    ) -> list[Path | None]:
+        """Each name's file: from the first of `folders` that has it, or by search, or where it should be.
+
+        None for a name that was skipped, as it fits several images or shares one.
+        """
         folders = [folder for folder in dict.fromkeys(folders) if folder.is_dir()] or [self.root]
-        located, named = [], dict[Path, str]()
-        for name in names:
-            plain = portable(name)
-            written = next((path for folder in folders if is_file(path := folder / plain)), None)
-            file = written and self.rebased(written)
-            if file is None or (
-                Path(plain).is_absolute() and not file.absolute().is_relative_to(self._absolute)
-            ):
-                file = self._search(name, written, split, origin, findings)
-            file = file or folders[0] / plain
-            if portable(named.setdefault(file, name)).removeprefix("./") != plain.removeprefix("./"):
-                raise UserError(
-                    f"{origin}: {named[file]!r} and {name!r} both fit only {file}. "
-                    "Restore the missing image, or remove its entry."
-                )
-            located.append(file)
+        located: list[Path | None] = []
+        first: dict[Path, int] = {}
+        absent = []
+        for index, name in enumerate(names):
+            located.append(None)
+            try:
+                file = self._find(name, folders, split, origin)
+            except UserError as error:
+                self._findings.fault(name, error)
+                continue
+            if file is None:
+                absent.append(index)
+            elif _plain(earlier := names[first.setdefault(file, index)]) == _plain(name):
+                located[index] = file
+            else:
+                for each in (earlier, name):
+                    self._findings.fault(
+                        each,
+                        f"{origin}: {earlier!r} and {name!r} both fit only {file}. "
+                        "Restore the missing image, or remove its entry.",
+                    )
+                located[first[file]] = None
+        if absent:
+            home = self._home({file: names[index] for file, index in first.items()}, folders)
+            for index in absent:
+                located[index] = self._expected(portable(names[index]), home, folders)
         return located
 
-    def _search(
-        self, name: str, outside: Path | None, split: str, origin: Path, findings: Findings
-    ) -> Path | None:
+    def _find(self, name: str, folders: Sequence[Path], split: str | None, origin: Path) -> Path | None:
+        plain = portable(name)
+        written = next((path for folder in folders if is_file(path := folder / plain)), None)
+        file = written and self.rebased(written)
+        if file is None or (Path(plain).is_absolute() and not file.absolute().is_relative_to(self._absolute)):
+            return self._search(name, written, split, origin)
+        return file
+
+    def _home(self, found: dict[Path, str], folders: Sequence[Path]) -> Path:
+        """The folder that most names were found from; with none found, the likeliest of `folders`."""
+        homes = Counter(
+            next((folder for folder in folders if folder / portable(name) == file), file.parent)
+            for file, name in found.items()
+        )
+        held = {image.parent for image in self.images} if not homes else set()
+        likely = [folder for folder in folders if folder in held or folder.name.lower() in _IMAGE_FOLDERS]
+        return homes.most_common(1)[0][0] if homes else (likely or folders)[0]
+
+    def _expected(self, name: str, home: Path, folders: Sequence[Path]) -> Path:
+        """Where a missing image belongs, for the message that names it."""
+        with_its_folder = (
+            folder / name
+            for folder in (home, *folders)
+            if os.path.isdir((folder / name).parent)  # noqa: PTH112
+        )
+        return next(with_its_folder, home / name)
+
+    def _search(self, name: str, outside: Path | None, split: str | None, origin: Path) -> Path | None:
         """An absolute path that exists `outside` yields only to a copy in this folder: the data was moved."""
         found = self.fitting(name)
         if outside:
             found = [image for image in found if filecmp.cmp(image, outside, shallow=False)][:1]
         file = self.choose(found, name, split, origin)
         if file:
-            findings.repair("image found under another path", f"{name!r} is {file}")
+            self._findings.repair("image found under another path", f"{name!r} is {file}")
         return file or outside
 
     def rebased(self, path: Path) -> Path:
@@ -127,7 +212,7 @@ class Tree:
         inside = not self.root.is_absolute() and path.is_absolute() and path.is_relative_to(self._absolute)
         return self.root / path.relative_to(self._absolute) if inside else path
 
-    def negatives(self, labelled: Collection[Path], findings: Findings) -> list[Path]:
+    def negatives(self, labelled: Collection[Path]) -> list[Path]:
         """The images without a label file that belong to the data: not previews, samples or plots."""
         folders = {image.parent for image in labelled}
         kept: list[Path] = []
@@ -138,8 +223,23 @@ class Tree:
                 belongs = image.parent in folders or "images" in map(str.lower, inside)
                 (kept if belongs else strays).append(image)
         if strays:
-            findings.warn(f"Not read, as their folders have no labels: {some(strays)}.")
+            self._findings.warn(f"Not read, as their folders have no labels: {some(strays)}.")
         return kept
+
+
+def _plain(name: str) -> str:
+    return portable(name).removeprefix("./")
+
+
+def peek(path: Path, size: int, end: bool = False) -> bytes:
+    """One end of a file without zero bytes, so that UTF-16 reads as ASCII. Empty if it cannot be read."""
+    try:
+        with path.open("rb") as file:
+            if end:
+                file.seek(max(path.stat().st_size - size, 0))
+            return file.read(size).replace(b"\0", b"")
+    except OSError:
+        return b""
 
 
 def is_file(path: Path) -> bool:

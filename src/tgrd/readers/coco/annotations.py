@@ -11,7 +11,9 @@ from tgrd.common.progress import note
 from tgrd.common.text import load_json
 from tgrd.data.dataset import TRUE_LABEL, Dataset
 from tgrd.readers.draft import Draft
+from tgrd.readers.duplicates import repeated_boxes
 from tgrd.readers.findings import Findings
+from tgrd.readers.shapes import POLYGON, TURNED, rotation_attribute, turned
 from tgrd.readers.values import declared_size, flag, number, text
 
 
@@ -24,6 +26,10 @@ def read_annotations(path: Path) -> Dataset:
     dataset = parse_coco(load_coco(path), path, findings, for_scoring=True).dataset()
     for kind, repair in findings.repairs.items():
         note(f"note: {kind}: {repair.count:,}, such as {repair.example}")
+    if repeated := repeated_boxes(dataset).sum():
+        note(
+            f"warning: {path} has exact duplicates of boxes: {repeated:,}. Each is scored as one more object."
+        )
     uses = Counter(dataset.classes)
     pairs = zip(dataset.classes, dataset.category_ids, strict=True)
     return replace(
@@ -54,9 +60,23 @@ def load_coco(path: Path) -> Any:
 
 
 def _without_outline(entry: dict) -> dict:
-    if entry.get("bbox"):
+    if entry.get("bbox") and not _rotation(entry):
         entry.pop("segmentation", None)
     return entry
+
+
+def _rotation(entry: dict) -> float:
+    attributes = entry.get("attributes")
+    return rotation_attribute(attributes.get("rotation")) % 180 if isinstance(attributes, dict) else 0
+
+
+def _has_outline(entry: dict) -> bool:
+    """Other than the box's own four corners. The box of an outline encloses it, turned or not."""
+    outline = entry.get("segmentation")
+    if isinstance(outline, list) and len(outline) == 1 and isinstance(outline[0], list):
+        xs, ys = ({repr(value) for value in outline[0][start::2]} for start in (0, 1))
+        return len(xs) > 2 or len(ys) > 2
+    return bool(outline)
 
 
 def parse_coco(document: Any, path: Path, findings: Findings, for_scoring: bool = False) -> Draft:
@@ -71,6 +91,10 @@ def parse_coco(document: Any, path: Path, findings: Findings, for_scoring: bool 
     reader.each("images", reader.image)
     reader.number_by_id()
     reader.each("annotations", reader.annotation)
+    if reader.scored and not for_scoring:
+        findings.warn(
+            f"{path}: {reader.scored:,} boxes have a score, as predictions do. Are they true labels?"
+        )
     return reader.draft
 
 
@@ -83,6 +107,7 @@ class _Reader:
         self.labels: dict[str, int] = {}
         self.positions: dict[str, int] = {}
         self.annotation_ids: set[str] = set()
+        self.scored = 0
 
     def entries(self, key: str) -> list:
         entries = self.document.get(key) or []
@@ -97,7 +122,18 @@ class _Reader:
                     raise ValueError("it must be an object")
                 read(entry)
             except (ValueError, RecursionError) as error:
-                raise UserError(f"{self.path}, {key}[{index}]: {error}. Mend or remove that entry.") from None
+                self.fault(key, entry, f"{self.path}, {key}[{index}]: {error}. Mend or remove that entry.")
+
+    def fault(self, key: str, entry: Any, problem: str) -> None:
+        """A fault can be skipped if it is known to be one image's alone."""
+        if isinstance(entry, dict) and not self.for_scoring:
+            if key == "images" and id_key(entry.get("id")) not in self.images:
+                return self.findings.fault(f"image id {entry.get('id')!a:.60} in {self.path}", problem)
+            image = self.positions.get(id_key(entry.get("image_id"))) if key == "annotations" else None
+            if image is not None:
+                self.draft.left_out.add(image)
+                return self.findings.fault(self.draft.files[image], problem)
+        raise UserError(problem) from None
 
     def category(self, entry: dict) -> None:
         id = _own_id(entry.get("id"))
@@ -148,8 +184,19 @@ class _Reader:
             if key in self.annotation_ids:
                 self.findings.repair("box with a repeated annotation id kept", f"id {key} in {self.path}")
             self.annotation_ids.add(key)
-        x, y, width, height = self.box(entry)
+        if (box := self.box(entry)) is None:
+            self.findings.repair("entry with an empty box dropped", f"id {entry.get('id')!a} in {self.path}")
+            return
+        x, y, width, height = box
         area = entry.get("area")
+        if "attributes" in entry and (degrees := _rotation(entry)) and not _has_outline(entry):
+            place = f"id {entry.get('id')!a} in {self.path}"
+            self.findings.repair("turned box scored as upright" if self.for_scoring else TURNED, place)
+            if not self.for_scoring:
+                x, y, right, bottom = turned((x, y, x + width, y + height), degrees)
+                width, height, area = right - x, bottom - y, None
+        if "score" in entry and entry["score"] not in (None, 1) and not entry.get("model_labelled"):
+            self.scored += 1
         self.draft.add_box(
             image,
             label,
@@ -159,16 +206,27 @@ class _Reader:
             number(entry.get("score"), "score") if entry.get("model_labelled") is True else TRUE_LABEL,
         )
 
-    def box(self, entry: dict) -> list[float]:
+    def box(self, entry: dict) -> list[float] | None:
+        """None for an entry that says it has no box, no outline and no area."""
         box, outline = entry.get("bbox"), entry.get("segmentation")
         if isinstance(box, list) and len(box) == 4:
             return [number(value, "a bbox value") for value in box]
         if not box and isinstance(outline, list) and all(isinstance(part, list) for part in outline):
             points = [number(value, "a segmentation value") for part in outline for value in part]
             if points and len(points) % 2 == 0:
-                self.findings.repair("polygon read as its box", f"id {entry.get('id')} in {self.path}")
+                self.findings.repair(POLYGON, f"id {entry.get('id')} in {self.path}")
                 xs, ys = points[::2], points[1::2]
                 return [min(xs), min(ys), max(xs) - min(xs), max(ys) - min(ys)]
+        nothing: tuple = (None, [], [[]], {}, "")
+        if (
+            box in nothing
+            and outline in nothing
+            and not entry.get("area")
+            and entry.keys() & {"bbox", "area"}
+        ):
+            return None
+        if not box and isinstance(outline, dict):
+            raise ValueError("it has a mask and no bbox, and masks are not decoded")
         raise ValueError("bbox must be [x, y, width, height]")
 
 

@@ -4,35 +4,45 @@ import re
 from pathlib import Path
 
 from tgrd.common.errors import UserError
+from tgrd.data.coco_writer import is_untouched_copy
 from tgrd.readers.coco.annotations import load_coco, parse_coco
 from tgrd.readers.draft import Draft
-from tgrd.readers.findings import Findings, some
+from tgrd.readers.findings import some
+from tgrd.readers.lists import divided
+from tgrd.readers.reader import Reader, Reading
 from tgrd.readers.splits import by_split, split_named, split_of_folder
-from tgrd.readers.tree import Tree, existing
+from tgrd.readers.tree import existing, peek
 
 _OTHER_TASKS = ("captions_", "person_keypoints_", "stuff_", "panoptic_", "image_info_")
 _USUAL_NAME = re.compile(r"(_annotations\.coco|instances_[a-z]+\d*)\.json", re.IGNORECASE)
+_RESULTS_NAME = re.compile(r"pred|result|detections", re.IGNORECASE)
 _KEY = re.compile(rb'"(images|annotations)"\s*:\s*\[')
 _PEEK = 1 << 18
 
 
-def find_coco(tree: Tree) -> list[Path]:
-    files = tree.ending(".json")
-    boxes = [file for file in files if not file.name.lower().startswith(_OTHER_TASKS) and _is_coco(file)]
-    return boxes or [file for file in files if file.name.lower().startswith(_OTHER_TASKS) and _is_coco(file)]
+def _find(reading: Reading) -> list[Path]:
+    files = [file for file in reading.ending(".json") if _is_coco(file)]
+    if not reading.given and (results := [file for file in files if _is_results(file)]):
+        reading.findings.warn(f"Not read, as they hold predictions and not true labels: {some(results)}.")
+        files = [file for file in files if file not in results]
+    files = [file for file in files if not is_untouched_copy(file)] or files
+    return [file for file in files if not file.name.lower().startswith(_OTHER_TASKS)] or files
 
 
 def _is_coco(path: Path) -> bool:
     """Judged from the two ends of the file, so that a damaged one is still taken, and then reported."""
-    with path.open("rb") as file:
-        head = file.read(_PEEK).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
-        file.seek(max(path.stat().st_size - _PEEK, 0))
-        tail = file.read(_PEEK).replace(b"\0", b"")
-    if head.startswith(b"["):  # results, or a tool's own format
+    head, tail = peek(path, _PEEK).lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n"), peek(path, _PEEK, end=True)
+    if head.startswith(b"[") or b'"shapes"' in head[:4096]:  # results, or a tool's own format
         return False
     cut_off = not tail.rstrip().endswith(b"}")
     named = _USUAL_NAME.fullmatch(path.name) or (cut_off and split_named(path.stem))
     return bool(named or _KEY.search(head) or _KEY.search(tail) or b'"category_id"' in tail)
+
+
+def _is_results(path: Path) -> bool:
+    return bool(
+        _RESULTS_NAME.search(path.stem) and re.search(rb'"score"\s*:\s*0', peek(path, _PEEK, end=True))
+    )
 
 
 def coco_root(file: Path) -> Path:
@@ -42,19 +52,38 @@ def coco_root(file: Path) -> Path:
     return file.parent.parent if file.parent.name else Path("..")
 
 
-def read_coco(files: list[Path], root: Path, images: Tree, findings: Findings) -> dict[str, Draft]:
-    named = ((split_named(f.stem, anywhere=True) or split_of_folder(f.parent, root), f) for f in files)
+def _read(files: list[Path], reading: Reading) -> dict[str, Draft]:
+    images, findings = reading.images, reading.findings
+    named = {
+        f: split_named(f.stem, anywhere=True) or split_of_folder(f.parent, reading.tree.root) for f in files
+    }
     drafts = {}
-    for split, (file, *others) in by_split(named, findings).items():
+    for split, (file, *others) in by_split(zip(named.values(), named, strict=True), findings).items():
         if others:
             raise UserError(
                 f"Several COCO files could be the {split} split: {some([file, *others])}. "
                 "Give the path of one, or put train, val and test in their names."
             )
-        draft = parse_coco(load_coco(file), file, findings)
-        folders = _image_folders(file, images.root, beside=images.root == root)
-        draft.files = [*images.locate([str(name) for name in draft.files], folders, split, file, findings)]
-        drafts[split] = draft
+        draft = drafts[split] = parse_coco(load_coco(file), file, findings)
+        folders = _image_folders(file, images.root, beside=images is reading.tree)
+        for image, found in enumerate(
+            images.locate([str(name) for name in draft.files], folders, split, file)
+        ):
+            if found:
+                draft.files[image] = found
+            else:
+                draft.left_out.add(image)
+    if len(files) == 1 and named[files[0]] in (None, "trainval"):
+        draft = drafts["train"]
+        if listed := divided(draft, reading):
+            return listed
+        if {"train", "val"} <= {
+            split_of_folder(at, images.root) for at in {Path(f).parent for f in draft.files}
+        }:
+            findings.warn(
+                f"{draft.origin} is read as one split, though its images lie in train and val folders. "
+                "To keep them apart, list them in train.txt and val.txt."
+            )
     return drafts
 
 
@@ -68,3 +97,6 @@ def _image_folders(file: Path, root: Path, beside: bool) -> list[Path]:
     # With --images and one folder per split, the split's own folder is the best guess.
     own = None if beside else existing(root, [file.parent.name])
     return [own, *folders] if own and split_named(own.name) else folders
+
+
+COCO = Reader("coco", "COCO JSON", _find, _read, (".json",))

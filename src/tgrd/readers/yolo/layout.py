@@ -1,52 +1,93 @@
 """A YOLO dataset on disk: each split's images, and the label file of each."""
 
+import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
 from tgrd.common.errors import UserError
 from tgrd.common.progress import progress
-from tgrd.common.text import read_text
-from tgrd.data.images import IMAGE_SUFFIXES, find_images
+from tgrd.data.images import IMAGE_SUFFIXES
 from tgrd.readers.draft import Draft
 from tgrd.readers.findings import Findings, some
-from tgrd.readers.splits import SPLITS, by_split, split_named
-from tgrd.readers.tree import Tree, existing, fold, portable
-from tgrd.readers.yolo.annotations import read_rows
-from tgrd.readers.yolo.pairs import label_files
-from tgrd.readers.yolo.settings import Settings
+from tgrd.readers.lists import listed, listed_splits
+from tgrd.readers.reader import Reader, Reading
+from tgrd.readers.splits import SPLITS, by_split, split_named, split_of_folder
+from tgrd.readers.tree import Tree, existing, fold, peek, portable
+from tgrd.readers.unread import name_unsupported, no_images
+from tgrd.readers.yolo.annotations import RowReader
+from tgrd.readers.yolo.darknet import is_data_file
+from tgrd.readers.yolo.pairs import label_files, may_be_labels, usual_labels
+from tgrd.readers.yolo.settings import Settings, find_yaml, read_settings, settings_of_folder
+
+_ROW = re.compile(rb"\W*\d+(\.0*)?([ \t]+[01]?\.\d+(e-\d+)?){4}")
 
 
-def has_yolo_labels(tree: Tree, images: Tree) -> bool:
-    texts = tree.ending(".txt")
-    stems = {fold(image.stem) for image in images.images} if texts else set()
-    return any(fold(text.stem) in stems or text.absolute().parent.name.lower() == "labels" for text in texts)
+def _find_texts(reading: Reading) -> list[Path]:
+    """Files named like an image or in a `labels` folder; with none of those, any that start as labels do."""
+    if reading.given:
+        return [reading.given] if is_data_file(reading.given) else []
+    texts = reading.tree.ending(".txt")
+    return [
+        text
+        for text in texts
+        if fold(text.stem) in reading.images.stems
+        or (text.absolute().parent.name.lower() == "labels" and may_be_labels(text))
+    ] or _with_rows(texts)
 
 
-def read_yolo(settings: Settings, tree: Tree, images: Tree, findings: Findings) -> dict[str, Draft]:
-    if settings.splits:
-        splits = _declared_splits(settings, images, findings)
-        label_of = label_files(
-            [image for files in splits.values() for image in files], tree, images, findings
-        )
-    else:
-        label_of = label_files(images.images, tree, images, findings)
-        splits = _undeclared_splits(label_of, tree, images, findings)
-    if not label_of and (any(splits.values()) or images.images):
+def _with_rows(texts: list[Path]) -> list[Path]:
+    return [text for text in texts if _ROW.match(peek(text, 256))]
+
+
+def _read_with_yaml(files: list[Path], reading: Reading) -> dict[str, Draft]:
+    if len(files) > 1:
         raise UserError(
-            f"{settings.origin}: no image has a label file. That of images/X.jpg is labels/X.txt."
+            f"{reading.tree.root} holds several YOLO datasets: {some(files)}. Give the path of one."
         )
-    labels = {index: label for label, index in enumerate(settings.names)}
+    tree = reading.tree.at(files[0].parent)
+    images = tree if reading.images is reading.tree else reading.images
+    inner = Reading(tree, images, reading.findings, None, reading.followed)
+    return _read(read_settings(files[0]), inner)
+
+
+def _read_without_yaml(files: list[Path], reading: Reading) -> dict[str, Draft]:
+    return _read(settings_of_folder(reading), reading)
+
+
+def _read(settings: Settings, reading: Reading) -> dict[str, Draft]:
+    tree, images, findings = reading.tree, reading.images, reading.findings
+    if settings.splits:
+        splits = _declared_splits(settings, reading)
+        label_of = label_files([image for files in splits.values() for image in files], reading)
+        _name_undeclared(splits, settings, reading)
+    else:
+        label_of = label_files(images.images, reading)
+        splits = listed_splits(label_of, reading, settings.lists) if label_of else {}
+        if label_of and not splits:
+            files = sorted([*label_of, *images.negatives(label_of)])
+            splits = by_split(((images.split_of(file), file) for file in files), findings)
+    if not label_of:
+        _refuse_unpaired(settings, any(splits.values()), reading)
+    rows = RowReader(
+        {index: label for label, index in enumerate(settings.names)}, settings.keypoint_values, findings
+    )
     drafts, highest = {}, -1
     for split, files in splits.items():
         draft = drafts[split] = Draft(settings.origin, in_fractions=True)
         for file in progress(files, f"{split} labels"):
-            image = draft.add_image(file)
-            if file not in label_of:
-                findings.repair("image with no label file read as a negative", file)
+            try:
+                boxes = rows.read(label_of[file]) if file in label_of else []
+            except UserError as error:
+                findings.fault(file, error)
                 continue
-            for label, corners in read_rows(label_of[file], labels, settings.keypoint_values, findings):
+            image = draft.add_image(file)
+            if file not in label_of and file.suffix.lower() in IMAGE_SUFFIXES and os.path.lexists(file):
+                findings.repair("image with no label file read as a negative", file)
+            for label, corners in boxes:
                 draft.add_box(image, label, corners)
                 highest = max(highest, label)
+    rows.state_doubts()
     names = settings.names or {index: str(index) for index in range(highest + 1)}
     if not settings.names:
         findings.warn(f"Nothing in {tree.root} names the classes, so they are numbers. Add a classes.txt.")
@@ -55,22 +96,62 @@ def read_yolo(settings: Settings, tree: Tree, images: Tree, findings: Findings) 
     return drafts
 
 
-def _declared_splits(settings: Settings, images: Tree, findings: Findings) -> dict[str, list[Path]]:
+def _refuse_unpaired(settings: Settings, has_images: bool, reading: Reading) -> None:
+    labels = _with_rows(reading.tree.ending(".txt"))
+    absent = [label for label in labels if fold(label.stem) not in reading.images.stems]
+    if absent and len(absent) == len(labels):
+        error = no_images("YOLO", absent, reading)
+        hint = " As it is, no image has a label file: that of images/X.jpg is labels/X.txt."
+        raise UserError(f"{error}{hint}") if reading.images.images else error
+    if has_images or reading.images.images:
+        problem = f"{settings.origin}: no image has a label file. That of images/X.jpg is labels/X.txt."
+        raise UserError("\n  ".join([problem, *reading.findings.warnings]))
+
+
+def _declared_splits(settings: Settings, reading: Reading) -> dict[str, list[Path]]:
+    images, findings = reading.images, reading.findings
     splits: dict[str, list[Path]] = {}
     for split in SPLITS:
         entries = settings.splits.get(split, [])
         for entry in entries:
             place = _place(entry, settings, images, findings)
+            if place is None and len(entries) == 1 and (place := _moved(entry, images)):
+                findings.repair("split found under another path", f"{entry!r} is {place}")
             if place is None:
                 problem = f"{settings.origin}: `{split}` is {entry!r}, which was not found"
+                if not images.images:
+                    _refuse_unpaired(settings, False, reading)
                 if split == "train" or len(entries) > 1:
                     raise UserError(f"{problem}. Write its path from the yaml's folder, or remove it.")
                 findings.warn(f"{problem}, so there is no {split} split.")
             elif place.is_dir():
-                splits.setdefault(split, []).extend(find_images(place))
+                folder = images.at(place)
+                splits.setdefault(split, []).extend(folder.images)
+                name_unsupported(Reading(folder, folder, findings))
             else:
-                splits.setdefault(split, []).extend(_listed(place, split, images, findings))
+                files = [place] if place.suffix.lower() in IMAGE_SUFFIXES else listed(place, split, reading)
+                splits.setdefault(split, []).extend(files)
     return {split: list(dict.fromkeys(files)) for split, files in splits.items()}
+
+
+def _moved(entry: str, images: Tree) -> Path | None:
+    """The one folder of images for the split that an entry names: `images/val` for `../valid/images`."""
+    written = Path(portable(entry))
+    split = None if written.suffix else split_of_folder(written, Path())
+    folders = {image.parent for image in images.images} if split else set()
+    folders = {folder for folder in folders if split_of_folder(folder, images.root) == split}
+    common = Path(os.path.commonpath(list(folders))) if folders else None
+    return common if common and split_of_folder(common, images.root) == split else None
+
+
+def _name_undeclared(splits: dict[str, list[Path]], settings: Settings, reading: Reading) -> None:
+    """Labelled images beside the yaml that none of its splits has."""
+    members = {os.path.abspath(image) for files in splits.values() for image in files}  # noqa: PTH100
+    if not any(Path(image).is_relative_to(reading.images.root.absolute()) for image in members):
+        return  # the yaml lies apart, among anything
+    others = [image for image in reading.images.images if os.path.abspath(image) not in members]  # noqa: PTH100
+    if unread := [*usual_labels(others)]:
+        reading.findings.warn(f"Not read, as no split of {settings.origin} has them: {some(unread)}.")
 
 
 def _place(entry: str, settings: Settings, images: Tree, findings: Findings) -> Path | None:
@@ -105,27 +186,5 @@ def _names_split(parts: Iterable[str]) -> bool:
     return any(split_named(Path(part).stem) for part in parts)
 
 
-def _listed(path: Path, split: str, images: Tree, findings: Findings) -> list[Path]:
-    if path.suffix.lower() in IMAGE_SUFFIXES:
-        return [path]
-    names = [line for line in read_text(path).split("\n") if line.strip() and not line.startswith("#")]
-    return sorted(set(images.locate(names, [images.root, path.parent], split, path, findings)))
-
-
-def _undeclared_splits(
-    label_of: dict[Path, Path], tree: Tree, images: Tree, findings: Findings
-) -> dict[str, list[Path]]:
-    """From Darknet's list files when there are any, else from the folders' names."""
-    labels = set(label_of.values())
-    lists = [file for file in tree.ending(".txt") if file.stem.isalpha() and file not in labels]
-    named = [(split_named(file.stem), file) for file in lists if split_named(file.stem)]
-    if named:
-        splits = {
-            split: [image for file in files for image in _listed(file, split, images, findings)]
-            for split, files in by_split(named, findings).items()
-        }
-        if unlisted := sorted(set(label_of).difference(*splits.values())):
-            findings.warn(f"Not read, as no split's list has them: {some(unlisted)}.")
-        return splits
-    files = sorted([*label_of, *images.negatives(label_of, findings)])
-    return by_split(((images.split_of(file), file) for file in files), findings)
+WITH_YAML = Reader("yolo", "YOLO yaml", find_yaml, _read_with_yaml, (".yaml", ".yml"))
+WITHOUT_YAML = Reader("yolo", "YOLO label", _find_texts, _read_without_yaml, (".data",))

@@ -1,4 +1,4 @@
-"""What describes a YOLO dataset: an Ultralytics yaml, or a plain list of class names."""
+"""What describes a YOLO dataset: an Ultralytics yaml, Darknet's `.data`, or a plain list of class names."""
 
 import math
 import re
@@ -10,8 +10,10 @@ from tgrd.common.errors import UserError
 from tgrd.common.text import MAX_YAML_BYTES, load_yaml, read_text
 from tgrd.readers.draft import MAX_CLASSES
 from tgrd.readers.findings import some
+from tgrd.readers.reader import Reading
 from tgrd.readers.splits import SPLITS, split_named
-from tgrd.readers.tree import Tree, is_file, portable
+from tgrd.readers.tree import Tree, is_file, peek, portable
+from tgrd.readers.yolo.darknet import read_data_file
 
 _NULLS = ("", "~", "null", "Null", "NULL", "None")
 _USUAL_STEMS = ("data", "dataset")
@@ -26,19 +28,19 @@ class Settings:
     base: str = ""  # the yaml's `path`
     splits: dict[str, list[str]] = field(default_factory=dict)  # folders or list files, as written
     keypoint_values: int = 0
+    lists: dict[str, list[Path]] = field(default_factory=dict)  # the list files that a `.data` names
 
 
-def find_yaml(tree: Tree) -> list[Path]:
+def find_yaml(reading: Reading) -> list[Path]:
     """The dataset yamls nearest to the top of the folder."""
-    found = [file for file in tree.ending(".yaml", ".yml") if _is_dataset_yaml(file)]
+    found = [file for file in reading.ending(".yaml", ".yml") if _is_dataset_yaml(file)]
     top = min((len(file.parts) for file in found), default=0)
     found = [file for file in found if len(file.parts) == top]
     return [file for file in found if file.stem.lower() in _USUAL_STEMS] or found
 
 
 def _is_dataset_yaml(path: Path) -> bool:
-    with path.open("rb") as file:
-        head = file.read(MAX_YAML_BYTES).replace(b"\0", b"").replace(b"\r", b"\n")
+    head = peek(path, MAX_YAML_BYTES).replace(b"\r", b"\n")
     return path.stem.lower() in _USUAL_STEMS or bool(_NAMES_KEY.search(head))
 
 
@@ -48,13 +50,23 @@ def find_name_files(tree: Tree) -> list[Path]:
     ]
 
 
-def settings_of_folder(tree: Tree) -> Settings:
+def settings_of_folder(reading: Reading) -> Settings:
+    data = read_data_file(reading)
+    names = _read_names(data.names) if data and data.names else _names_in(reading.tree)
+    if not data:
+        return Settings(reading.tree.root, names)
+    if names and data.classes.isdecimal() and data.classes.lstrip("0") != str(len(names)):
+        reading.findings.warn(f"{data.path}: `classes` is {data.classes}, but there are {len(names)} names.")
+    return Settings(data.path, names, lists=data.lists)
+
+
+def _names_in(tree: Tree) -> dict[int, str]:
     lists = {tuple(_read_names(file).items()): file for file in reversed(find_name_files(tree))}
     if len(lists) > 1:
         raise UserError(
             f"These files name different classes: {some(sorted(lists.values()))}. Make them agree."
         )
-    return Settings(tree.root, dict(next(iter(lists), ())))
+    return dict(next(iter(lists), ()))
 
 
 def _read_names(path: Path) -> dict[int, str]:
@@ -79,6 +91,8 @@ def read_settings(path: Path) -> Settings:
     shape = [
         _whole(size, "kpt_shape", path) for size in _texts(keys.get("kpt_shape", "0"), "kpt_shape", path)
     ]
+    if "kpt_shape" not in keys and keys.keys() & {"flip_idx", "kpt_names"}:
+        raise UserError(f"{path} describes keypoints, but has no `kpt_shape`. Add it, such as `[17, 3]`.")
     return Settings(path, _names(keys, path), base, splits, math.prod(shape))
 
 
