@@ -94,6 +94,13 @@ def test_it_predicts_as_in_its_library_at_any_size(kind, saved, tmp_path):
             )
 
 
+def test_a_size_far_below_its_own_gets_a_warning(saved, capsys):
+    teacher = load_teacher(saved["detr"][0], image_size=(64, 64))
+    assert "warning" not in capsys.readouterr().err
+    teacher.set_image_size((32, 32))
+    assert "made for up to 128 px, and at 32 px" in capsys.readouterr().err
+
+
 def test_coco_labels_that_the_dataset_never_uses_are_not_classes(saved, tmp_path):
     slots = torchvision.models.detection.RetinaNet_ResNet50_FPN_Weights.COCO_V1.meta["categories"]
     unused = iter(

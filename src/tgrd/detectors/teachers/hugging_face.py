@@ -22,6 +22,7 @@ from tgrd.detectors.teachers.foreign import Foreign, best_of, first_line, librar
 
 _HUB_NAME = re.compile(rf"{HUB_PREFIX}(\w[\w.-]*/\w[\w.-]*)(?:@([\w./-]+))?")
 _FILES = ("config.json", "preprocessor_config.json", "model.safetensors", "pytorch_model.bin")
+_LEAST_SHARE = 0.45  # of its own size. DETR has a quarter of the AP at 256 px that it has at 640, of 1333
 _NO_CLASS = "N/A"
 # Of COCO's 91 labels, those with no box in the dataset. As classes they would hide another model's "hat".
 _UNANNOTATED = {
@@ -103,6 +104,11 @@ class HuggingFace(Foreign):
     def set_image_size(self, image_size: tuple[int, int]) -> None:
         if self._is_resizable:
             super().set_image_size(image_size)
+            if max(image_size) < _LEAST_SHARE * (own := max(_bounds(self._size))):
+                note(
+                    f"warning: the Hugging Face model was made for up to {own} px, and at {max(image_size)} "
+                    "px its boxes may be far worse. Use a larger image size if they are."
+                )
         elif tuple(image_size) != self.spec.image_size:
             note("note: the Hugging Face model's settings fix its input size, so it keeps that size.")
 

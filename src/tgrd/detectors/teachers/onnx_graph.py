@@ -192,7 +192,8 @@ def _outputs(session: Any, canvas: np.ndarray) -> list[Tensor]:
 
 
 def _own_spec(about: Mapping[str, str]) -> Spec:
-    interface = Interface(layout="tgrd", smoothed=about["family"] != "yolo")
+    smoothed = json.loads(about["smoothed"]) if "smoothed" in about else about["family"] != "yolo"
+    interface = Interface(layout="tgrd", smoothed=smoothed)
     classes, image_size = json.loads(about["classes"]), json.loads(about["image_size"])
     return Spec(
         family="onnx", classes=classes, image_size=image_size, inner=interface.model_dump(mode="json")
