@@ -83,3 +83,28 @@ def test_an_ascii_locale_and_no_torch(tmp_path):
     locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     subprocess.run(arguments, cwd=tmp_path, env=os.environ | locale, check=True, capture_output=True)
     assert json.loads((tmp_path / "out/train.json").read_text())["images"][0]["file_name"] == "../set/é.jpg"
+
+
+@pytest.mark.parametrize(
+    ("case", "status", "words"),
+    [
+        ("coco-empty-bbox", 0, ["1 image, 1 box", "empty box dropped: 1"]),
+        ("cvat-rotation-coco", 0, ["enclosing box: 1"]),
+        ("darknet-two-names-files", 0, ["1 class", "1  cat"]),
+        ("duplicate-rows", 0, ["1 image, 1 box", "duplicate of a box dropped: 2"]),
+        ("heic-called-missing", 0, ["unsupported", "b.heic"]),
+        ("jpeg-no-end-marker", 0, ["2 images, 2 boxes", "no end marker read: 1"]),
+        ("json-reserves-2gib", 0, ["2 images, 2 boxes"]),
+        ("missing-image-wrong-folder", 1, [os.path.join("images", "b.jpg is missing")]),  # noqa: PTH118
+        ("ndjson-silent", 0, ["1 image, 1 box", "d.ndjson"]),
+        ("pose-as-polygon", 1, ["13 values", "needs 17"]),
+        ("pose-wrong-message", 1, ["does not fit `kpt_shape`"]),
+        ("predictions-as-labels", 0, ["val    1 image, 0 boxes", "a tool's output"]),
+        ("voc-lists-ignored", 0, ["train  2 images", "val    1 image"]),
+        ("voc-visualization-folder", 0, ["1 image, 1 box"]),
+        ("yolo-without-images", 1, ["YOLO labels, but their images are missing"]),
+    ],
+)
+def test_inputs_rebuilt_from_public_reports(capsys, case, status, words):
+    got, *told = check(capsys, shared(f"../cases/{case}/data"))
+    assert got == status and all(word in "".join(told) for word in words), told

@@ -88,3 +88,27 @@ def test_bad_results(score, results, message):
     code, out, error = score(TRUTH, results)
     assert (code, out) == (1, "")
     assert "results.json" in error and message in error
+
+
+@pytest.mark.parametrize(
+    ("names", "warning"),
+    [
+        ({"file_name": "C:\\photos\\day\\a.png", "category_name": "cat"}, ""),
+        ({"file_name": "photos/day/a.jpg"}, ""),
+        ({"file_name": "photos/night/a.jpg"}, "file_name disagrees with image_id"),
+        ({"file_name": "b.jpg"}, "file_name disagrees with image_id"),
+        ({"category_name": "dog"}, "category_name disagrees with category_id"),
+    ],
+)
+def test_names_that_belong_to_other_ids_are_pointed_out(score, names, warning):
+    images = [{"id": id, "file_name": name} for id, name in enumerate(["day/a.jpg", "night/a.jpg", "b.jpg"])]
+    code, out, error = score(TRUTH | {"images": images}, [HIT | names], "--json")
+    assert code == 0 and json.loads(out)["AP"] == pytest.approx(100)
+    assert warning in error and bool(error) == bool(warning)
+
+
+def test_duplicates_and_turned_boxes_are_scored_as_written_with_a_word(score):
+    turned = TRUTH["annotations"][0] | {"attributes": {"rotation": 90}}
+    code, out, error = score(TRUTH | {"annotations": [turned, turned | {"id": 1}]}, [HIT, HIT], "--json")
+    assert code == 0 and json.loads(out)["AP"] == pytest.approx(100)
+    assert all(word in error for word in ("duplicates of boxes", "duplicates of detections", "turned box"))

@@ -71,3 +71,31 @@ def test_finding_skips_leftovers_and_survives_a_loop_of_links(tmp_path):
     lay_out(tmp_path, dict.fromkeys(names, b""))
     (tmp_path / "a/loop").symlink_to(tmp_path)
     assert find_images(tmp_path) == [tmp_path / "a/c.png", tmp_path / "b.JPG"]
+
+
+@pytest.mark.parametrize("options", [{}, {"progressive": True}, {"restart_marker_blocks": 1}], ids=str)
+def test_a_jpeg_without_its_end_marker_is_whole_but_a_shorter_one_is_not(tmp_path, options):
+    path, mended = tmp_path / "a.jpg", 0
+    for seed in range(4):
+        open_rgb(picture(tmp_path / f"{seed}.png")).save(path, **options)
+        whole, data = np.asarray(Image.open(path)), path.read_bytes()
+        for lost in (1, 2):
+            mended += inspect_image(put(path, data[:-lost])).unended
+            np.testing.assert_array_equal(open_rgb(path), whole)
+        for lost in range(8, 300, 23):
+            with pytest.raises(UserError, match="truncated"):
+                inspect_image(put(path, data[:-lost]))
+    assert mended
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"\0\0\0\x18ftypheic" + bytes(40), "unsupported format, HEIC"),
+        (b"version https://git-lfs.github.com/spec/v1\n", "Git LFS pointer"),
+        (b"", "is empty"),
+    ],
+)
+def test_what_a_false_jpeg_really_is(tmp_path, content, message):
+    with pytest.raises(UserError, match=message):
+        inspect_image(put(tmp_path / "a.jpg", content))

@@ -160,3 +160,18 @@ def test_real_annotations_equal_pycocotools():
     assert dataset.ignore.tolist() == [box["iscrowd"] for box in expected]
     sizes = np.hstack([dataset.boxes[:, :2], dataset.boxes[:, 2:] - dataset.boxes[:, :2]])
     np.testing.assert_allclose(sizes, [box["bbox"] for box in expected])
+
+
+@pytest.mark.parametrize("empty", [{"bbox": [], "segmentation": [], "area": 0}, {"bbox": None}])
+def test_an_entry_with_an_empty_box_is_dropped(tmp_path, empty):
+    document = coco({"a.jpg": [CAT, DOG]})
+    document["annotations"][1] |= empty
+    source = read_source(one_coco(tmp_path, document))
+    assert boxes_of(source.splits["train"]) == {"a.jpg": [CAT]}
+    assert repairs_of(source) == {"entry with an empty box dropped": 1}
+
+
+def test_an_image_under_two_ids_is_pointed_out(tmp_path):
+    document = coco({"a.jpg": [CAT], "b.jpg": [DOG]})
+    document["images"][1]["file_name"] = "a.jpg"
+    assert "listed more than once" in read_source(one_coco(tmp_path, document)).warnings[0]

@@ -6,7 +6,20 @@ from pathlib import Path
 
 import pytest
 
-from tests.readers.samples import CAT, CAT_ROW, DOG, DOG_ROW, coco, lay_out, put, splits_of, voc
+from tests.readers.samples import (
+    CAT,
+    CAT_ROW,
+    DOG,
+    DOG_ROW,
+    coco,
+    cvat,
+    labelme,
+    lay_out,
+    ndjson,
+    put,
+    splits_of,
+    voc,
+)
 from tgrd.common.errors import UserError
 from tgrd.readers.source import read_source
 
@@ -115,6 +128,29 @@ LAYOUTS = {
         "ImageSets/Main/default.txt": "a\nb\n",
     },
     "voc labelimg unsplit": {"a.jpg": None, "b.jpg": None, "a.xml": A_XML, "b.xml": voc("IMG_7.jpg", [DOG])},
+    "cvat project": {
+        "images/Train/a.jpg": None,
+        "images/Validation/b.jpg": None,
+        "annotations.xml": cvat(ONE_SPLIT["train"], subsets=["Train", "Validation"]),
+    },
+    "cvat tasks": {
+        "train/images/a.jpg": None,
+        "val/images/b.jpg": None,
+        "train/annotations.xml": cvat(TWO_SPLITS["train"]),
+        "val/annotations.xml": cvat(TWO_SPLITS["val"]),
+    },
+    "labelme beside": {
+        "train/a.jpg": None,
+        "val/b.jpg": None,
+        "train/a.json": labelme("a.jpg", [CAT]) | {"imageData": "A" * 50_000},
+        "val/b.json": labelme("IMG_7.jpg", [DOG]),
+        "labels.txt": "__ignore__\n_background_\ncat\ndog\n",
+    },
+    "ndjson ultralytics": {
+        "pets/images/train/a.jpg": None,
+        "pets/images/val/b.jpg": None,
+        "pets.ndjson": ndjson(TWO_SPLITS, path="pets"),
+    },
 }
 LEFTOVERS = {
     ".DS_Store": b"\0\1",
@@ -139,7 +175,18 @@ def test_layout_is_detected_among_leftovers(tmp_path, monkeypatch, name):
     assert splits_of(read_source(Path())) == splits_of(source)
 
 
-@pytest.mark.parametrize("name", ["coco 2017", "yolo ultralytics", "yolo no-yaml", "voc roboflow"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "coco 2017",
+        "yolo ultralytics",
+        "yolo no-yaml",
+        "voc roboflow",
+        "cvat project",
+        "labelme beside",
+        "ndjson ultralytics",
+    ],
+)
 def test_images_may_lie_elsewhere(tmp_path, name):
     files = {
         ("pictures/" if content is None else "set/") + file: content
@@ -216,6 +263,8 @@ def test_images_alone_have_no_classes(tmp_path):
     [
         ({"a.json": {"shapes": []}}, "not COCO, YOLO or Pascal VOC"),
         ({"export.json": ""}, "not valid JSON"),
+        ({"export.ndjson": ""}, "is empty"),
+        ({"export.xml": "<export><image>"}, "not valid XML"),
         ({"annotations.xml": "<annotations><image/></annotations>"}, "name is missing"),
         ({"one.json": A_JSON, "two.json": A_JSON}, "Several COCO files"),
         ({"labels/other.txt": CAT_ROW}, "no image has a label file"),

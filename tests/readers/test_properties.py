@@ -6,7 +6,21 @@ import random
 
 import pytest
 
-from tests.readers.samples import CAT, CAT_ROW, DOG, DOG_ROW, coco, lay_out, picture, put, splits_of, voc
+from tests.readers.samples import (
+    CAT,
+    CAT_ROW,
+    DOG,
+    DOG_ROW,
+    coco,
+    cvat,
+    labelme,
+    lay_out,
+    ndjson,
+    picture,
+    put,
+    splits_of,
+    voc,
+)
 from tgrd.common.errors import UserError
 from tgrd.data.coco_writer import write_coco
 from tgrd.data.images import open_rgb
@@ -58,10 +72,14 @@ def write(root, format, names, size, splits, generator):
         ids = dict(zip(names, generator.sample(range(20), len(names)), strict=True))
         if format == "coco":
             put(root / f"annotations/instances_{split}.json", coco(images, ids, size))
+        elif format == "cvat":
+            put(root / f"annotations/{split}.xml", cvat(images, names, size))
         for file, boxes in images.items():
             stem = picture(root / "images" / split / file, size).stem
             if format == "voc":
                 put(root / "xml" / split / f"{stem}.xml", voc(file, boxes, size))
+            elif format == "labelme":
+                put(root / "images" / split / f"{stem}.json", labelme(file, boxes, size))
             elif format == "yolo":
                 rows = [
                     f"{names.index(name)} {(x1 + x2) / 2 / width} {(y1 + y2) / 2 / height} "
@@ -69,13 +87,15 @@ def write(root, format, names, size, splits, generator):
                     for name, x1, y1, x2, y2 in boxes
                 ]
                 put(root / "labels" / split / f"{stem}.txt", "\n".join(rows))
+    if format == "ndjson":
+        put(root / "set.ndjson", ndjson(splits, names, size))
     if format == "yolo":
         put(root / "data.yaml", {"names": names} | {split: f"images/{split}" for split in splits})
 
 
-@pytest.mark.parametrize("format", ["coco", "yolo", "voc"])
+@pytest.mark.parametrize("format", ["coco", "yolo", "voc", "cvat", "labelme", "ndjson"])
 def test_valid_datasets_read_back(tmp_path, format):
-    for seed in range(25):
+    for seed in range(25 if format in ("coco", "yolo", "voc") else 8):
         generator, root, written = random.Random(seed), tmp_path / f"{seed}", tmp_path / f"{seed}-written"
         names, size, splits = random_dataset(generator)
         write(root, format, names, size, splits, generator)
@@ -108,10 +128,15 @@ VOC = {
     "ImageSets/train.txt": "a\n",
 }
 COCO = {"x.json": coco({"a.jpg": [CAT, DOG]})}
+OTHERS = [
+    {"annotations.xml": cvat({"a.jpg": [CAT, '<polygon label="dog" points="1,2;3,4;5,1"/>']})},
+    {"a.json": labelme("a.jpg", [CAT, DOG])},
+    {"set.ndjson": ndjson({"train": {"a.jpg": [CAT, DOG]}})},
+]
 
 
 @pytest.mark.parametrize(
-    ("files", "victim"), [(files, name) for files in (YOLO, VOC, COCO) for name in files]
+    ("files", "victim"), [(files, name) for files in (YOLO, VOC, COCO, *OTHERS) for name in files]
 )
 def test_damaged_labels_give_our_error(tmp_path, files, victim):
     clean = (lay_out(tmp_path, files | {"images/a.jpg": None}) / victim).read_bytes()
@@ -156,6 +181,24 @@ def test_any_json_value_anywhere_gives_our_error(tmp_path):
                 refused += 1
         container[key] = clean
     assert refused > 100
+
+
+@pytest.mark.parametrize("name", ["a.json", "set.ndjson"])
+def test_any_value_in_labelme_or_ndjson_gives_our_error_or_is_skipped(tmp_path, name):
+    lines = ndjson({"train": {"a.jpg": [CAT]}}, names=["cat"]).splitlines()
+    documents = [labelme("a.jpg", [CAT])] if name == "a.json" else [json.loads(line) for line in lines]
+    picture(tmp_path / "a.jpg")
+    refused = 0
+    for container, key in [place for document in documents for place in places(document)]:
+        clean = container[key]
+        for container[key] in ODD_VALUES:
+            put(tmp_path / name, "\n".join(map(json.dumps, documents)))
+            try:
+                read_source(tmp_path, skip_bad=bool(refused % 2)).summary().encode()
+            except UserError:
+                refused += 1
+        container[key] = clean
+    assert refused > 50
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning", "ignore::PIL.Image.DecompressionBombWarning")

@@ -10,6 +10,7 @@ from tests.readers.samples import (
     one_yolo,
     put,
     repairs_of,
+    splits_of,
 )
 from tgrd.common.errors import UserError
 from tgrd.readers.source import read_source
@@ -35,6 +36,8 @@ def test_a_box_slightly_outside_is_clipped_and_a_flat_one_dropped(tmp_path):
         ("-1 0.3 0.3 0.4 0.4", "no class has the index -1"),
         ("cat 0.3 0.3 0.4 0.4", "class index is 'cat'"),
         ("0 0.3 0.3 0.4 0.4 0.9", "6 values"),
+        ("0 0.3 0.3 0.4 0.4 0.9 17", "no confidence or track id"),
+        ("0 0.3 0.3 0.4 0.4 1 0.5 0.5 0.5 0.5 0 0.1 0.1 0.1 0.1", "several boxes"),
         ("0 0.3 nan 0.4 0.4", "must be a number"),
     ],
 )
@@ -104,3 +107,81 @@ def test_classes_without_names_are_numbers(tmp_path):
 def test_bad_settings_are_named(tmp_path, settings, message):
     with pytest.raises(UserError, match=rf"data\.yaml.*{message}"):
         read_source(one_yolo(tmp_path, CAT_ROW, settings))
+
+
+@pytest.mark.parametrize("values", ["0.2 0.2 0.4 0.2 0.4 0.4 0.2 0.4", "0.2 0.2 2 0.4 0.2 2"])
+def test_a_row_that_does_not_fit_kpt_shape_is_no_polygon(tmp_path, values):
+    one_yolo(tmp_path, f"0 0.3 0.3 0.4 0.4 {values}", "names: [cat]\nkpt_shape: [4, 3]")
+    with pytest.raises(UserError, match="does not fit `kpt_shape`: that needs 17"):
+        read_source(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "values", ["0.2 0.2 2", "0.2 0.2 2 0 0 0", "0.2 0.2 1 0.4 0.4 1 0 0 0", "0 0 0 " * 4]
+)
+def test_visibility_flags_tell_keypoints_without_kpt_shape(tmp_path, values):
+    source = read_source(one_yolo(tmp_path, f"0 0.3 0.3 0.4 0.4 {values}"))
+    assert boxes_of(source.splits["train"]) == {"a.jpg": [CAT]}
+    assert repairs_of(source) == {"box with keypoints read as its box": 1}
+
+
+@pytest.mark.parametrize(
+    ("rows", "doubt"),
+    [
+        ("0 0.7 0.7 0.2 0.2 0.65 0.65 0.75 0.65 0.75 0.75 0.65 0.75", "kpt_shape"),
+        ("0 0.7 0.7 0.2 0.2 0.65 0.65 0.91 0.75 0.75 0.88", "kpt_shape"),
+        ("0 0.3 0.3 0.4 0.4 0.87 1", "track id"),
+        ("0 0.5 0.5 0.7 0.5 0.7 0.7 0.5 0.7\n1 0.1 0.1 0.3 0.1 0.3 0.3 0.1 0.3", None),
+        ("0 0.6 0.6 0.9 0.6 1 0.8 1 1 0.6 1", None),
+    ],
+)
+def test_rows_that_may_not_be_polygons_are_pointed_out(tmp_path, rows, doubt):
+    source = read_source(one_yolo(tmp_path, rows))
+    assert [doubt in warning for warning in source.warnings] == ([True] if doubt else [])
+    assert list(repairs_of(source)) == ["polygon read as its box"]
+
+
+def test_darknets_data_file_names_the_classes_and_the_lists(tmp_path):
+    files = {
+        "cfg/coco.data": "classes= 80\ntrain = /home/coco/trainvalno5k.txt\nnames = data/coco.names",
+        "data/coco.names": "person\nbicycle",
+        "data/pets.data": "classes = 2\ntrain = data/learn.txt\nvalid = data/test.txt\nnames=data/pets.list",
+        "data/pets.list": "cat\ndog",
+        "data/learn.txt": "data/obj/a.jpg",
+        "data/test.txt": "data/obj/b.jpg",
+        "data/obj/a.txt": CAT_ROW,
+        "data/obj/b.txt": DOG_ROW,
+    }
+    lay_out(tmp_path, files | {"data/obj/a.jpg": None, "data/obj/b.jpg": None})
+    for path in (tmp_path, tmp_path / "data/pets.data"):
+        source = read_source(path)
+        assert splits_of(source) == {"train": {"a.jpg": [CAT]}, "val": {"b.jpg": [DOG]}}
+        assert source.warnings == []
+
+
+TWO_FOLDERS = {"images/train/a.jpg": None, "labels/train/a.txt": CAT_ROW, "images/val/b.jpg": None}
+
+
+def test_a_split_that_was_moved_and_renamed_is_found(tmp_path):
+    settings = "train: ../train/images\nval: ../valid/images\nnames: [cat, dog]"
+    source = read_source(
+        lay_out(tmp_path, TWO_FOLDERS | {"labels/val/b.txt": DOG_ROW, "data.yaml": settings})
+    )
+    assert splits_of(source) == {"train": {"a.jpg": [CAT]}, "val": {"b.jpg": [DOG]}}
+    assert repairs_of(source) == {"split found under another path": 2}
+
+
+@pytest.mark.parametrize(("folder", "boxes"), [("try2/out/labels", []), ("labels/valid", [DOG])])
+def test_a_split_with_no_labels_takes_none_from_a_stray_folder(tmp_path, folder, boxes):
+    settings = "train: images/train\nval: images/val\nnames: [cat, dog]"
+    source = read_source(lay_out(tmp_path, TWO_FOLDERS | {f"{folder}/b.txt": DOG_ROW, "data.yaml": settings}))
+    assert splits_of(source)["val"] == {"b.jpg": boxes}
+    assert any("may hold predictions" in warning for warning in source.warnings) == (not boxes)
+
+
+def test_labelled_images_that_the_yaml_leaves_out_are_named(tmp_path):
+    settings = "train: images/train\nnames: [cat, dog]"
+    source = read_source(
+        lay_out(tmp_path, TWO_FOLDERS | {"labels/val/b.txt": DOG_ROW, "data.yaml": settings})
+    )
+    assert len(source.warnings) == 1 and str(tmp_path / "images/val/b.jpg") in source.warnings[0]

@@ -3,6 +3,7 @@
 import hashlib
 import io
 import os
+import re
 import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -27,6 +28,7 @@ UNSUPPORTED_SUFFIXES = frozenset(
 )
 
 _HEIC_BRANDS = (b"ftypheic", b"ftypheix", b"ftyphevc", b"ftypmif1", b"ftypmsf1")
+_JPEG_MARKER = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")  # one that starts a segment
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "WEBP", "TIFF", "PPM", "JPEG2000", "AVIF")
 _LEFTOVERS = frozenset({"__macosx", "@eadir", "$recycle.bin", "__pycache__", "thumbs.db", "desktop.ini"})
 _UPRIGHT = {  # by EXIF orientation
@@ -121,11 +123,25 @@ def _with_an_end(data: bytes, path: Path) -> bytes | None:
     try:
         with _opened(io.BytesIO(data), path) as image:
             end = b"\xff\xd9" if image.info.get("progressive") else b""  # else Pillow stops at the last row
+            if end and not _has_every_scan(data, len(image.getbands())):
+                return None
         endings = [data.removesuffix(b"\xff") + filler * 64 + end for filler in (b"\x00", b"\xaa", b"\xfe")]
         pictures = {hashlib.sha256(_decoded(io.BytesIO(each), path).tobytes()).digest() for each in endings}
     except _Damaged:
         return None
     return endings[0] if len(pictures) == 1 else None
+
+
+def _has_every_scan(data: bytes, bands: int) -> bool:
+    """Whether a progressive JPEG's scans reach the last bit of all 64 coefficients of each band."""
+    finished: set[tuple[int, int]] = set()
+    at = 2
+    while marker := _JPEG_MARKER.search(data, at):
+        at = marker.end() + int.from_bytes(data[marker.end() : marker.end() + 2])
+        segment = data[marker.end() + 2 : at]
+        if marker[0] == b"\xff\xda" and at < len(data) and len(segment) >= 6 and not segment[-1] & 15:
+            finished |= {(band, k) for band in segment[1:-3:2] for k in range(segment[-3], segment[-2] + 1)}
+    return len(finished) == 64 * bands
 
 
 def find_images(folder: Path) -> list[Path]:

@@ -35,7 +35,7 @@ class Findings:
     def fault(self, item: object, problem: object) -> None:
         """One image's file or labels are faulty: stop, or with `skip_bad` let the caller leave it out."""
         if not self.skip_bad:
-            raise UserError(f"{problem}\n{SKIP_BAD}") from None
+            raise UserError(f"{problem} {SKIP_BAD}") from None
         self.skipped.setdefault(str(item), str(problem))
 
     def warn(self, message: str) -> None:

@@ -15,6 +15,7 @@ from tgrd.readers.tree import fold, peek
 from tgrd.readers.values import declared_size, flag, number, text
 
 _KEY = re.compile(rb'"(imagePath|imageData|shape_type)"\s*:')
+_EMBEDDED = re.compile(rb'"imageData"\s*:\s*"')
 _PEEK = 1 << 14
 _LEAST_POINTS = {"rectangle": 2, "circle": 2, "mask": 2, "polygon": 1, "rotation": 4, "oriented_rectangle": 4}
 _WITHOUT_AREA = ("point", "points", "line", "linestrip")
@@ -28,16 +29,11 @@ def _find(reading: Reading) -> list[Path]:
 
 
 def _read(files: list[Path], reading: Reading) -> dict[str, Draft]:
-    for file in files:
-        if fold(file.stem) not in reading.images.stems and re.search(
-            rb'"imageData"\s*:\s*"', peek(file, 1 << 20)
-        ):
-            if not reading.images.images:
-                raise UserError(
-                    f"{file} is a LabelMe file whose image is missing: the copy in `imageData` is not read. "
-                    "Put the image files beside their labels."
-                )
-            break
+    if not reading.images.images and _EMBEDDED.search(peek(files[0], 1 << 20)):
+        raise UserError(
+            f"{files[0]} is a LabelMe file whose image is missing: the copy in `imageData` is not read. "
+            "Put the image files beside their labels."
+        )
     return read_pairs(files, _annotation, "LabelMe", reading)
 
 

@@ -13,7 +13,7 @@ from tgrd.readers.lists import split_draft
 from tgrd.readers.reader import Reader, Reading
 from tgrd.readers.shapes import POLYGON, TURNED, Corners
 from tgrd.readers.splits import split_named
-from tgrd.readers.tree import existing, is_file, peek, portable
+from tgrd.readers.tree import existing, peek, portable
 from tgrd.readers.values import declared_size, number, text
 from tgrd.readers.yolo.annotations import corners_of, label_of
 
@@ -71,9 +71,7 @@ def _read(files: list[Path], reading: Reading) -> dict[str, Draft]:
         splits.append(image.split)
         for label, corners in image.boxes:
             draft.add_box(position, label, corners)
-    if images and not any(is_file(Path(file)) for file in draft.files):
-        reading.findings.warn(f"{path}: images are not downloaded. Put them in images/SPLIT beside it.")
-    elif not base and reading.images is reading.tree:
+    if not base and reading.images is reading.tree:
         reading.findings.warn(f"{path} has no `path`, so its images were looked for by name beside it.")
     return split_draft(draft, splits, reading)
 
@@ -87,7 +85,7 @@ def _header(record: Any) -> tuple[dict[int, str], str, str]:
     """The class names by index, the key of the task's rows, and the folder that holds `images`."""
     if not isinstance(record, dict) or not (record.get("type") == "dataset" or "class_names" in record):
         raise ValueError('the first line must be Ultralytics\' {"type": "dataset", "class_names": ...}')
-    task = text(record.get("task") or "detect", "task")
+    task = text(record.get("task") or "detect", "task").strip().lower()
     if task not in _KEYS:
         raise ValueError(f"the task {task!r:.40} has no boxes. Give a dataset for one of {', '.join(_KEYS)}")
     given = record.get("class_names") or {}
@@ -105,7 +103,7 @@ def _header(record: Any) -> tuple[dict[int, str], str, str]:
 
 
 def _image(record: Any, labels: dict[int, int], own_key: str, place: str, reading: Reading) -> _Image:
-    if not isinstance(record, dict) or record.get("type", "image") != "image":
+    if not isinstance(record, dict) or str(record.get("type", "image")).strip().lower() != "image":
         raise ValueError('the line must be an image\'s, with "type": "image"')
     split = split_named(text(record["split"], "split")) if record.get("split") else None
     if record.get("split") and not split:

@@ -22,7 +22,9 @@ class Reading:
 
     def ending(self, *suffixes: str) -> list[Path]:
         """The label files to choose among."""
-        return [self.given] if self.given else self.tree.ending(*suffixes)
+        if not self.given:
+            return self.tree.ending(*suffixes)
+        return [self.given] if self.given.name.lower().endswith(suffixes) else []
 
     def around(self) -> list[Path]:
         """The dataset's files. A named file may lie among anything, so only those at the top then count."""

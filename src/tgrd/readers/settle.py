@@ -83,7 +83,7 @@ def _inspect(
     ):
         raise ImagesNotFound(
             f"{origin}: none of its {len(dataset):,} images was found, such as {dataset.path(0)}. "
-            f"Give the images folder.\n{SKIP_BAD}"
+            f"Give the images folder: nothing is downloaded. {SKIP_BAD}"
         )
     with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
         # A chunk at a time, so that Ctrl-C does not wait for the whole queue.

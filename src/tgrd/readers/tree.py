@@ -18,7 +18,9 @@ from tgrd.readers.tool_output import is_drawings, is_run
 
 _MASKS = ("segmentationclass", "segmentationobject")
 _IMAGE_FOLDERS = {"images", "jpegimages"}
-_LABEL_NAME = re.compile(r"annotation|label|instances|classes|names|^data(set)?\.ya?ml", re.IGNORECASE)
+_LABEL_NAME = re.compile(
+    r"annotation|label|instances|classes|names|^data(set)?\.ya?ml|\.ndjson", re.IGNORECASE
+)
 
 
 def fold(name: str) -> str:
@@ -123,6 +125,8 @@ class Tree:
             found = [image for image in found if written in (image.name, image.stem)] or found
         if len(found) > 1:  # rather than a preview or a mask of the same name
             usual = [image for image in found if _IMAGE_FOLDERS & self._folders_of(image)]
+            if len(usual) == 1:
+                self._findings.repair_once("image preferred to others of its name", usual[0])
             found = usual or found
         if len(found) > 1:
             raise UserError(

@@ -5,13 +5,14 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 from tgrd.common.errors import UserError
-from tgrd.common.text import load_json
+from tgrd.common.text import MAX_TEXT_BYTES, absence, load_json
 from tgrd.data.images import IMAGE_SUFFIXES, UNSUPPORTED_SUFFIXES
 from tgrd.readers.draft import Draft
 from tgrd.readers.findings import some
 from tgrd.readers.lists import find_lists, split_of_list
 from tgrd.readers.reader import Reading
-from tgrd.readers.tree import fold
+from tgrd.readers.tree import fold, is_file
+from tgrd.readers.xml_files import parse_xml
 
 _TABLES = (".csv", ".tsv", ".jsonl", ".ndjson", ".parquet", ".tfrecord", ".record", ".mat", ".xlsx")
 _LABELS = (".json", ".xml", ".txt", *_TABLES)
@@ -61,8 +62,15 @@ def refuse_unknown_labels(reading: Reading, formats: Sequence[str]) -> None:
         and file not in lists
     ]
     likely = [file for file in others if file.name.lower().endswith(_LABELS)]
-    for file in [file for file in likely if file.suffix.lower() == ".json"][:100]:
-        load_json(file)
+    if broken := [file for file in likely if not is_file(file)]:
+        raise UserError(absence(broken[0]))
+    for file in [file for file in likely if file.suffix.lower() in (".json", ".ndjson", ".xml")][:100]:
+        if not file.stat().st_size and file.suffix.lower() != ".json":
+            raise UserError(f"{file} is empty. Export the labels again, or remove it.")
+        if file.suffix.lower() == ".json":
+            load_json(file)
+        elif file.suffix.lower() == ".xml":
+            parse_xml(file, MAX_TEXT_BYTES, each=lambda element: None)
     known = f"not COCO, YOLO or Pascal VOC labels, nor of another known format ({', '.join(formats)})"
     stems = reading.images.stems
     if labels := [file for file in likely if fold(file.stem) in stems or "annotation" in file.name.lower()]:

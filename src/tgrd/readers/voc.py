@@ -18,7 +18,7 @@ MAX_XML_BYTES = 4 << 20
 
 def _find(reading: Reading) -> list[Path]:
     """Every XML file, if any is VOC's, or is too damaged to tell and lies where VOC's do."""
-    files = [file for file in reading.ending(".xml") if file.suffix.lower() == ".xml"]
+    files = reading.ending(".xml")
     for file in files:
         tag = root_tag(file)
         if tag == "annotation" or (

@@ -23,7 +23,10 @@ _PEEK = 1 << 18
 def _find(reading: Reading) -> list[Path]:
     files = [file for file in reading.ending(".json") if _is_coco(file)]
     if not reading.given and (results := [file for file in files if _is_results(file)]):
-        reading.findings.warn(f"Not read, as they hold predictions and not true labels: {some(results)}.")
+        reading.findings.warn(
+            f"Not read, as they hold predictions and not true labels: {some(results)}. "
+            "To read one, give its own path."
+        )
         files = [file for file in files if file not in results]
     files = [file for file in files if not is_untouched_copy(file)] or files
     return [file for file in files if not file.name.lower().startswith(_OTHER_TASKS)] or files

@@ -143,8 +143,11 @@ def _has_visibilities(values: list[float]) -> bool:
     flags = set(values[6::3])
     if len(values) < 7 or len(values) % 3 != 1 or not flags <= {0, 1, 2}:
         return False
-    many = len(values) >= 16 and not any(values[4:])  # none of them is labelled
-    return 2 in flags or many or (len(values) > 7 and bool(_keypoints_inside(values, 3)))
+    if 2 in flags:
+        return True
+    many = len(values) >= 16  # a short polygon along the image's edge can have 0 or 1 in those places
+    inside = bool(_keypoints_inside(values, 3)) or not any(values[4:])
+    return inside and len(values) > 7 and (many or len(values) % 2 == 1)
 
 
 def _keypoints_inside(values: list[float], step: int) -> list[float]:
