@@ -175,3 +175,7 @@ def test_an_image_under_two_ids_is_pointed_out(tmp_path):
     document = coco({"a.jpg": [CAT], "b.jpg": [DOG]})
     document["images"][1]["file_name"] = "a.jpg"
     assert "listed more than once" in read_source(one_coco(tmp_path, document)).warnings[0]
+
+
+def test_a_class_may_be_named_like_another_formats_key(tmp_path):
+    assert read_source(one_coco(tmp_path, coco({"a.jpg": []}, {"shapes": 1}))).classes == ("shapes",)

@@ -35,6 +35,8 @@ every_format = pytest.mark.parametrize("format", FORMATS)
     [
         (("train.txt", "valid.txt"), "./images/{0}.jpg ./annotations/{0}.xml"),
         (("splits/train_list.txt", "splits/val_list.txt"), "{0}"),
+        (("ImageSets/Segmentation/train.txt", "ImageSets/Segmentation/val.txt"), "{0}"),
+        (("ImageSets/Main/train2020.txt", "ImageSets/Main/val2020.txt"), "{0}"),
         (("2012_train.txt", "2012_val.txt"), "C:\\data\\images\\{0}.jpg 4,2,20,10,0"),
     ],
 )

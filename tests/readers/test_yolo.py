@@ -185,3 +185,13 @@ def test_labelled_images_that_the_yaml_leaves_out_are_named(tmp_path):
         lay_out(tmp_path, TWO_FOLDERS | {"labels/val/b.txt": DOG_ROW, "data.yaml": settings})
     )
     assert len(source.warnings) == 1 and str(tmp_path / "images/val/b.jpg") in source.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "fault"), [("b.heic", "is in an unsupported format"), ("c.jpg", "is missing")]
+)
+def test_a_listed_image_that_is_not_read_is_named_in_its_real_folder(tmp_path, name, fault):
+    files = {"train.txt": f"data/obj/a.jpg\ndata/obj/{name}", "obj/a.txt": CAT_ROW, "obj/b.heic": "x"}
+    with pytest.raises(UserError) as error:
+        read_source(lay_out(tmp_path, files | {"obj/a.jpg": None}))
+    assert f"{tmp_path / 'obj' / name} {fault}" in str(error.value)

@@ -21,6 +21,7 @@ _THEN_MORE = re.compile(
 )
 _LABEL_ENDING = re.compile(r"\.(xml|json|txt)$", re.IGNORECASE)
 _LABEL_ROW = re.compile(rb"\W*\d[\d.]*([ \t]+[-+\d.e]+){4}")
+_CLASS_ROW = re.compile(rb".*\S +(-1|0|1)\s*$", re.MULTILINE)  # whether an image has one class of VOC
 
 
 def split_of_list(file: Path) -> str | None:
@@ -29,16 +30,23 @@ def split_of_list(file: Path) -> str | None:
 
 def find_lists(reading: Reading) -> list[Path]:
     """Text files that are named for a split, and are not an image's labels."""
-    files = (file for file in reading.around() if file.name.lower().endswith(_SUFFIXES))
+    files = [
+        file for file in reading.around() if file.name.lower().endswith(_SUFFIXES) and split_of_list(file)
+    ]
+    if files and image_sets(reading):  # the devkit's other folders list the images of other tasks
+        files = [
+            file
+            for file in files
+            if file.parent.parent.name.lower() != "imagesets" or file.parent.name.lower() == "main"
+        ]
     return [
         file
         for file in files
-        if split_of_list(file)
-        and "imagesets" not in map(str.lower, file.parts[-3:-2] if file.stem.isalpha() else file.parts[-3:])
-        and fold(file.stem) not in reading.images.stems
+        if fold(file.stem) not in reading.images.stems
         and (head := peek(file, 256).strip())
         and not _LABEL_ROW.match(head)
-    ] + [file for file in image_sets(reading) if file.parent.name.lower() == "main"]
+        and not (file.parent.name.lower() == "main" and _CLASS_ROW.match(head))
+    ]
 
 
 def image_sets(reading: Reading) -> list[Path]:

@@ -169,9 +169,10 @@ class Tree:
                     )
                 located[first[file]] = None
         if absent:
-            home = self._home({file: names[index] for file, index in first.items()}, folders)
-            for index in absent:
-                located[index] = self._expected(portable(names[index]), home, folders)
+            found = {file: portable(names[index]) for file, index in first.items()}
+            expected = self._expected([portable(names[index]) for index in absent], found, folders)
+            for index, file in zip(absent, expected, strict=True):
+                located[index] = file
         return located
 
     def _find(self, name: str, folders: Sequence[Path], split: str | None, origin: Path) -> Path | None:
@@ -182,24 +183,23 @@ class Tree:
             return self._search(name, written, split, origin)
         return file
 
-    def _home(self, found: dict[Path, str], folders: Sequence[Path]) -> Path:
-        """The folder that most names were found from; with none found, the likeliest of `folders`."""
-        homes = Counter(
-            next((folder for folder in folders if folder / portable(name) == file), file.parent)
-            for file, name in found.items()
-        )
-        held = {image.parent for image in self.images} if not homes else set()
-        likely = [folder for folder in folders if folder in held or folder.name.lower() in _IMAGE_FOLDERS]
-        return homes.most_common(1)[0][0] if homes else (likely or folders)[0]
-
-    def _expected(self, name: str, home: Path, folders: Sequence[Path]) -> Path:
-        """Where a missing image belongs, for the message that names it."""
-        with_its_folder = (
-            folder / name
-            for folder in (home, *folders)
-            if os.path.isdir((folder / name).parent)  # noqa: PTH112
-        )
-        return next(with_its_folder, home / name)
+    def _expected(self, names: Sequence[str], found: dict[Path, str], folders: Sequence[Path]) -> list[Path]:
+        """Where missing images belong, for the message that names them: with those that were `found`."""
+        bases = (next((at for at in folders if at / name == file), None) for file, name in found.items())
+        homes = Counter((base or file.parent, bool(base)) for file, base in zip(found, bases, strict=True))
+        if homes:
+            (home, as_written), _ = homes.most_common(1)[0]
+        else:
+            held = {image.parent for image in self.images}
+            likely = [folder for folder in folders if folder in held or folder.name.lower() in _IMAGE_FOLDERS]
+            home, as_written = (likely or folders)[0], True
+        expected = []
+        for name in names:
+            places = [folder / name for folder in (home, *folders) if as_written]
+            in_a_folder = (place for place in places if os.path.isdir(place.parent))  # noqa: PTH112
+            default = home / (name if as_written else name.rpartition("/")[2])
+            expected.append(self.unsupported.get(fold(default.stem)) or next(in_a_folder, default))
+        return expected
 
     def _search(self, name: str, outside: Path | None, split: str | None, origin: Path) -> Path | None:
         """An absolute path that exists `outside` yields only to a copy in this folder: the data was moved."""

@@ -17,6 +17,7 @@ _OTHER_TASKS = ("captions_", "person_keypoints_", "stuff_", "panoptic_", "image_
 _USUAL_NAME = re.compile(r"(_annotations\.coco|instances_[a-z]+\d*)\.json", re.IGNORECASE)
 _RESULTS_NAME = re.compile(r"pred|result|detections", re.IGNORECASE)
 _KEY = re.compile(rb'"(images|annotations)"\s*:\s*\[')
+_SHAPES = re.compile(rb'"shapes"\s*:\s*\[')
 _PEEK = 1 << 18
 
 
@@ -35,7 +36,7 @@ def _find(reading: Reading) -> list[Path]:
 def _is_coco(path: Path) -> bool:
     """Judged from the two ends of the file, so that a damaged one is still taken, and then reported."""
     head, tail = peek(path, _PEEK).lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n"), peek(path, _PEEK, end=True)
-    if head.startswith(b"[") or b'"shapes"' in head[:4096]:  # results, or a tool's own format
+    if head.startswith(b"[") or _SHAPES.search(head[:4096]):  # results, or a tool's own format
         return False
     cut_off = not tail.rstrip().endswith(b"}")
     named = _USUAL_NAME.fullmatch(path.name) or (cut_off and split_named(path.stem))

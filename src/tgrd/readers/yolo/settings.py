@@ -55,6 +55,7 @@ def settings_of_folder(reading: Reading) -> Settings:
     names = _read_names(data.names) if data and data.names else _names_in(reading.tree)
     if not data:
         return Settings(reading.tree.root, names)
+    reading.followed.update(file for files in data.lists.values() for file in files)
     if names and data.classes.isdecimal() and data.classes.lstrip("0") != str(len(names)):
         reading.findings.warn(f"{data.path}: `classes` is {data.classes}, but there are {len(names)} names.")
     return Settings(data.path, names, lists=data.lists)
