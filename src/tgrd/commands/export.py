@@ -21,21 +21,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from tgrd.common.files import protect_inputs
+    from tgrd.detectors.base import Detector
     from tgrd.exporting.to_onnx import write_onnx
     from tgrd.exporting.to_torchvision import recipe_file, write_torchvision
     from tgrd.exporting.to_ultralytics import write_ultralytics
-    from tgrd.importing.any import load_any
+    from tgrd.importing.any import load_teacher
 
-    detector = load_any(args.model, names=args.names)
+    model = load_teacher(args.model, names=args.names)
     out = args.out or Path(args.model.stem + _SUFFIXES[args.format])
     written = [out, recipe_file(out)] if args.format == "torchvision" and out.name else [out]
     for path in written:
         if path.is_dir():
             raise UserError(f"{path} is a folder. Give --out the name of a file.")
-        if path.exists() and path.samefile(args.model):
-            raise UserError(f"{path} is the model itself and would be overwritten. Give another --out.")
+        protect_inputs([path], [args.model])
         if path.exists() and not args.out:
             raise UserError(f"{path} exists. Name it with --out to replace it, or give another name.")
-    write = {"onnx": write_onnx, "ultralytics": write_ultralytics, "torchvision": write_torchvision}
-    write[args.format](detector, out)
+    if args.format != "torchvision":
+        (write_onnx if args.format == "onnx" else write_ultralytics)(model, out)
+    elif isinstance(model, Detector):
+        write_torchvision(model, out)
+    else:
+        raise UserError(f"{args.model} is not one network of a torchvision family. Use --format onnx.")
     print(*written, sep="\n")

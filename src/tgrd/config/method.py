@@ -14,6 +14,8 @@ class Label(Section):
     method: Literal["calibrated", "plain", "none"] = "calibrated"
     threshold: Fraction = 0.4  # for `plain`, and for a class that cannot be calibrated
     scales: Annotated[tuple[PositiveFloat, ...], Field(min_length=1)] = (0.875, 1.0, 1.125)  # of its input
+    least_boxes: PositiveInt = 20  # the images show a class when they hold this many true or sure boxes of it
+    exclusive: Literal["all"] | tuple[tuple[str, ...], ...] = ()  # groups of classes that never share a box
 
 
 class Idtd(Section):

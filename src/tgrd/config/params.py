@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 from pydantic import BaseModel, Field, NonNegativeInt, ValidationError
 
@@ -15,6 +15,7 @@ from tgrd.config.section import Section
 from tgrd.config.society import DataSource, Expert, Generated, Member, Partition
 from tgrd.config.training import Overrides, Runtime, Train
 
+S = TypeVar("S", bound=Section)
 NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]*")  # names become file names, stage names and arguments
 
 
@@ -23,7 +24,7 @@ class Params(Section):
     seed: NonNegativeInt = 0
     runtime: Runtime = Runtime()
     generate: dict[str, Generated] = Field(default_factory=dict)
-    datasets: dict[str, DataSource] = Field(min_length=1)
+    datasets: dict[str, DataSource]
     partition: Partition = Partition()
     model: Architecture = Architecture()
     train: Train = Train()
@@ -37,6 +38,7 @@ class Params(Section):
     reciprocal: Reciprocal = Reciprocal()
     evaluate: Evaluate = Evaluate()
     report: Report = Report()
+    merge: Overrides = Field(default_factory=dict)  # in a merge's project; `merging.settings` has its keys
 
 
 def steps_for(experts: int) -> list[dict[str, int]]:
@@ -62,6 +64,15 @@ def parse_params(values: Any, source: str = "params.yaml") -> Params:
     if problems:
         raise UserError(f"{source}: " + "\n  ".join(dict.fromkeys(problems)))
     return params
+
+
+def parse_section(schema: type[S], values: Any, key: str) -> S:
+    """For a section that another package types."""
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        problems = (f"{key}.{problem}" for problem in _explain(error, schema, values))
+        raise UserError("params.yaml: " + "\n  ".join(problems)) from None
 
 
 def _check_names(params: Params) -> Iterator[str]:
@@ -95,6 +106,8 @@ def _check_overrides(params: Params) -> Iterator[str]:
 
 
 def _check_links(params: Params) -> Iterator[str]:
+    if not (params.datasets or params.merge):  # a join needs none
+        yield "datasets is empty. Name one, such as `main: {path: FOLDER}`."
     steps = steps_for(len(params.experts))
     if [step.model_dump() for step in params.progressive.steps] != steps:
         listed = ", ".join(f"{{k: {step['k']}, prev: {step['prev']}}}" for step in steps)

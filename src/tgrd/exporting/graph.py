@@ -1,4 +1,6 @@
-"""A detector's prediction for one image, by tensor operations alone, so that a trace holds at every size."""
+"""A model's prediction for one image, by tensor operations alone, so that a trace holds at every size."""
+
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -6,12 +8,14 @@ from torch.nn import functional
 from torchvision.ops import batched_nms, roi_align
 
 from tgrd.data.batch import PAD_MULTIPLE, Batch
-from tgrd.detectors.base import Detector, Features
+from tgrd.detectors.base import Detector, Features, Prediction, Teacher
 from tgrd.detectors.dense import LEVEL_CANDIDATES, DenseDetector
 from tgrd.detectors.faster_rcnn import detector as faster_rcnn
 from tgrd.detectors.faster_rcnn import proposals
 from tgrd.detectors.faster_rcnn import roi_align as pooling
 from tgrd.detectors.faster_rcnn.detector import FasterRCNN
+from tgrd.detectors.merged.grafted import Grafted, trunk_of
+from tgrd.detectors.merged.joined import Joined, asked_of, parts_of, unite
 from tgrd.detectors.parts.boxes import area, from_deltas
 from tgrd.detectors.parts.pyramid import PyramidDetector
 from tgrd.detectors.yolo.detector import NMS_IOU, PADDING_GREY, Yolo
@@ -22,31 +26,77 @@ _Candidates = tuple[Tensor, Tensor, Tensor]  # boxes [M, 4], scores [M], labels 
 
 
 class Graph(nn.Module):
-    def __init__(self, detector: Detector) -> None:
+    def __init__(self, model: Teacher) -> None:
         super().__init__()
-        self.detector = detector
+        self.model = model
 
     def forward(self, image: Tensor) -> _Candidates:
-        """`image` is [H, W, 3] uint8 RGB, scaled and not padded."""
-        detector, pixels = self.detector, image.permute(2, 0, 1)[None].float()
-        limits = torch._shape_as_tensor(image)[[1, 0, 1, 0]].float()
-        if isinstance(detector, Yolo):
-            pixels = _pad(pixels, PADDING_GREY)
-            features = detector.features(_batch(pixels, (pixels.shape[2], pixels.shape[3])))
-            boxes, scores, labels = (values[0] for values in detector.candidates(features))
-            iou = NMS_IOU
+        """`image` is [H, W, 3] uint8 RGB, scaled to `input_size` and not padded."""
+        model, pixels = self.model, image.permute(2, 0, 1)[None].float()
+        if not isinstance(model, Joined):
+            return _network(model, pixels, MAX_DETECTIONS)
+        found = []
+        for part, table in zip(model.parts, model.tables, strict=True):
+            own = pixels
+            if sorted(part.spec.image_size) != sorted(input_size(model)):
+                own = _fitted(pixels, part.spec.image_size)
+            boxes, scores, labels = _network(part, own, asked_of(table, MAX_DETECTIONS))
+            found.append(Prediction(boxes * (_limits(pixels) / _limits(own)), scores, labels))
+        united = unite(found, model.tables, MAX_DETECTIONS)
+        return united.boxes, united.scores, united.labels
+
+
+def input_size(model: Teacher) -> tuple[int, int]:
+    """That of its largest network. The graph scales the image down for the others."""
+    return max((part.spec.image_size for part, _ in parts_of(model)), key=max)
+
+
+def _network(network: Teacher, pixels: Tensor, most: int) -> _Candidates:
+    """The final boxes of a detector, or of a trunk and its branches."""
+    trunk, limits = trunk_of(network), _limits(pixels)
+    assert isinstance(trunk, Detector)
+    if isinstance(trunk, Yolo):
+        batch, corner = _letterboxed(pixels, trunk.multiple)
+        maps = trunk.maps(batch)
+    else:
+        assert isinstance(trunk, PyramidDetector)
+        (maps, batch), corner = _pyramid(trunk, pixels), limits * 0
+    whole = network if isinstance(network, Grafted) else Grafted.of(trunk, [])
+    reach = _limits(batch.pixels) if isinstance(trunk, Yolo) else limits
+    found = []
+    for head, features in zip(whole.heads, whole.features_of_heads(maps), strict=True):
+        if isinstance(head, Yolo):
+            (boxes, scores, labels), iou = (values[0] for values in head.candidates(features)), NMS_IOU
         else:
-            assert isinstance(detector, DenseDetector | FasterRCNN)
-            features, batch = _pyramid(detector, pixels)
-            boxes, scores, labels = (
-                _dense(detector, features, batch, limits)
-                if isinstance(detector, DenseDetector)
-                else _two_stage(detector, features, batch, limits)
-            )
-            iou = detector.nms_iou
+            assert isinstance(head, DenseDetector | FasterRCNN)
+            decode: Any = _dense if isinstance(head, DenseDetector) else _two_stage
+            (boxes, scores, labels), iou = decode(head, features, _batch(batch.pixels), reach), head.nms_iou
         sure = _where(scores > SCORE_THRESHOLD)
-        kept = sure[batched_nms(boxes[sure], scores[sure], labels[sure], iou)[:MAX_DETECTIONS]]
-        return _clip(boxes[kept], limits), scores[kept], labels[kept]
+        kept = sure[batched_nms(boxes[sure], scores[sure], labels[sure], iou)[:most]]
+        found.append(Prediction(_clip(boxes[kept] - corner, limits), scores[kept], labels[kept]))
+    united = unite(found, whole.tables, most) if whole.branches else found[0]
+    return united.boxes, united.scores, united.labels
+
+
+def _letterboxed(pixels: Tensor, multiple: int) -> tuple[Batch, Tensor]:
+    """The image in the middle of its padding, and [4] what that adds to a box."""
+    down, across = ((multiple - side % multiple) % multiple for side in pixels.shape[2:])
+    top, left = down // 2, across // 2
+    padded = functional.pad(pixels, (left, across - left, top, down - top), value=PADDING_GREY)
+    corner = ((_limits(padded) - _limits(pixels)) / 2).floor()
+    return _batch(padded, (padded.shape[2], padded.shape[3])), corner
+
+
+def _fitted(pixels: Tensor, image_size: tuple[int, int]) -> Tensor:
+    sides = torch._shape_as_tensor(pixels)[2:].float()
+    scale = torch.minimum(min(image_size) / sides.min(), max(image_size) / sides.max())
+    size = (sides * scale).round().clamp(min=1).long()
+    return functional.interpolate(pixels, [size[0], size[1]], mode="bilinear").round()
+
+
+def _limits(pixels: Tensor) -> Tensor:
+    """[4] width, height, width, height."""
+    return torch._shape_as_tensor(pixels)[[3, 2, 3, 2]].float()
 
 
 def _pyramid(detector: PyramidDetector, pixels: Tensor) -> tuple[Features, Batch]:
@@ -54,7 +104,7 @@ def _pyramid(detector: PyramidDetector, pixels: Tensor) -> tuple[Features, Batch
     pixels = _pad(pixels * backbone.scale[:, None, None] + backbone.shift[:, None, None], 0)
     maps = backbone.body(pixels)
     levels = backbone.fpn(maps if isinstance(maps, dict) else dict(enumerate(maps))).values()
-    return dict(zip(detector.strides, levels, strict=False)), _batch(pixels, _UNBOUNDED)
+    return dict(zip(detector.strides, levels, strict=False)), _batch(pixels)
 
 
 def _dense(detector: DenseDetector, features: Features, batch: Batch, limits: Tensor) -> _Candidates:
@@ -114,7 +164,7 @@ def _pad(pixels: Tensor, value: float) -> Tensor:
     return functional.pad(pixels, (0, right, 0, bottom), value=value)
 
 
-def _batch(pixels: Tensor, size: tuple[int, int]) -> Batch:
+def _batch(pixels: Tensor, size: tuple[int, int] = _UNBOUNDED) -> Batch:
     nothing = torch.empty(1, 0)
     return Batch(pixels, (size,), nothing, nothing, nothing, nothing, (0,), (0,))
 

@@ -1,4 +1,4 @@
-"""Any detector as one ONNX graph, from an image's pixels to its final boxes."""
+"""Any detector, join or graft as one ONNX graph, from an image's pixels to its final boxes."""
 
 import io
 import json
@@ -9,16 +9,19 @@ import torch
 
 from tgrd.common.errors import UserError
 from tgrd.common.files import atomic
-from tgrd.detectors.base import Detector
-from tgrd.exporting.graph import MAX_DETECTIONS, SCORE_THRESHOLD, Graph
+from tgrd.detectors.base import Detector, Teacher
+from tgrd.exporting.graph import MAX_DETECTIONS, SCORE_THRESHOLD, Graph, input_size
+from tgrd.exporting.stock_network import heads_of
 
 _OPSET = 17
 _OUTPUTS = ["boxes", "scores", "labels"]
 _TRACED_SHAPE = (150, 200, 3)  # any will do that needs padding
 
 
-def write_onnx(detector: Detector, path: Path) -> None:
+def write_onnx(detector: Teacher, path: Path) -> None:
     """The graph takes any height and width. Its metadata holds the class names and how to feed it."""
+    if not all(isinstance(head, Detector) for head in heads_of(detector)):
+        raise UserError("This model gives only boxes here, so its own library must export it.")
     try:
         import onnx
     except ImportError:
@@ -46,8 +49,8 @@ def write_onnx(detector: Detector, path: Path) -> None:
         scratch.write_bytes(model.SerializeToString())
 
 
-def _metadata(detector: Detector) -> dict[str, str]:
-    shorter, longer = sorted(detector.spec.image_size)
+def _metadata(detector: Teacher) -> dict[str, str]:
+    shorter, longer = sorted(input_size(detector))
     return {
         "family": detector.spec.family,
         "classes": json.dumps(detector.classes),

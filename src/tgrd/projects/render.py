@@ -45,13 +45,18 @@ def _yaml() -> YAML:
     return yaml
 
 
+def load_commented(path: Path) -> Any:
+    """One of this package's YAML files, as maps that keep their comments."""
+    return _yaml().load(path)
+
+
 def load_preset(name: str, recipe: str | None = None) -> Any:
     """The parameters of a preset, as maps that keep their comments. `recipe` replaces the preset's own.
 
     A preset leaves out a carrier by setting it to null.
     """
     if name == "paper":
-        return _yaml().load(_FOLDER / "paper.yaml")
+        return load_commented(_FOLDER / "paper.yaml")
     changes = load_yaml(_FOLDER / f"{name}.yaml")
     values = load_preset(changes.pop(_BASE, "paper"), recipe="paper")
     own = changes.pop(_RECIPE, "paper")

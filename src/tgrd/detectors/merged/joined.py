@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import torch
@@ -12,52 +12,72 @@ from torchvision.ops import batched_nms
 from tgrd.detectors.base import Picture, Prediction, Spec, Teacher
 from tgrd.detectors.families import build_teacher
 
-SAME_NAME_IOU = 0.7  # between boxes of two of a network's classes that were given one name
+SAME_NAME_IOU = 0.7  # between boxes of two classes that were given one name
 DROPPED = -1
 _BEFORE_DROPPING = 1000  # detections asked of a network that has classes to drop or to unite
 
+Named = tuple[
+    Teacher, Sequence[str | None]
+]  # a network, and what each of its classes is called; None: dropped
+
 
 class Joined(Teacher):
-    """Each class comes from the first part that has its name. Each part keeps its own input size.
-
-    A part's classes that the spec leaves out are dropped, and several may share a name.
-    """
+    """Each part keeps its own input size. `tables[part][label]` is that class's number here, or DROPPED."""
 
     def __init__(self, spec: Spec, parts: Sequence[Teacher] | None = None) -> None:
         super().__init__(spec)
-        if parts is None:
-            parts = [build_teacher(Spec.model_validate(part)) for part in (spec.inner or {})["parts"]]
-        self._parts = nn.ModuleList(parts)
+        inner = spec.inner or {}
+        self.tables: list[list[int]] = inner["tables"]
+        self.networks = nn.ModuleList(parts or [build_teacher(Spec(**part)) for part in inner["parts"]])
 
     @staticmethod
     def of(models: Sequence[Teacher], classes: Sequence[str]) -> Joined:
-        """The models themselves become its parts, uncopied."""
-        spec = models[0].spec
-        joined = Joined(
-            Spec(
-                family="joined",
-                classes=tuple(classes),
-                architecture=spec.architecture,
-                image_size=spec.image_size,
-            ),
-            models,
+        """Each class comes from the first model that has its name. The networks are not copied."""
+        named: list[Named] = []
+        free = set(classes)
+        for model in models:
+            named += [
+                (part, [name if name in free else None for name in names]) for part, names in parts_of(model)
+            ]
+            free -= set(model.classes)
+        return Joined.of_named(named, classes)
+
+    @staticmethod
+    def of_named(named: Sequence[Named], classes: Sequence[str]) -> Joined:
+        """A network that gives no class is left out."""
+        position: dict[str | None, int] = {name: index for index, name in enumerate(classes)}
+        named = [(part, names) for part, names in named if position.keys() & names]
+        parts = [part for part, _ in named]
+        spec = Spec(
+            family="joined",
+            classes=tuple(classes),
+            architecture=parts[0].spec.architecture,
+            image_size=parts[0].spec.image_size,
+            inner={
+                "parts": [part.spec.model_dump(mode="json") for part in parts],
+                "tables": [[position.get(name, DROPPED) for name in names] for _, names in named],
+            },
         )
-        joined._record_parts()
-        return joined
+        return Joined(spec, parts).eval()
 
     @property
     def parts(self) -> list[Teacher]:
-        return list(self._parts)  # type: ignore[arg-type]
-
-    def _record_parts(self) -> None:
-        inner = {"parts": [part.spec.model_dump(mode="json") for part in self.parts]}
-        self.spec = self.spec.model_copy(update={"inner": inner})
+        return list(self.networks)  # type: ignore[arg-type]
 
     def set_image_size(self, image_size: tuple[int, int]) -> None:
-        super().set_image_size(image_size)
         for part in self.parts:
             part.set_image_size(image_size)
-        self._record_parts()
+        self.spec = Joined.of_named(parts_of(self), self.classes).spec
+
+    def rename(self, mapping: Mapping[str, str]) -> None:
+        """Classes that get one name become one class."""
+        named = [
+            (part, [name and mapping.get(name, name) for name in names]) for part, names in parts_of(self)
+        ]
+        renamed = Joined.of_named(
+            named, list(dict.fromkeys(mapping.get(name, name) for name in self.classes))
+        )
+        self.spec, self.tables = renamed.spec, renamed.tables
 
     def expect(self, paths: Sequence[Path]) -> None:
         for part in self.parts:
@@ -70,22 +90,21 @@ class Joined(Teacher):
         max_detections: int = 100,
         scale: float = 1.0,
     ) -> list[Prediction]:
-        tables = renumbering([part.classes for part in self.parts], self.classes)
         found = [
             part.find(pictures, score_threshold, asked_of(table, max_detections), scale)
-            for part, table in zip(self.parts, tables, strict=True)
+            for part, table in zip(self.parts, self.tables, strict=True)
         ]
-        return [unite(ones, tables, max_detections) for ones in zip(*found, strict=True)]
+        return [unite(ones, self.tables, max_detections) for ones in zip(*found, strict=True)]
 
 
-def renumbering(parts: Sequence[Sequence[str]], classes: Sequence[str]) -> list[list[int]]:
-    """For each part, where each of its classes stands in `classes`, or DROPPED."""
-    free = {name: index for index, name in enumerate(classes)}
-    tables = []
-    for names in parts:
-        tables.append([free.get(name, DROPPED) for name in names])
-        free = {name: index for name, index in free.items() if name not in names}
-    return tables
+def parts_of(model: Teacher) -> list[Named]:
+    """A joined model's networks, or any other model as its only one."""
+    if not isinstance(model, Joined):
+        return [(model, model.classes)]
+    return [
+        (part, [None if index == DROPPED else model.classes[index] for index in table])
+        for part, table in zip(model.parts, model.tables, strict=True)
+    ]
 
 
 def asked_of(table: Sequence[int], max_detections: int) -> int:
@@ -96,14 +115,13 @@ def asked_of(table: Sequence[int], max_detections: int) -> int:
 
 def unite(found: Sequence[Prediction], tables: Sequence[Sequence[int]], max_detections: int) -> Prediction:
     """The parts' detections in one image, renumbered and best first. It can be traced."""
-    columns = []
-    for one, table in zip(found, tables, strict=True):
-        labels = torch.tensor(table, device=one.labels.device)[one.labels]
-        kept = (labels != DROPPED).nonzero()[:, 0]
-        used = [index for index in table if index != DROPPED]
-        if len(set(used)) < len(used):
-            kept = kept[batched_nms(one.boxes[kept].float(), one.scores[kept], labels[kept], SAME_NAME_IOU)]
-        columns.append((one.boxes[kept], one.scores[kept], labels[kept]))
-    boxes, scores, labels = (torch.cat(column) for column in zip(*columns, strict=True))
-    best = scores.argsort(descending=True)[:max_detections]
+    boxes, scores = torch.cat([one.boxes for one in found]), torch.cat([one.scores for one in found])
+    labels = torch.cat([torch.tensor(table)[one.labels] for one, table in zip(found, tables, strict=True)])
+    kept = (labels != DROPPED).nonzero()[:, 0]
+    used = [index for table in tables for index in table if index != DROPPED]
+    if len(set(used)) < len(used):
+        kept = kept[batched_nms(boxes[kept].float(), scores[kept].float(), labels[kept], SAME_NAME_IOU)]
+    else:
+        kept = kept[scores[kept].argsort(descending=True)]
+    best = kept[:max_detections]
     return Prediction(boxes[best], scores[best], labels[best])

@@ -126,6 +126,11 @@ class PyramidDetector(Detector):
     def load_backbone(self, source: Path | None) -> None:
         load_weights(self.backbone.body, self.spec.architecture.backbone, source)
 
+    def drop_backbone(self) -> None:
+        """Keep only the head, which will be given another network's features."""
+        del self.backbone
+        self._fixed_norms = [name for name in self._fixed_norms if not name.startswith("backbone.")]
+
     @abstractmethod
     def _class_layers(self) -> dict[str, tuple[int, int]]:
         """Each layer with rows for classes: its groups of rows, and the slots before the first class."""

@@ -1,14 +1,14 @@
 # What `tgrd merge` starts from. It adds the experts, the carrier, the datasets and the image size.
 recipe: recommended
-partition: {images: all, calibration: 0.1}
+partition: {shared: [], images: all, calibration: 0.1}
 train:
   optimizer: adamw
   lr: 0.001
-  weight_decay: 0.01
+  weight_decay: 0.0
   clip: 10
-  warmup_steps: 30
+  warmup_steps: 20
   schedule: cosine
-  ema: 0.995
+  ema: 0.99
   flip: 0.0  # a mirror image can be another class: digits, letters, left and right
   zoom: 0.3
   shift: 0.1

@@ -83,6 +83,8 @@ label:  # used only where the labels have gaps
   method: calibrated  # calibrated, plain or none
   threshold: 0.4
   scales: [0.875, 1.0, 1.125]
+  least_boxes: 20  # a class with fewer true or sure boxes is not taught as background
+  exclusive: []  # groups of classes that never share a box, or all
 
 idtd:
   fit_images: 1000

@@ -1,0 +1,126 @@
+"""One whole network, with branches that read its maps: the upper layers of other networks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import Any
+
+import torch
+from torch import nn
+
+from tgrd.config.section import Section
+from tgrd.detectors.base import Detector, Features, Picture, Prediction, Spec, Teacher
+from tgrd.detectors.families import build
+from tgrd.detectors.merged import cuts
+from tgrd.detectors.merged.joined import unite
+
+
+class Link(Section):
+    """How one of the trunk's maps stands in for one that was below the cut."""
+
+    into: int
+    tap: int
+    channels: tuple[int, int] | None = None  # of a 1×1 adaptor; None: the two maps are the same
+    coarser: float = 1  # the wanted stride over the tap's
+
+    def adaptor(self) -> nn.Sequential:
+        layers: list[nn.Module] = [nn.Conv2d(*self.channels, 1)] if self.channels else []
+        if self.coarser > 1:
+            layers.append(nn.AvgPool2d(round(self.coarser), ceil_mode=True))
+        elif self.coarser < 1:
+            layers.append(nn.Upsample(scale_factor=1 / self.coarser))
+        return nn.Sequential(*layers)
+
+
+class Branch(nn.Module):
+    """Takes over `detector`, whose layers below the cut are dropped."""
+
+    def __init__(self, detector: Detector, cut: int, links: Sequence[Link]) -> None:
+        super().__init__()
+        cuts.drop_below(detector, cut)
+        self.detector, self.cut, self.links = detector, cut, tuple(links)
+        self.adaptors = nn.ModuleList(link.adaptor() for link in links)
+
+    def forward(self, maps: cuts.Maps) -> Features:
+        adapted = {
+            link.into: one(maps[link.tap]) for link, one in zip(self.links, self.adaptors, strict=True)
+        }
+        return cuts.features_above(self.detector, self.cut, adapted)
+
+    def settings(self) -> dict[str, Any]:
+        links = [link.model_dump(mode="json") for link in self.links]
+        return {"spec": self.detector.spec.model_dump(mode="json"), "cut": self.cut, "links": links}
+
+
+class Grafted(Teacher):
+    """Its classes are the trunk's, then each branch's. It is always a part of a `Joined`, which names them."""
+
+    def __init__(self, spec: Spec, trunk: Detector | None = None, branches: Sequence[Branch] = ()) -> None:
+        super().__init__(spec)
+        inner = spec.inner or {}
+        if trunk is None:
+            trunk = build(Spec(**inner["trunk"]))
+            branches = [
+                Branch(build(Spec(**one["spec"])), one["cut"], [Link(**link) for link in one["links"]])
+                for one in inner["branches"]
+            ]
+        self.trunk, self.grafts = trunk, nn.ModuleList(branches)
+
+    @staticmethod
+    def of(trunk: Detector, branches: Sequence[Branch]) -> Grafted:
+        heads = [trunk, *(branch.detector for branch in branches)]
+        spec = Spec(
+            family="grafted",
+            classes=tuple(name for head in heads for name in head.classes),
+            architecture=trunk.spec.architecture,
+            image_size=trunk.spec.image_size,
+            inner={
+                "trunk": trunk.spec.model_dump(mode="json"),
+                "branches": [one.settings() for one in branches],
+            },
+        )
+        return Grafted(spec, trunk, branches)
+
+    @property
+    def branches(self) -> list[Branch]:
+        return list(self.grafts)  # type: ignore[arg-type]
+
+    @property
+    def heads(self) -> list[Detector]:
+        return [self.trunk, *(branch.detector for branch in self.branches)]
+
+    @property
+    def tables(self) -> list[range]:
+        """Where each head's classes stand among the model's."""
+        counts = [len(head.classes) for head in self.heads]
+        return [range(end - count, end) for end, count in zip(accumulate(counts), counts, strict=True)]
+
+    def set_image_size(self, image_size: tuple[int, int]) -> None:
+        self.trunk.set_image_size(image_size)
+        self.spec = Grafted.of(self.trunk, self.branches).spec
+
+    def features_of_heads(self, maps: cuts.Maps) -> list[Features]:
+        own = cuts.features_above(self.trunk, cuts.neck_cut(self.trunk), maps)
+        return [own, *(branch(maps) for branch in self.branches)]
+
+    @torch.no_grad()
+    def find(
+        self,
+        pictures: Sequence[Picture],
+        score_threshold: float = 0.05,
+        max_detections: int = 100,
+        scale: float = 1.0,
+    ) -> list[Prediction]:
+        framed = self.trunk.frame([picture.image for picture in pictures], self.input_size(scale))
+        batch = framed.batch.to(self.device)
+        features = self.features_of_heads(cuts.maps_of(self.trunk, batch))
+        found = [
+            framed.restore(head.predict(own, batch, score_threshold, max_detections))
+            for head, own in zip(self.heads, features, strict=True)
+        ]
+        return [unite(ones, self.tables, max_detections) for ones in zip(*found, strict=True)]
+
+
+def trunk_of(network: Teacher) -> Teacher:
+    return network.trunk if isinstance(network, Grafted) else network

@@ -1,0 +1,55 @@
+"""What a model costs to run, in floating-point operations on one image."""
+
+import torch
+from PIL import Image
+from torch.utils.flop_counter import FlopCounterMode
+
+from tgrd.data.batch import Batch
+from tgrd.detectors.base import Detector, Features, Teacher
+from tgrd.detectors.merged import cuts
+from tgrd.detectors.merged.grafted import Branch, Grafted, trunk_of
+from tgrd.detectors.merged.joined import parts_of
+from tgrd.detectors.yolo.detector import Yolo
+
+
+def is_open(model: Teacher) -> bool:
+    """Whether all its networks are detectors, which can be joined, counted and exported."""
+    return all(isinstance(trunk_of(part), Detector) for part, _ in parts_of(model))
+
+
+def blank(detector: Detector) -> Batch:
+    shorter, longer = sorted(detector.spec.image_size)
+    image = Image.new("RGB", (longer, shorter), (114, 114, 114))
+    return detector.frame([image], detector.spec.image_size).batch.to(detector.device)
+
+
+@torch.no_grad()
+def flops(model: Teacher) -> int:
+    """Of a model that `is_open`, each network at its own input size."""
+    with FlopCounterMode(display=False) as counter:
+        for part, _ in parts_of(model):
+            trunk = trunk_of(part)
+            assert isinstance(trunk, Detector)
+            whole = part if isinstance(part, Grafted) else Grafted.of(trunk, [])
+            batch = blank(trunk)
+            for head, own in zip(
+                whole.heads, whole.features_of_heads(cuts.maps_of(trunk, batch)), strict=True
+            ):
+                _run_head(head, own, batch)
+    return counter.get_total_flops()
+
+
+@torch.no_grad()
+def branch_flops(branch: Branch, trunk: Detector) -> int:
+    batch = blank(trunk)
+    maps = cuts.maps_of(trunk, batch)
+    with FlopCounterMode(display=False) as counter:
+        _run_head(branch.detector, branch(maps), batch)
+    return counter.get_total_flops()
+
+
+def _run_head(head: Detector, features: Features, batch: Batch) -> None:
+    if isinstance(head, Yolo):
+        head.outputs(features)
+    else:
+        head.predict(features, batch)

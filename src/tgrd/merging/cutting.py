@@ -1,0 +1,149 @@
+"""Choosing where to cut a donor: fit its adaptors at each cut, and weigh IDTD's residual against the cost."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from tgrd.data.dataset import Dataset
+from tgrd.data.loading import PlainBatches
+from tgrd.detectors.base import Detector
+from tgrd.detectors.merged import cuts
+from tgrd.detectors.merged.grafted import Branch, Link
+from tgrd.merging.cost import blank, branch_flops, flops
+from tgrd.method.alignment import alignment_loss
+
+_FIT_IMAGES, _SCORE_IMAGES, _BATCH = 128, 32, 4
+_RIDGE = 1e-3  # relative to a channel's mean variance
+_PRICE = 0.5  # the residual that one more model's worth of compute must save
+
+
+@dataclass(frozen=True)
+class Candidate:
+    branch: Branch
+    compute: float  # over the larger of the trunk and the donor
+    residual: float  # IDTD's, between the branch's neck and the donor's own, on held-out images
+
+
+def exact_branch(trunk: Detector, donor: Detector) -> Branch | None:
+    """A donor that is the trunk below its backbone's end needs no adaptor and no training."""
+    cut = cuts.backbone_cut(donor)
+    if type(trunk) is not type(donor) or cuts.backbone_cut(trunk) != cut:
+        return None
+    ours, theirs = (cuts.below(one, cut).state_dict() for one in (trunk, donor))
+    if ours.keys() != theirs.keys() or not all(ours[name].cpu().equal(theirs[name].cpu()) for name in ours):
+        return None
+    return Branch(
+        copy.deepcopy(donor), cut, [Link(into=one, tap=one) for one in cuts.read_across(donor, cut)]
+    )
+
+
+def best(candidates: Sequence[Candidate]) -> Candidate:
+    return min(candidates, key=lambda one: one.residual + _PRICE * one.compute)
+
+
+@torch.no_grad()
+def candidates(trunk: Detector, donor: Detector, images: Dataset, budget: float) -> list[Candidate]:
+    """A fitted branch for each cut within the budget, and for the cheapest in any case. `images` are shuffled."""
+    scored = max(1, min(_SCORE_IMAGES, len(images) // 5))
+    order = torch.arange(len(images)).numpy()
+    fit, held_out = (
+        PlainBatches(images.take(part), trunk.spec.image_size, _BATCH)
+        for part in (order[min(scored, len(order) - 1) :][:_FIT_IMAGES], order[:scored])
+    )
+    links, unit = _possible_links(trunk, donor), max(flops(trunk), flops(donor))
+    affordable: list[int] = []
+    for cut in reversed(cuts.cuts(donor)):
+        narrowest = [
+            min(links[one], key=lambda link: link.channels or (0, 0)) for one in cuts.read_across(donor, cut)
+        ]
+        if affordable and branch_flops(_branch(donor, cut, narrowest), trunk) > budget * unit:
+            break
+        affordable.append(cut)
+
+    needed = sorted({one for cut in affordable for one in cuts.read_across(donor, cut)})
+    fits = _fit(trunk, donor, [link for one in needed for link in links[one]], fit)
+    found = []
+    for cut in affordable:
+        chosen = [min(links[one], key=lambda link: fits[link][2]) for one in cuts.read_across(donor, cut)]
+        branch = _branch(donor, cut, chosen)
+        for link, adaptor in zip(chosen, branch.adaptors, strict=True):
+            adaptor.get_parameter("0.weight").copy_(fits[link][0][..., None, None])
+            adaptor.get_parameter("0.bias").copy_(fits[link][1])
+        compute = branch_flops(branch, trunk) / unit
+        if compute <= budget or not found:
+            found.append((branch, compute))
+    residuals = _residuals(trunk, donor, [branch for branch, _ in found], held_out)
+    return [Candidate(*one, residual) for one, residual in zip(found, residuals, strict=True)]
+
+
+def _branch(donor: Detector, cut: int, links: Sequence[Link]) -> Branch:
+    return Branch(copy.deepcopy(donor), cut, links).to(donor.device).eval()
+
+
+def _possible_links(trunk: Detector, donor: Detector) -> dict[int, list[Link]]:
+    """For each of the donor's maps, one from each of the trunk's at the nearest stride."""
+    batch = blank(trunk)
+
+    def shapes(detector: Detector) -> dict[int, tuple[int, int]]:
+        """Channels, and the logarithm of the stride."""
+        maps = cuts.maps_of(detector, batch)
+        if maps.keys() == detector.channels.keys():
+            return {key: (one.shape[1], round(math.log2(key))) for key, one in maps.items()}
+        return {
+            key: (one.shape[1], round(math.log2(batch.pixels.shape[-1] / one.shape[-1])))
+            for key, one in maps.items()
+        }
+
+    ours, links = {tap: shape for tap, shape in shapes(trunk).items() if tap in cuts.taps(trunk)}, {}
+    for into, (channels, level) in shapes(donor).items():
+        nearest = min((own for _, own in ours.values()), key=lambda own: abs(own - level))
+        links[into] = [
+            Link(into=into, tap=tap, channels=(width, channels), coarser=2.0 ** (level - own))
+            for tap, (width, own) in ours.items()
+            if own == nearest
+        ]
+    return links
+
+
+def _fit(
+    trunk: Detector, donor: Detector, links: Sequence[Link], batches: PlainBatches
+) -> dict[Link, tuple[Tensor, Tensor, float]]:
+    """Ridge regression with a bias: each link's weight, bias and unexplained share of the variance."""
+    sums: dict[Link, list[Tensor]] = {}
+    for index in range(len(batches)):
+        batch = batches[index].to(trunk.device)
+        ours, theirs = cuts.maps_of(trunk, batch), cuts.maps_of(donor, batch)
+        for link in links:
+            x, y = _cells(link.adaptor()[1:](ours[link.tap])), _cells(theirs[link.into])
+            moments = (x.new_tensor(len(x)), x.sum(0), y.sum(0), x.T @ x, x.T @ y, y.square().sum())
+            so_far = sums.get(link, [0] * len(moments))
+            sums[link] = [total + one.cpu().double() for total, one in zip(so_far, moments, strict=True)]
+    fits = {}
+    for link, (count, *totals) in sums.items():
+        x_mean, y_mean, xx, xy, yy = (total / count for total in totals)
+        gram, cross = xx - x_mean.outer(x_mean), xy - x_mean.outer(y_mean)
+        penalty = (_RIDGE * gram.diagonal().mean() + 1e-12) * torch.eye(len(gram))
+        weight = torch.linalg.solve(gram + penalty, cross)
+        explained = (weight * cross).sum() / (yy - y_mean.square().sum()).clamp(min=1e-12)
+        fits[link] = weight.T.float(), (y_mean - x_mean @ weight).float(), 1 - explained.item()
+    return fits
+
+
+def _cells(maps: Tensor) -> Tensor:
+    return maps.permute(0, 2, 3, 1).flatten(0, 2)
+
+
+def _residuals(
+    trunk: Detector, donor: Detector, branches: Sequence[Branch], batches: PlainBatches
+) -> list[float]:
+    totals = [0.0] * len(branches)
+    for index in range(len(batches)):
+        batch = batches[index].to(trunk.device)
+        maps, own = cuts.maps_of(trunk, batch), donor.features(batch)
+        for number, branch in enumerate(branches):
+            totals[number] += alignment_loss(branch(maps), own, batch).sum().item()
+    return [total / len(batches.dataset) for total in totals]

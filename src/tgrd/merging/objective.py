@@ -1,0 +1,113 @@
+"""What every training of a merge minimises: the loss on the boxes, and the teachers' soft outputs."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from tgrd.data.batch import Batch
+from tgrd.detectors.base import Detector, Features
+from tgrd.detectors.merged import cuts
+from tgrd.detectors.merged.grafted import Branch
+from tgrd.detectors.merged.joined import Named
+from tgrd.detectors.yolo.detector import Yolo
+from tgrd.detectors.yolo.loss import Grid
+from tgrd.merging.settings import Recipe
+from tgrd.merging.soft_targets import soft_targets
+from tgrd.training.objective import Objective
+
+
+class OutputDistillation(Objective):
+    """Trains a whole detector, or with `trunk` a branch on that frozen detector's maps.
+
+    `teachers` share the student's cells, and are heard where an image is not labelled for a class. Any other
+    teacher has put its boxes into the data. `start` is the student as it was, for the recipe's `anchor`.
+    """
+
+    def __init__(
+        self,
+        student: Detector | Branch,
+        teachers: Sequence[Named],
+        recipe: Recipe,
+        excludes: np.ndarray | None = None,
+        start: Detector | None = None,
+        trunk: Detector | None = None,
+    ) -> None:
+        head = student.detector if isinstance(student, Branch) else student
+        self.voices: list[Yolo] = [teacher for teacher, _ in teachers]  # type: ignore[misc]
+        frozen = dict.fromkeys([*self.voices, *filter(None, (start, trunk))])
+        names = [list(names) for _, names in teachers]
+        super().__init__(head, list(frozen), (recipe, names, None if excludes is None else excludes.tolist()))
+        self.branch = student if isinstance(student, Branch) else None
+        self.recipe, self._frozen = recipe, (start, trunk)
+        self._excludes = None if excludes is None or not excludes.any() else torch.from_numpy(excludes)
+        self._columns = [
+            torch.tensor(
+                [(row, head.classes.index(name)) for row, name in enumerate(own) if name in head.classes]
+            ).T
+            for own in names
+        ]
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        for module in self.modules():
+            if isinstance(module, nn.BatchNorm2d):
+                module.training &= self.recipe.norm == "batch" and module.weight.requires_grad
+        return self
+
+    def forward(self, batch: Batch, fraction_done: float = 0.0) -> dict[str, Tensor]:
+        student, (start, trunk) = self.student, self._frozen
+        student.set_progress(fraction_done)
+        with torch.no_grad():
+            heard = {one: one.features(batch) for one in self.teachers if one is not trunk}
+            maps = (
+                cuts.maps_of(trunk, batch, [link.tap for link in self.branch.links])
+                if trunk and self.branch
+                else {}
+            )
+        features = self.branch(maps) if self.branch else student.features(batch)
+        if isinstance(student, Yolo) and self.voices:
+            terms = self._with_soft_outputs(student, features, [heard[one] for one in self.voices], batch)
+        else:
+            terms = student.loss(features, batch).terms
+        if start is not None:
+            terms["anchor"] = self.recipe.anchor * drift(features, heard[start])
+        return terms
+
+    def _with_soft_outputs(
+        self, student: Yolo, features: Features, heard: Sequence[Features], batch: Batch
+    ) -> dict[str, Tensor]:
+        outputs, device = student.outputs(features), batch.pixels.device
+        with torch.no_grad():
+            said = [one.outputs(own) for one, own in zip(self.voices, heard, strict=True)]
+        terms = {
+            name: self.recipe.labels * term
+            for name, term in student.loss_of(outputs, features, batch).terms.items()
+        }
+        self._columns = [pairs.to(device) for pairs in self._columns]
+        self._excludes = None if self._excludes is None else self._excludes.to(device)
+        with torch.autocast(device.type, enabled=False):
+            grid = Grid.of(features)
+            weights = torch.full_like(outputs[0], self.recipe.outputs_on_labelled)
+            if (unlabelled := batch.unlabelled(grid.centres)) is not None:
+                weights.masked_fill_(unlabelled, 1)
+            targets = soft_targets(said, self._columns, weights, batch, grid, self._excludes)
+            terms |= targets.losses(*outputs, grid)
+            boxed = targets.as_boxes(batch, grid) if student.has_one_to_one else None
+        if boxed is not None:
+            loss = student.loss_of(
+                student.outputs(features, one_to_one=True), features, boxed, one_to_one=True
+            )
+            terms["one_to_one"] = torch.stack(list(loss.terms.values())).sum()
+        return terms
+
+
+def drift(features: Features, start: Features) -> Tensor:
+    """The neck's mean squared distance from where it started, over the variance there."""
+    levels = [
+        nn.functional.mse_loss(features[stride].float(), level := was.float()) / level.var().clamp(min=1e-6)
+        for stride, was in start.items()
+    ]
+    return torch.stack(levels).mean()
