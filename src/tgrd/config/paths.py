@@ -19,6 +19,13 @@ CURVES = REPORTS / "curves"
 EVALUATION = REPORTS / "evaluation"
 SUMMARY = REPORTS / "metrics/summary.json"
 
+MERGE_PLAN = REPORTS / "merge_plan.json"
+MERGE_PLAN_TEXT = REPORTS / "merge_plan.txt"
+MERGED = Path("merged.safetensors")
+MERGED_FOR_ULTRALYTICS = Path("merged.pt")
+MERGE_RESULT = Path("merge.json")
+MERGE_PAGE = Path("merge.html")
+
 
 def split(name: str) -> Path:
     return PARTITION / f"{name}.npz"

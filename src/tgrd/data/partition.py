@@ -38,10 +38,12 @@ def divide(data: Dataset, settings: Partition, experts: Mapping[str, Expert]) ->
     for number, (name, classes) in enumerate(society.experts.items()):
         columns = np.isin(train.classes, classes)
         holds = train.labelled[:, columns].all(axis=1)
+        if experts[name].finetune and not holds.any():  # each dataset brings some of its classes
+            holds = train.labelled[:, columns].any(axis=1)
         if settings.images != "all":
             holds &= shard == number if settings.images == "shards" else train.has_instance(classes)
         held_by[name] = np.flatnonzero(holds)
-        own_labels[np.ix_(holds, columns)] = True
+        own_labels[np.ix_(holds, columns)] |= train.labelled[np.ix_(holds, columns)]
         own_data[name] = train.take(np.setdiff1d(held_by[name], calibration)).with_classes(classes)
         is_trained = experts[name].family != "import" or experts[name].finetune
         if is_trained and not own_data[name].has_instance(classes).any():

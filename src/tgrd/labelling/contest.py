@@ -11,6 +11,7 @@ from tgrd.labelling.calibration import MATCH_IOU, judge, overlaps, rows_of
 
 SURE = 0.5  # a candidate with this chance becomes an object
 UNSURE = 0.1  # one with less is background; between the two it is ignored
+FAINT = 0.2  # one that starts with less never becomes an object, whatever speaks for it
 SAME_OBJECT_IOU = 0.6
 _NOTHING = np.geomspace(0.1, 1, 21)  # the odds tried for an object being none of the classes claimed
 _BASE_CONFUSION = 0.02  # assumed between any two classes, so that no evidence decides nothing
@@ -41,15 +42,18 @@ class Claims:
     found: Detections  # each has its object's box, by a vote of all the detections on it
     odds: np.ndarray
     totals: np.ndarray  # the odds of all claims on the same object
+    winners: np.ndarray  # the class of the strongest claim on the same object
 
     def with_chances(self, nothing: float) -> Detections:
         """At most one claim on an object is right. `nothing` is the odds that none is."""
-        return replace(self.found, scores=self.odds / (nothing + self.totals))
+        chances = self.odds / (nothing + self.totals)
+        most = np.where(self.found.scores < FAINT, SURE - 0.01, 1)
+        return replace(self.found, scores=np.minimum(chances, most))
 
 
 def contest(found: Detections, candidates: Iterable[np.ndarray], confusion: np.ndarray) -> Claims:
     """`candidates` holds the rows of one image at a time."""
-    rows, boxes, odds, totals = [], [], [], []
+    rows, boxes, odds, totals, winners = [], [], [], [], []
     for here in candidates:
         for members in groups(found, here, SAME_OBJECT_IOU, by_class=False):
             _, best_of_class = np.unique(found.labels[members], return_index=True)
@@ -60,16 +64,18 @@ def contest(found: Detections, candidates: Iterable[np.ndarray], confusion: np.n
             odds += own.tolist()
             boxes += [box] * len(claims)
             totals += [own.sum()] * len(claims)
+            winners += [found.labels[claims[own.argmax()]]] * len(claims)
     voted = replace(found.take(np.array(rows, dtype=np.int64)), boxes=np.reshape(boxes, (-1, 4)))
-    return Claims(voted, np.array(odds), np.array(totals))
+    return Claims(voted, np.array(odds), np.array(totals), np.array(winners, dtype=np.int64))
 
 
 def _odds(chances: np.ndarray, labels: np.ndarray, confusion: np.ndarray) -> np.ndarray:
-    """A claim on an object counts for more when its class is known to set off the other claimants."""
+    """A sure claim counts for more when its class is known to set off the other sure claimants."""
     explains = confusion[np.ix_(labels, labels)] / _BASE_CONFUSION  # [other, claim]
     np.fill_diagonal(explains, 1)
     odds = chances / (1 - chances.clip(max=0.999))
-    return odds * np.where((chances >= SURE)[:, None], explains, 1).prod(axis=0)
+    is_sure = chances >= SURE
+    return odds * np.where(is_sure[:, None] & is_sure, explains, 1).prod(axis=0)
 
 
 def odds_of_nothing(data: Dataset, found: Detections, confusion: np.ndarray, held_out: np.ndarray) -> float:

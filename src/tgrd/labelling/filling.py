@@ -35,54 +35,99 @@ def pool(found: Sequence[Detections], classes: Sequence[str]) -> Detections:
 def fuse(views: Sequence[Detections]) -> Detections:
     """One expert's detections at several scales, as one per object and class, with the mean box and score.
 
-    A view that misses the object counts as a score of 0, since chance mistakes seldom repeat.
+    Each view gives its best box. One that misses the object counts as 0, since chance mistakes seldom repeat.
     """
-    found = pool(views, views[0].classes)
+    classes = views[0].classes
+    views = [pool([view], classes) for view in views]
+    found = pool(views, classes)
+    # Pooling is a stable sort, so the same sort tells the view of each row.
+    images, scores = (np.concatenate([getattr(view, name) for view in views]) for name in ("images", "scores"))
+    view_of = np.repeat(np.arange(len(views)), [len(view.scores) for view in views])
+    view_of = view_of[np.lexsort((-scores, images))]
     boxes, scores = found.boxes.copy(), np.zeros_like(found.scores)
     for image in np.unique(found.images):
-        rows = rows_of(found, image)
-        for group in groups(found, rows, SAME_OBJECT_IOU, by_class=True):
-            best = group[: len(views)]
-            boxes[best[0]] = np.average(found.boxes[best], axis=0, weights=found.scores[best])
-            scores[best[0]] = found.scores[best].sum() / len(views)
-    return pool([replace(found, boxes=boxes, scores=scores).take(scores > 0)], found.classes)
+        for group in groups(found, rows_of(found, image), SAME_OBJECT_IOU, by_class=True):
+            best = group[np.unique(view_of[group], return_index=True)[1]]
+            boxes[group[0]] = np.average(found.boxes[best], axis=0, weights=found.scores[best])
+            scores[group[0]] = found.scores[best].sum() / len(views)
+    return pool([replace(found, boxes=boxes, scores=scores).take(scores > 0)], classes)
 
 
-def fill_plainly(data: Dataset, found: Detections, threshold: float) -> Dataset:
-    """The usual pseudo-labels: every box over one threshold that is not on a true box, once per class."""
-    kept = []
-    for image in range(len(data)):
-        rows = _candidates(data, found, image, threshold)
-        kept += [group[0] for group in groups(found, rows, MATCH_IOU, by_class=True)]
-    return _add(data, found.take(np.array(kept, dtype=np.int64)), ignore_below=0)
+def fill_plainly(
+    data: Dataset, found: Detections, threshold: float, exclusive: np.ndarray | None = None
+) -> Dataset:
+    """The usual pseudo-labels: every box over one threshold, once per class."""
+    free, covered = _candidates(data, found, threshold, _or_none(exclusive, data))
+    kept, doubtful = _once_per_class(found, free), _once_per_class(found, covered)
+    return _add(_add(data, kept, ignore=False), doubtful, ignore=True)
 
 
-def fill(data: Dataset, found: Detections, held_out: Iterable[int] = ()) -> Dataset:
+def fill(
+    data: Dataset, found: Detections, held_out: Iterable[int] = (), exclusive: np.ndarray | None = None
+) -> Dataset:
     """`found.scores` are chances. Boxes on one object compete for its class and vote on its box.
 
     The labels of the images `held_out` show how often an object is none of the classes claimed for it.
+    A box that loses, to another or to a true label, is ignored unless `exclusive` [C, C] holds the two classes.
     """
-    confusion = measure_confusion(data, found)
+    confusion, exclusive = measure_confusion(data, found), _or_none(exclusive, data)
     nothing = odds_of_nothing(data, found, confusion, np.fromiter(held_out, np.int64))
-    candidates = (_candidates(data, found, image, faintest(nothing)) for image in range(len(data)))
-    claims = contest(found, candidates, confusion).with_chances(nothing)
-    return _add(data, claims.take(claims.scores >= UNSURE), ignore_below=SURE)
+    free, covered = _candidates(data, found, faintest(nothing), exclusive)
+    claims = contest(found, free, confusion)
+    chances = claims.with_chances(nothing)
+    may_share = (claims.found.scores >= UNSURE) & ~exclusive[chances.labels, claims.winners]
+    kept = chances.take((chances.scores >= UNSURE) | may_share)
+    doubtful = _once_per_class(found, [rows[found.scores[rows] >= UNSURE] for rows in covered])
+    return _add(_add(data, kept, ignore=kept.scores < SURE), doubtful, ignore=True)
 
 
-def _candidates(data: Dataset, found: Detections, image: int, least: float) -> np.ndarray:
-    """Detections of classes that the image is not labelled for. True labels win: none lies on a true box."""
-    rows = rows_of(found, image)
-    rows = rows[(found.scores[rows] >= least) & ~data.labelled[image, found.labels[rows]]]
-    return rows[~(overlaps(found.boxes[rows], data.boxes[data.span(image)]) >= MATCH_IOU).any(axis=1)]
+def count_boxes(data: Dataset) -> np.ndarray:
+    """[C] each class's true and sure model-labelled boxes."""
+    return np.bincount(data.labels[~data.ignore], minlength=len(data.classes))
 
 
-def _add(data: Dataset, found: Detections, ignore_below: float) -> Dataset:
+def reopen_gaps(filled: Dataset, given: Dataset, classes: np.ndarray) -> Dataset:
+    """For the classes of a [C] mask, an image stays unlabelled unless it holds one of them.
+
+    A class that is background in every image would be unlearned.
+    """
+    holds = np.zeros_like(given.labelled)
+    holds[filled.owners()[~filled.ignore], filled.labels[~filled.ignore]] = True
+    return replace(filled, labelled=np.where(classes, given.labelled | holds, filled.labelled))
+
+
+def _or_none(exclusive: np.ndarray | None, data: Dataset) -> np.ndarray:
+    return np.zeros((len(data.classes),) * 2, dtype=bool) if exclusive is None else exclusive
+
+
+def _candidates(
+    data: Dataset, found: Detections, least: float, exclusive: np.ndarray
+) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Each image's detections of classes that it is not labelled for: those on no true box, and those on
+    true boxes that their class may share."""
+    free, covered = [], []
+    for image in range(len(data)):
+        rows, span = rows_of(found, image), data.span(image)
+        rows = rows[(found.scores[rows] >= least) & ~data.labelled[image, found.labels[rows]]]
+        hits = overlaps(found.boxes[rows], data.boxes[span]) >= MATCH_IOU
+        is_wrong = (hits & exclusive[np.ix_(found.labels[rows], data.labels[span])]).any(axis=1)
+        free.append(rows[~hits.any(axis=1)])
+        covered.append(rows[hits.any(axis=1) & ~is_wrong])
+    return free, covered
+
+
+def _once_per_class(found: Detections, images: Iterable[np.ndarray]) -> Detections:
+    kept = [group[0] for rows in images for group in groups(found, rows, MATCH_IOU, by_class=True)]
+    return found.take(np.array(kept, dtype=np.int64))
+
+
+def _add(data: Dataset, found: Detections, ignore: np.ndarray | bool) -> Dataset:
     owners = np.concatenate([data.owners(), found.images])
     added = {
         "boxes": found.boxes,
         "labels": found.labels.astype(np.int32),
         "areas": (found.boxes[:, 2:] - found.boxes[:, :2]).prod(axis=1),
-        "ignore": found.scores < ignore_below,
+        "ignore": np.broadcast_to(ignore, found.scores.shape),
         "scores": found.scores.astype(np.float32),
     }
     joined: dict = {name: np.concatenate([getattr(data, name), new]) for name, new in added.items()}

@@ -17,10 +17,13 @@ def is_open(model: Teacher) -> bool:
     return all(isinstance(trunk_of(part), Detector) for part, _ in parts_of(model))
 
 
+def grey_image(image_size: tuple[int, int]) -> Image.Image:
+    return Image.new("RGB", (max(image_size), min(image_size)), (114, 114, 114))
+
+
 def blank(detector: Detector) -> Batch:
-    shorter, longer = sorted(detector.spec.image_size)
-    image = Image.new("RGB", (longer, shorter), (114, 114, 114))
-    return detector.frame([image], detector.spec.image_size).batch.to(detector.device)
+    size = detector.spec.image_size
+    return detector.frame([grey_image(size)], size).batch.to(detector.device)
 
 
 @torch.no_grad()

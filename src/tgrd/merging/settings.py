@@ -33,7 +33,7 @@ class Recipe(Section):
 class Merge(Section):
     method: str = "auto"
     student: bool = False  # the carrier is a network that was asked for, and not the first model's
-    image_size: tuple[PositiveInt, PositiveInt] | None = None  # of every model; None: each one's own
+    resize: bool = False  # every model runs at `train.image_size`, and not at its own
     epochs: PositiveFloat | None = None  # replaces each recipe's `passes` and `steps`
     branch_compute: PositiveFloat = 0.6  # the most that a branch may cost, over the larger of the two models
     graft: Recipe = Recipe()

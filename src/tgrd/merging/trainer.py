@@ -23,6 +23,8 @@ from tgrd.runtime.processes import World
 from tgrd.training.curve import Curve
 from tgrd.training.fitting import run_training, seed_training
 
+_EMPTY_IMAGE = 0.25  # a branch draws an image with none of its objects this much as often
+
 
 @dataclass(eq=False)
 class Trainer:
@@ -48,9 +50,11 @@ class Trainer:
         weights: np.ndarray,
         new: Sequence[str] = (),
     ) -> None:
-        """`weights` are the images' chances, and `new` the classes whose rows have learned nothing yet."""
+        """At the student's own input size. `weights` are the images' chances, and `new` the classes whose
+        rows have learned nothing yet."""
         student, recipe = objective.student, objective.recipe
-        schedule = self.settings.schedule(recipe, self.train, student.spec.family, len(data))
+        train = self.train.model_copy(update={"image_size": student.spec.image_size})
+        schedule = self.settings.schedule(recipe, train, student.spec.family, len(data))
         batches = partial(MixedBatches, weights=weights, mosaic=recipe.mosaic)
         with ExitStack() as stack:
             stack.enter_context(_faster_rows(student, new, recipe.new_rows, recipe.head))
@@ -62,9 +66,12 @@ class Trainer:
         objective.eval()
 
 
-def chances(filled: Dataset, given: Dataset) -> np.ndarray:
+def chances(filled: Dataset, given: Dataset, favour_objects: bool = False) -> np.ndarray:
     """Each image's chance, from its filled labels. Images that are labelled alike count as one dataset."""
-    return image_weights(filled, np.unique(given.labelled, axis=0, return_inverse=True)[1].reshape(-1))
+    weights = image_weights(filled, np.unique(given.labelled, axis=0, return_inverse=True)[1].reshape(-1))
+    if favour_objects:
+        weights = weights * np.where(filled.has_instance(filled.classes), 1, _EMPTY_IMAGE)
+    return weights / weights.sum()
 
 
 class _Scaled(nn.Module):

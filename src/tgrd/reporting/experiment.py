@@ -68,7 +68,11 @@ class Experiment:
         return self.models[f"experts/{name}"]
 
     def state_keys(self, carrier: str) -> list[str]:
-        return [f"carriers/step{step}/{carrier}" for step in range(len(self.experts) + 1)]
+        return [f"carriers/step{step}/{carrier}" for step in self.steps(carrier)]
+
+    def steps(self, carrier: str) -> list[int]:
+        """The k of each state. A merge has only the first and the last."""
+        return [k for k in range(len(self.experts) + 1) if f"carriers/step{k}/{carrier}" in self.models]
 
     def states(self, carrier: str) -> list[Model]:
         """S0 to SK."""

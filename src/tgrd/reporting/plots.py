@@ -89,7 +89,7 @@ def ap_by_step(experiment: Experiment) -> bytes:
                     axes.plot(range(len(states), len(values)), values[len(states) :], "D", **line)
             if controls:
                 axes.axvspan(len(states) - 0.5, len(states) + len(controls) - 0.5, color="#f0f0f0", zorder=0)
-            ticks = [f"S{step}" for step in range(len(states))]
+            ticks = [f"S{step}" for step in experiment.steps(carrier)]
             ticks += [CONTROLS[kind].replace(" ", "\n") for kind in controls]
             axes.set_xticks(range(len(ticks)), ticks, fontsize=8)
             axes.set(

@@ -1,7 +1,7 @@
 """The paper's Tables 1 to 3 and the report's other tables, from an experiment's figures."""
 
 from collections.abc import Iterable
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 from tgrd.reporting.experiment import CONTROLS, Experiment, Model, difference
 from tgrd.reporting.table import Cell, Number, Table
@@ -22,7 +22,9 @@ def planning(experiment: Experiment) -> Table:
     ]
     note = "Lower is an easier transfer."
     for carrier, planned in experiment.plan.items():
-        if list(planned) != experiment.order(carrier):
+        if len(experiment.steps(carrier)) <= len(experiment.experts):
+            note += f" {carrier} is a merge, in which every expert teaches at once: it has no order."
+        elif list(planned) != experiment.order(carrier):
             note += f" {carrier} left its offline plan, which was {' → '.join(planned)}."
     return Table("Table 1. Operational IDTD scores, and the trajectories taken.", columns, rows, note)
 
@@ -33,7 +35,8 @@ def progressive(experiment: Experiment) -> Table:
     for carrier in experiment.carriers:
         states = experiment.states(carrier)
         subsets = [None, states[0].classes, *experiment.increments(carrier)]
-        names = ["S0", *(f"S{k} [{teacher}]" for k, teacher in enumerate(experiment.order(carrier), start=1))]
+        order = experiment.order(carrier)
+        names = ["S0", *(f"S{k} [{', '.join(order[j:k])}]" for j, k in pairwise(experiment.steps(carrier)))]
         steps = accumulate((state.steps for state in states[1:]), initial=0)
         entries = list(zip(names, states, steps, strict=True))
         entries += [

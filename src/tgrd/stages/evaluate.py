@@ -11,22 +11,23 @@ from tgrd.config.params import Params
 from tgrd.data.dataset import TRUE_LABEL, Dataset
 from tgrd.data.detections import Detections
 from tgrd.detectors.inference import detect
-from tgrd.detectors.model_file import load
+from tgrd.detectors.model_file import load_teacher
 from tgrd.evaluation.scoring import score
 from tgrd.runtime.processes import join_world
 
 _SAMPLE_BOXES = 10
 
 
-def run(params: Params, group: str) -> None:
+def run(params: Params, group: str, kind: str = "trajectory") -> None:
+    """In a project of the kind `merge`, a carrier has only its first and its last state."""
     settings = params.evaluate
     truth = Dataset.load(paths.LABELS / f"{settings.split}.npz")
     reference = "labels" if (truth.scores == TRUE_LABEL).any() else "agreement"
     shown = np.unique(np.linspace(0, len(truth) - 1, settings.samples).astype(int)).tolist()
     models = {}
     with join_world(params.runtime) as world:
-        for key in _model_keys(params, group):
-            detector = load(paths.model(key))
+        for key in _model_keys(params, group, kind == "merge"):
+            detector = load_teacher(paths.model(key))
             found = detect(
                 detector,
                 truth,
@@ -54,14 +55,14 @@ def run(params: Params, group: str) -> None:
             write_json(paths.EVALUATION / f"{group}.json", content, indent=None)
 
 
-def _model_keys(params: Params, group: str) -> list[str]:
+def _model_keys(params: Params, group: str, is_merge: bool) -> list[str]:
     """From the parameters, not from the folder, which may still hold models of earlier ones."""
     if group == "experts":
         return [f"experts/{name}" for name in params.experts]
     if group == "carriers":
-        return [
-            f"carriers/step{k}/{name}" for name in params.carriers for k in range(len(params.experts) + 1)
-        ]
+        last = len(params.experts)
+        steps = (0, last) if is_merge else range(last + 1)
+        return [f"carriers/step{k}/{name}" for name in params.carriers for k in steps]
     inner = sorted(params.control.model_fields_set) if group == "controls" else list(params.experts)
     return [f"{group}/{carrier}/{name}" for carrier in params.carriers for name in inner]
 

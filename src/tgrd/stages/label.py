@@ -1,6 +1,6 @@
 """Fill the gaps in the labels with the experts' predictions. Complete labels pass through unchanged."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,14 +14,19 @@ from tgrd.data.dataset import TRUE_LABEL, Dataset
 from tgrd.data.detections import Detections
 from tgrd.data.society import Holdings, Society
 from tgrd.labelling.calibration import calibrate
-from tgrd.labelling.filling import fill, fill_plainly, fuse, pool
+from tgrd.labelling.exclusion import exclusive_pairs
+from tgrd.labelling.filling import count_boxes, fill, fill_plainly, fuse, pool, reopen_gaps
 from tgrd.labelling.preview import write_preview
 
 
-def run(params: Params) -> None:
+def run(params: Params, *untrained: str) -> None:
+    """`untrained` names experts that do not exist yet, whose classes keep their gaps."""
     train = Dataset.load(paths.split("train"))
+    experts = {name: own for name, own in Society.load(paths.SOCIETY).experts.items() if name not in untrained}
     if params.label.method != "none" and not train.labelled.all():
-        train = _fill_training_gaps(params, train)
+        filled = _fill_training_gaps(params, experts, train)
+        is_known = np.isin(train.classes, [name for own in experts.values() for name in own])
+        train = reopen_gaps(filled, train, (count_boxes(filled) < params.label.least_boxes) | ~is_known)
         made = train.scores != TRUE_LABEL
         note(
             f"{(~made).sum()} true boxes, {(made & ~train.ignore).sum()} model-labelled, "
@@ -40,23 +45,24 @@ def run(params: Params) -> None:
                 f"The {split} split has no labels, so models are scored by their agreement with the experts."
             )
             data = replace(data, labelled=np.zeros_like(data.labelled))
-            found = pool(list(_detect(params, data).values()), data.classes)
+            found = pool(list(_detect(params, experts, data).values()), data.classes)
             data = fill_plainly(data, found, params.label.threshold)
         data.save(paths.LABELS / f"{split}.npz")
 
 
-def _fill_training_gaps(params: Params, train: Dataset) -> Dataset:
-    default = params.label.threshold
+def _fill_training_gaps(params: Params, experts: Mapping[str, list[str]], train: Dataset) -> Dataset:
+    default, exclusive = params.label.threshold, exclusive_pairs(train, params.label)
     if params.label.method == "plain":
-        return fill_plainly(train, pool(list(_detect(params, train).values()), train.classes), default)
+        found = pool(list(_detect(params, experts, train).values()), train.classes)
+        return fill_plainly(train, found, default, exclusive)
     held_out = Holdings.load(paths.HOLDINGS).calibration
     chances, thresholds = [], {}
-    for name, one in _detect(params, train, params.label.scales).items():
+    for name, one in _detect(params, experts, train, params.label.scales, held_out).items():
         calibration = calibrate(one, train, held_out, default)
         chances.append(replace(one, scores=calibration.chance(one.scores, one.labels)))
         thresholds[name] = dict(zip(one.classes, calibration.thresholds().round(3).tolist(), strict=True))
     write_json(paths.LABELS / "thresholds.json", thresholds)
-    return fill(train, pool(chances, train.classes), held_out)
+    return fill(train, pool(chances, train.classes), held_out, exclusive)
 
 
 def _renumbered(data: Dataset) -> Dataset:
@@ -65,18 +71,27 @@ def _renumbered(data: Dataset) -> Dataset:
     return replace(data, image_ids=image_ids, category_ids=tuple(range(1, len(data.classes) + 1)))
 
 
-def _detect(params: Params, data: Dataset, scales: Sequence[float] = (1.0,)) -> dict[str, Detections]:
-    """Only here is torch needed."""
+def _detect(
+    params: Params,
+    experts: Mapping[str, list[str]],
+    data: Dataset,
+    scales: Sequence[float] = (1.0,),
+    also: np.ndarray | None = None,
+) -> dict[str, Detections]:
+    """Each expert on the images that lack labels for its classes, and those of `also`. Only this needs torch."""
     from tgrd.detectors.inference import detect
-    from tgrd.detectors.model_file import load
+    from tgrd.detectors.model_file import load_teacher
     from tgrd.runtime.processes import single_world
 
     world, found = single_world(params.runtime), {}
-    for name in Society.load(paths.SOCIETY).experts:
-        expert = load(paths.model(f"experts/{name}"))
+    for name, classes in experts.items():
+        images = np.flatnonzero(~data.labelled[:, np.isin(data.classes, classes)].all(axis=1))
+        images = np.union1d(images, [0] if also is None or not len(also) else also)  # never none
+        expert, part = load_teacher(paths.model(f"experts/{name}")), data.take(images)
         views = [
-            detect(expert, data, world, label=f"labelling with {name} at {scale:g}×", scale=scale)
+            detect(expert, part, world, label=f"labelling with {name} at {scale:g}×", scale=scale)
             for scale in scales
         ]
-        found[name] = fuse(views) if len(views) > 1 else views[0]
+        one = fuse(views) if len(views) > 1 else views[0]
+        found[name] = replace(one, images=images[one.images])
     return found

@@ -14,7 +14,9 @@ def run(params: Params, carrier: str, name: str) -> None:
     society, settings = Society.load(paths.SOCIETY), params.reciprocal
     key = f"reciprocal/{carrier}/{name}"
     expert = load(paths.model(f"experts/{name}"))
-    final = load(paths.model(f"carriers/step{len(society.experts)}/{carrier}"))
+    final = expert  # unused without its term, so a join or a graft can be the carrier
+    if settings.lambda_glob:
+        final = load(paths.model(f"carriers/step{len(society.experts)}/{carrier}"))
 
     seed = seed_training(params.seed, key)
     student = expert.with_classes(extend(expert.classes, society.classes))

@@ -39,7 +39,7 @@ def _read() -> Experiment:
         idtd=read_json(paths.IDTD),
         plan=read_json(paths.PLAN),
         models=models,
-        fidelity=read_json(paths.FIDELITY),
+        fidelity=read_json(paths.FIDELITY) if paths.FIDELITY.exists() else {},  # a merge has none
         curves={key: _curve(key) for key in models},
         split=groups[0]["split"],
         reference=groups[0]["reference"],

@@ -29,7 +29,8 @@ def train_member(params: Params, key: str, member: Member, data: Dataset) -> Non
         )
         if member.weights != NO_WEIGHTS:
             detector.load_backbone(None if member.weights == HUB_WEIGHTS else Path(member.weights))
-    data = data.take(np.flatnonzero(data.labelled.all(axis=1)))
+    if (is_whole := data.labelled.all(axis=1)).any():
+        data = data.take(np.flatnonzero(is_whole))
     fit(params, key, Objective(detector), data, seed=seed, epochs=member.epochs, overrides=member.train)
 
 

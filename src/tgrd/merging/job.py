@@ -1,0 +1,144 @@
+"""What a merge method is given, and what it says of itself before it runs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from tgrd.common.errors import UserError
+from tgrd.config.method import Label
+from tgrd.data.dataset import TRUE_LABEL, Dataset
+from tgrd.detectors.base import Detector, Teacher
+from tgrd.detectors.merged.joined import Named, parts_of
+from tgrd.labelling.exclusion import exclusive_pairs
+from tgrd.labelling.filling import count_boxes
+from tgrd.merging.cost import is_open
+from tgrd.merging.settings import NEW_CLASSES, Merge, Recipe
+from tgrd.merging.trainer import Trainer
+
+
+@dataclass(frozen=True, eq=False)
+class Images:
+    """The training images, in the merged model's classes."""
+
+    given: Dataset  # with the true labels alone
+    filled: Dataset  # with the experts' boxes in the gaps
+    label: Label
+
+    @cached_property
+    def exclusive(self) -> np.ndarray:
+        return exclusive_pairs(self.given, self.label)
+
+    def leaving_to_teachers(self, classes: Sequence[str]) -> Dataset:
+        """`filled`, with the gaps of these classes open again, for teachers whose soft outputs fill them."""
+        filled, soft = self.filled, np.isin(self.filled.classes, classes)
+        kept = filled.keep_boxes((filled.scores == TRUE_LABEL) | ~soft[filled.labels])
+        return replace(kept, labelled=np.where(soft, self.given.labelled, filled.labelled))
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    models: Mapping[str, Teacher]  # the experts, in their order
+    base: Detector  # where `distil` and `learn` start: the student, or the first network that can be trained
+    settings: Merge
+    images: Images | None = None
+
+    @cached_property
+    def owners(self) -> dict[str, str]:
+        """Each of the merged model's classes, in its order, and the first expert that knows it."""
+        owners: dict[str, str] = {}
+        for expert, model in self.models.items():
+            owners |= {name: expert for name in model.classes if name not in owners}
+        return owners
+
+    @property
+    def classes(self) -> list[str]:
+        return list(self.owners)
+
+    @property
+    def data(self) -> Images:
+        if self.images is None:
+            raise UserError(f"--method {self.settings.method} trains on images. Add --data, or use join.")
+        return self.images
+
+    def own(self, expert: str) -> list[str]:
+        return [name for name, owner in self.owners.items() if owner == expert]
+
+    @property
+    def contributors(self) -> list[str]:
+        return [expert for expert in self.models if self.own(expert)]
+
+    @property
+    def host(self) -> str | None:
+        """The first expert that is more than a teacher."""
+        return next((expert for expert in self.contributors if is_open(self.models[expert])), None)
+
+    def networks(self, expert: str) -> list[Named]:
+        """An expert's networks, named only for the classes that it owns."""
+        own = set(self.own(expert))
+        return [
+            (part, [name if name in own else None for name in names])
+            for part, names in parts_of(self.models[expert])
+        ]
+
+    @cached_property
+    def boxes(self) -> dict[str, int]:
+        """Each class's true and sure model-labelled boxes in the training images."""
+        if self.images is None:
+            return dict.fromkeys(self.owners, 0)
+        return dict(zip(self.classes, count_boxes(self.images.filled).tolist(), strict=True))
+
+    def too_few(self, expert: str | None = None) -> list[str]:
+        """The classes that the images do not show: all, or one expert's."""
+        least = self.images.label.least_boxes if self.images else 1
+        return [name for name in (self.own(expert) if expert else self.classes) if self.boxes[name] < least]
+
+    @property
+    def at_risk(self) -> list[str]:
+        """What a model knows, and the images do not show."""
+        return [name for name in self.too_few() if self.owners[name] != NEW_CLASSES]
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """Enough of a training to tell how long it will take."""
+
+    recipe: Recipe
+    images: int
+    trained: Detector
+    share: float  # of that detector's compute, which is trained
+    frozen: Sequence[Detector] = ()  # these run at every step too
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    architecture: str
+    compute: float  # FLOPs, at most
+    unchanged: Sequence[str] = ()  # the experts whose predictions are kept by construction
+    trainings: Sequence[Training] = ()
+    warnings: Sequence[str] = field(default_factory=list)
+
+
+class Method(Protocol):
+    """A module with these two functions."""
+
+    def outline(self, job: Job) -> Outline:
+        """Trains nothing. Raises UserError if the method cannot do this job."""
+
+    def run(self, job: Job, trainer: Trainer) -> Teacher:
+        """The merged model, with `job.classes`."""
+
+
+def some(names: Sequence[str], most: int = 8) -> str:
+    """The first names, for a sentence."""
+    shown = ", ".join(" ".join(name.split()) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
+
+
+def architecture_of(detector: Teacher) -> str:
+    spec = detector.spec
+    return spec.architecture.backbone if spec.family == "yolo" else f"{spec.family} ({spec.architecture.backbone})"

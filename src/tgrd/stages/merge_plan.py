@@ -1,0 +1,9 @@
+"""Choose how to merge from what the images show, before anything is trained."""
+
+from tgrd.config.params import Params
+from tgrd.merging.members import load_job
+from tgrd.merging.planning import write_plan
+
+
+def run(params: Params) -> None:
+    write_plan(load_job(params, planning=True), params.train, params.runtime)
