@@ -1,30 +1,37 @@
-"""Load a model and find objects, from Python.
+"""Merge models, load one and find objects, from Python.
 
-from tgrd.api import load
+from tgrd.api import load, merge
 
-for found in load("model.safetensors").predict("photo.jpg"):
+result = merge(["cars.pt", "people.pt"], out="merged")
+for found in load(result.model).predict("photo.jpg"):
     print(found.name, found.score, found.box)
 """
 
+import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from PIL import Image, ImageOps
 
 from tgrd.common.errors import UserError
+from tgrd.common.text import read_text
 from tgrd.data.images import open_rgb, to_rgb
 from tgrd.detectors.base import Picture, Teacher
 from tgrd.detectors.yolo.folding import folded
 from tgrd.importing.any import load_teacher
+from tgrd.projects.merge import Request
+from tgrd.projects.merge_run import MergeResult, run_merge
 from tgrd.runtime.device import pick_device
 
-__all__ = ["Detection", "Model", "UserError", "load"]
+__all__ = ["Detection", "MergeResult", "Model", "UserError", "load", "merge"]
 
 _LEAST_SIDE = 32
+_Path = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -77,11 +84,71 @@ def load(
     only these. `image_size` is the longer side that images are scaled to, in place of the model's own.
     """
     chosen = pick_device(device)
-    if image_size is not None and image_size < _LEAST_SIDE:
-        raise UserError(f"The image size {image_size} is too small. Give {_LEAST_SIDE} or more.")
+    _require_size(image_size)
     size = (image_size, image_size) if image_size else None
     model = load_teacher(Path(path), names=names, aliases=aliases or {}, classes=classes, image_size=size)
     return Model(model, chosen)
+
+
+def merge(
+    models: _Path | Sequence[_Path],
+    data: _Path | Sequence[_Path] | None = None,
+    *,
+    out: _Path,
+    method: str = "auto",
+    student: _Path | None = None,
+    alias: Mapping[str, str] | None = None,
+    classes: Sequence[str] | None = None,
+    names: Mapping[Any, _Path | Sequence[str]] | None = None,
+    exclusive: Sequence[Sequence[str]] | Literal["all"] = (),
+    epochs: float | None = None,
+    image_size: int | None = None,
+    batch_size: int = 16,
+    skip_bad: bool = False,
+    no_run: bool = False,
+) -> MergeResult:
+    """`tgrd merge`, with its options by the same names. Progress goes to standard error.
+
+    `alias` maps old names to new ones, and `names` a model to its classes or to a file of them.
+    """
+    for option, value in (("epochs", epochs), ("image-size", image_size), ("batch-size", batch_size)):
+        if value is not None and not 0 < value < math.inf:
+            raise UserError(f"--{option} must be more than 0.")
+    _require_size(image_size)
+    files, network = _paths(models), None if student is None else Path(student)
+    if not files:
+        raise UserError("There is no model to merge. Name at least one.")
+    named = {}
+    for model, own in (names or {}).items():
+        if Path(model) not in (*files, network):
+            raise UserError(f"--names: {model} is not one of the models. Spell it as you did there.")
+        lines = read_text(Path(own)).splitlines() if isinstance(own, str | os.PathLike) else own
+        named[Path(model)] = [line.strip() for line in lines if line.strip()]
+    request = Request(
+        models=files,
+        data=_paths(data or ()),
+        project=Path(out),
+        method=method,
+        student=network,
+        aliases=dict(alias or {}),
+        names=named,
+        classes=classes,
+        exclusive=exclusive,
+        epochs=epochs,
+        image_size=image_size,
+        batch_size=batch_size,
+        skip_bad=skip_bad,
+    )
+    return run_merge(request, no_run)
+
+
+def _paths(given: _Path | Sequence[_Path]) -> list[Path]:
+    return [Path(given)] if isinstance(given, str | os.PathLike) else [Path(one) for one in given]
+
+
+def _require_size(image_size: int | None) -> None:
+    if image_size is not None and image_size < _LEAST_SIDE:
+        raise UserError(f"The image size {image_size} is too small. Give {_LEAST_SIDE} or more.")
 
 
 def _picture(image: object) -> Picture:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 from PIL import Image
+from tgrd.reporting.before_after import before_and_after
 
 from tests.projects.running import read, run_here, small_project
 from tgrd.cli import main
@@ -17,7 +18,6 @@ from tgrd.data.coco_writer import write_coco
 from tgrd.data.shapes import generate
 from tgrd.detectors.model_file import load
 from tgrd.readers.source import read_source
-from tgrd.reporting.before_after import before_and_after
 
 pytestmark = pytest.mark.xdist_group("projects")
 

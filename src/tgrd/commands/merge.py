@@ -13,10 +13,14 @@ def _pair(text: str) -> tuple[str, str]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("models", type=Path, nargs="+", metavar="MODEL", help="a file, a Hugging Face folder or hf:OWNER/NAME")
+    add(
+        "models", type=Path, nargs="+", metavar="MODEL", help="a file, a Hugging Face folder or hf:OWNER/NAME"
+    )
     add("--data", type=Path, nargs="+", default=[], metavar="PATH", help="datasets, or folders of images")
     add("--out", type=Path, required=True, metavar="DIR", help="a new folder for the DVC project")
-    add("--method", default="auto", metavar="NAME", help="join, graft or distil; default: auto, by the images")
+    add(
+        "--method", default="auto", metavar="NAME", help="join, graft or distil; default: auto, by the images"
+    )
     add("--student", type=Path, metavar="FILE", help="the network to distil into; default: the first model")
     add("--alias", type=_pair, action="append", default=[], metavar="OLD=NEW", help="rename a class")
     add("--classes", nargs="+", metavar="NAME", help="keep only these classes")

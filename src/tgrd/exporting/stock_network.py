@@ -74,14 +74,18 @@ def _append_above(layers: list[Any], yolo: Yolo, cut: int, places: dict[int, int
 def _detect(heads: Sequence[tuple[Yolo, list[int]]], count: int) -> Any:
     bins = {yolo._head.reg_max for yolo, _ in heads}
     strides = torch.cat([yolo._head.stride for yolo, _ in heads])
-    detect = ultralytics("nn.modules.head").Detect(count, max(bins) if len(bins) == 1 else 1, ch=[16] * len(strides))
+    detect = ultralytics("nn.modules.head").Detect(
+        count, max(bins) if len(bins) == 1 else 1, ch=[16] * len(strides)
+    )
     detect.stride, detect.cv2, detect.cv3 = strides, nn.ModuleList(), nn.ModuleList()
     for yolo, table in heads:
         own = yolo._head
         # Heads with different numbers of bins each turn their own into distances.
         decoding = [nn.Flatten(2), own.dfl] if own.reg_max != detect.reg_max else []
         detect.cv2.extend(nn.Sequential(*branch, *decoding) for branch in own.cv2)
-        detect.cv3.extend(nn.Sequential(*branch[:-1], *_widened(branch[-1], table, count)) for branch in own.cv3)
+        detect.cv3.extend(
+            nn.Sequential(*branch[:-1], *_widened(branch[-1], table, count)) for branch in own.cv3
+        )
     return detect
 
 

@@ -41,7 +41,9 @@ def fuse(views: Sequence[Detections]) -> Detections:
     views = [pool([view], classes) for view in views]
     found = pool(views, classes)
     # Pooling is a stable sort, so the same sort tells the view of each row.
-    images, scores = (np.concatenate([getattr(view, name) for view in views]) for name in ("images", "scores"))
+    images, scores = (
+        np.concatenate([getattr(view, name) for view in views]) for name in ("images", "scores")
+    )
     view_of = np.repeat(np.arange(len(views)), [len(view.scores) for view in views])
     view_of = view_of[np.lexsort((-scores, images))]
     boxes, scores = found.boxes.copy(), np.zeros_like(found.scores)

@@ -62,7 +62,9 @@ def run(job: Job, trainer: Trainer) -> Teacher:
 
 def _host(job: Job) -> str:
     if job.host is None:
-        raise UserError("A graft needs a model that is more than a teacher. Use --method distil and --student.")
+        raise UserError(
+            "A graft needs a model that is more than a teacher. Use --method distil and --student."
+        )
     return job.host
 
 
@@ -100,7 +102,9 @@ def _branch(job: Job, expert: str, trunk: Detector, trainer: Trainer) -> Branch:
     chosen = cutting.best(found)
     for one in found:
         mark = ", chosen" if one is chosen else ""
-        note(f"{key}: cut {one.branch.cut} has residual {one.residual:.3f} at compute {one.compute:.2f}{mark}")
+        note(
+            f"{key}: cut {one.branch.cut} has residual {one.residual:.3f} at compute {one.compute:.2f}{mark}"
+        )
 
     is_soft = shares_cells(resized, donor)
     data = images.leaving_to_teachers(own).with_classes(own) if is_soft else filled

@@ -141,4 +141,8 @@ def some(names: Sequence[str], most: int = 8) -> str:
 
 def architecture_of(detector: Teacher) -> str:
     spec = detector.spec
-    return spec.architecture.backbone if spec.family == "yolo" else f"{spec.family} ({spec.architecture.backbone})"
+    return (
+        spec.architecture.backbone
+        if spec.family == "yolo"
+        else f"{spec.family} ({spec.architecture.backbone})"
+    )

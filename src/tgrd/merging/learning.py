@@ -22,7 +22,7 @@ def learn(
     key: str, base: Detector, classes: Sequence[str], filled: Dataset, given: Dataset, trainer: Trainer
 ) -> Detector:
     trainer.seed_for(key)
-    student = base.with_classes(classes).requires_grad_(True)
+    student = base.with_classes(classes)
     cuts.below(student, cuts.backbone_cut(student)).requires_grad_(False)
     images = useful_images(filled, classes)
     data = filled.take(images).with_classes(classes)

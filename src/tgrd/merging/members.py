@@ -13,6 +13,7 @@ from tgrd.detectors.merged.grafted import trunk_of
 from tgrd.detectors.merged.joined import parts_of
 from tgrd.importing.any import load_teacher
 from tgrd.importing.subset import keep_classes
+from tgrd.merging.cost import is_open
 from tgrd.merging.job import Images, Job
 from tgrd.merging.settings import CARRIER, NEW_CLASSES, Merge
 
@@ -23,10 +24,13 @@ def final_key(experts: int) -> str:
     return f"carriers/step{experts}/{CARRIER}"
 
 
-def import_model(member: Member, image_size: tuple[int, int] | None) -> Teacher:
-    classes = getattr(member, "classes", None)
+def import_model(member: Member, params: Params) -> Teacher:
+    classes, size = (
+        getattr(member, "classes", None),
+        params.train.image_size if Merge.of(params).resize else None,
+    )
     model = load_teacher(
-        member.weights, names=member.names, aliases=member.aliases, classes=classes, image_size=image_size
+        member.imported, names=member.names, aliases=member.aliases, classes=classes, image_size=size
     )
     model.history = History()
     return model
@@ -37,7 +41,9 @@ def base_of(model: Teacher, source: object) -> Detector:
     network, names = parts_of(model)[0]
     trunk = trunk_of(network)
     if not isinstance(trunk, Detector):
-        raise UserError(f"{source} gives only boxes, so it cannot be trained. Give --student a YOLO or FPN model.")
+        raise UserError(
+            f"{source} gives only boxes, so it cannot be trained. Give --student a YOLO or FPN model."
+        )
     names = names[: len(trunk.classes)]
     if tuple(names) == trunk.classes and len(set(names)) == len(names):
         return trunk
@@ -46,6 +52,13 @@ def base_of(model: Teacher, source: object) -> Detector:
     trunk.spec = trunk.spec.model_copy(update={"classes": tuple(unique)})
     base = keep_classes(trunk, [name for name in unique if name in names] or unique[:1])
     return base.eval()
+
+
+def job_without_images(params: Params) -> Job:
+    models = {name: import_model(expert, params) for name, expert in params.experts.items()}
+    name = next((name for name, model in models.items() if is_open(model)), None)
+    base = models[name] if name else import_model(params.carriers[CARRIER], params)
+    return Job(models, base_of(base, name or "--student"), Merge.of(params))
 
 
 def load_job(params: Params, planning: bool = False) -> Job:

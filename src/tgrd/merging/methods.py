@@ -16,7 +16,9 @@ def require_known(method: str, has_student: bool) -> None:
     if method not in (known := ["auto", *METHODS]):
         raise UserError(f"--method: there is no {method!r}.{did_you_mean(method, known)} Use: {some(known)}.")
     if has_student and method in ("join", "graft"):
-        raise UserError(f"--student is for distil: a {method} keeps the models' own networks. Drop one of them.")
+        raise UserError(
+            f"--student is for distil: a {method} keeps the models' own networks. Drop one of them."
+        )
 
 
 def choose(job: Job) -> tuple[str, str]:

@@ -6,7 +6,10 @@ from pathlib import Path
 
 import torch
 
-from tgrd.common.files import read_json, write_json
+from tgrd.common.errors import UserError
+from tgrd.common.files import read_json, write_json, write_text
+from tgrd.common.progress import note
+from tgrd.config import paths
 from tgrd.config.training import Runtime, Train
 from tgrd.data.loading import batch_of
 from tgrd.detectors.base import Detector, Teacher
@@ -30,6 +33,7 @@ class Plan:
     architecture: str = ""
     image_size: list[int] = field(default_factory=list)
     compute: float = 0  # at most, over the first model's
+    first_flops: int = 0
     steps: int = 0
     experts: dict[str, str] = field(default_factory=dict)  # of each class
     boxes: dict[str, int] = field(default_factory=dict)  # of each class, in the training images
@@ -44,7 +48,10 @@ class Plan:
 
     @staticmethod
     def load(path: Path) -> "Plan":
-        return Plan(**read_json(path))
+        plan = Plan(**read_json(path))
+        if plan.refusal:
+            raise UserError(plan.refusal)
+        return plan
 
     def text(self, seconds: float) -> str:
         few = some([f"{name} ({self.boxes[name]})" for name in self.too_few], 12)
@@ -62,6 +69,19 @@ class Plan:
         return "\n".join([*(f"{name + ':':15}{text}" for name, text in rows.items() if text), *self.notes])
 
 
+def write_plan(job: Job, train: Train, runtime: Runtime) -> None:
+    """The time goes into the text alone, so that a busy machine does not make DVC merge again."""
+    try:
+        plan, seconds = make_plan(job, train, runtime)
+        text = plan.text(seconds)
+    except UserError as error:  # whoever loads the plan gets it
+        plan, text = Plan(refusal=str(error)), str(error)
+    for warning in plan.warnings:
+        note(f"warning: {warning}")
+    plan.save(paths.MERGE_PLAN)
+    write_text(paths.MERGE_PLAN_TEXT, text + "\n")
+
+
 def make_plan(job: Job, train: Train, runtime: Runtime) -> tuple[Plan, float]:
     """And the seconds that its training should take."""
     method, reason = choose(job)
@@ -69,14 +89,19 @@ def make_plan(job: Job, train: Train, runtime: Runtime) -> tuple[Plan, float]:
     trainings = list(outline.trainings)
     if NEW_CLASSES in job.models:
         trainings.append(learning(job.base, job.own(NEW_CLASSES), job.data.given, job.settings))
-    steps = [job.settings.schedule(one.recipe, train, one.trained.spec.family, one.images).steps for one in trainings]
+    steps = [
+        job.settings.schedule(one.recipe, train, one.trained.spec.family, one.images).steps
+        for one in trainings
+    ]
     kept = [expert for expert in outline.unchanged if expert != NEW_CLASSES]
+    unit = flops(_first_network(job))
     plan = Plan(
         method,
         reason,
         outline.architecture,
         list(job.base.spec.image_size),
-        round(outline.compute / flops(first_network(job)), 3),
+        round(outline.compute / unit, 3),
+        unit,
         sum(steps),
         job.owners,
         job.boxes,
@@ -85,10 +110,12 @@ def make_plan(job: Job, train: Train, runtime: Runtime) -> tuple[Plan, float]:
         _shared_classes(job),
         list(outline.warnings),
     )
-    return plan, sum(count * _step_seconds(one, train, runtime) for count, one in zip(steps, trainings, strict=True))
+    return plan, sum(
+        count * _step_seconds(one, train, runtime) for count, one in zip(steps, trainings, strict=True)
+    )
 
 
-def first_network(job: Job) -> Teacher:
+def _first_network(job: Job) -> Teacher:
     """What compute is counted against: the first model, or the student if that one only teaches."""
     first = next(iter(job.models.values()))
     return first if is_open(first) else job.base
@@ -120,5 +147,7 @@ def _step_seconds(training: Training, train: Train, runtime: Runtime) -> float:
             times.append(time.perf_counter() - start)
         return min(times) / _TIMED_IMAGES
 
-    passes = forward(training.trained) * (1 + (_PASSES - 1) * training.share) + sum(map(forward, training.frozen))
+    passes = forward(training.trained) * (1 + (_PASSES - 1) * training.share) + sum(
+        map(forward, training.frozen)
+    )
     return _OVERHEAD * passes * train.batch_size

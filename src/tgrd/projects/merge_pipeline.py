@@ -18,9 +18,21 @@ def merge_pipeline(params: Params, for_ultralytics: bool, all_detectors: bool) -
     stages = _stages("pipeline.yaml") | _stages("merge_stages.yaml")
     names, metrics = ["join"], ["merge.json"]
     is_learning = NEW_CLASSES in params.experts
-    imported = ", ".join(paths.model(f"experts/{name}").as_posix() for name in params.experts if name != NEW_CLASSES)
+    imported = ", ".join(
+        paths.model(f"experts/{name}").as_posix() for name in params.experts if name != NEW_CLASSES
+    )
     if params.datasets:
-        names = ["dataset", "partition", "expert", "carrier", "label", "merge_plan", "merge", "check", "evaluate"]
+        names = [
+            "dataset",
+            "partition",
+            "expert",
+            "carrier",
+            "label",
+            "merge_plan",
+            "merge",
+            "check",
+            "evaluate",
+        ]
         stages["evaluate"] = stages["evaluate"].replace("evaluate ${key}", "evaluate ${key} merge")
         stages["report"] = stages["report"].replace(" reports/fidelity.json,", "")
         if is_learning:  # the plan comes before any training, so labelling cannot wait for that expert

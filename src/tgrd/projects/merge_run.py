@@ -59,7 +59,9 @@ def run_merge(request: Request, no_run: bool) -> MergeResult:
 
 def _plan(project: Path, has_images: bool) -> tuple[Plan, str]:
     if has_images:
-        return Plan.load(project / paths.MERGE_PLAN), (project / paths.MERGE_PLAN_TEXT).read_text("utf-8").strip()
+        return Plan.load(project / paths.MERGE_PLAN), (project / paths.MERGE_PLAN_TEXT).read_text(
+            "utf-8"
+        ).strip()
     params = load_params(project / "params.yaml")
     plan, seconds = make_plan(job_without_images(params), params.train, params.runtime)
     return plan, plan.text(seconds)
@@ -68,7 +70,10 @@ def _plan(project: Path, has_images: bool) -> tuple[Plan, str]:
 def _repro(project: Path, targets: list[str], command: str) -> None:
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     done = subprocess.run(
-        [sys.executable, "-m", "dvc", "repro", *targets], cwd=project, env=os.environ | {"PATH": path}, stdout=2
+        [sys.executable, "-m", "dvc", "repro", *targets],
+        cwd=project,
+        env=os.environ | {"PATH": path},
+        stdout=2,
     )
     if done.returncode:
         raise UserError(

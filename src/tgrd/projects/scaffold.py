@@ -37,7 +37,7 @@ def _is_unpacked_zip(path: Path) -> bool:
     return path.name.startswith(SCRATCH_PREFIX) and path.suffix == ".tmp"
 
 
-def write_project(folder: Path, params: str) -> None:
+def write_project(folder: Path, params: str, pipeline: str | None = None) -> None:
     """The project gets its own copy of the code: DVC tracks it, and upgrading tgrd invalidates no run."""
     require_empty(folder)
     existed = folder.exists()
@@ -51,12 +51,22 @@ def write_project(folder: Path, params: str) -> None:
         for name, template in {**TEMPLATES, "README.md": "readme.txt"}.items():
             write_text(folder / name, (_PACKAGE / "projects/template" / template).read_text(encoding="utf-8"))
         write_text(folder / "params.yaml", params)
+        if pipeline:  # a merge's
+            write_text(folder / "dvc.yaml", pipeline)
+            write_text(
+                folder / "README.md", (_PACKAGE / "projects/template/merge_readme.txt").read_text("utf-8")
+            )
         _commit(folder)
     except BaseException:
-        shutil.rmtree(folder, ignore_errors=True)  # it held nothing of the user's
-        if existed:
-            folder.mkdir(exist_ok=True)
+        remove_project(folder, keep_folder=existed)
         raise
+
+
+def remove_project(folder: Path, keep_folder: bool) -> None:
+    """For one that was just written, and so holds nothing of the user's."""
+    shutil.rmtree(folder, ignore_errors=True)
+    if keep_folder:
+        folder.mkdir(exist_ok=True)
 
 
 def _commit(folder: Path) -> None:

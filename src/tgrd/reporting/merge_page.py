@@ -50,7 +50,9 @@ def _pairs(names: list[str], images: Dataset, before: Detections, after: Detecti
     chosen: dict[int, str] = {}
     for name in names:
         for found in (before, after):
-            rows = np.flatnonzero((found.labels == found.classes.index(name)) & (found.scores >= _LEAST_SCORE))
+            rows = np.flatnonzero(
+                (found.labels == found.classes.index(name)) & (found.scores >= _LEAST_SCORE)
+            )
             if len(rows) and len(chosen) < _PICTURES:
                 chosen.setdefault(int(found.images[rows[found.scores[rows].argmax()]]), name)
                 break
@@ -63,7 +65,9 @@ def _pairs(names: list[str], images: Dataset, before: Detections, after: Detecti
 
 def _picture(images: Dataset, image: int, found: Detections, when: str) -> str:
     scale = _SIDE / images.sizes[image].max()
-    picture = open_rgb(images.path(image)).resize(tuple((images.sizes[image] * scale).round().astype(int).clip(1)))
+    picture = open_rgb(images.path(image)).resize(
+        tuple((images.sizes[image] * scale).round().astype(int).clip(1))
+    )
     own = found.take(np.flatnonzero((found.images == image) & (found.scores >= _LEAST_SCORE))[:_MOST_BOXES])
     drawn = draw(picture, own.boxes * scale, [own.classes[label] for label in own.labels], own.scores)
     data = base64.b64encode(encode(drawn, "JPEG", quality=80)).decode()

@@ -66,7 +66,9 @@ def findings(result: Mapping[str, Any]) -> list[str]:
 
     sentences = {
         "unchanged": lambda: "unchanged by construction.",
-        "AP": lambda: f"checked against labels: {mean('AP', 'before')} AP before, {mean('AP', 'after')} after.",
+        "AP": lambda: (
+            f"checked against labels: {mean('AP', 'before')} AP before, {mean('AP', 'after')} after."
+        ),
         "new": lambda: f"learned from labels alone: {mean('new', 'after')} AP.",
         "agreement": lambda: (
             f"checked by agreement: {mean('agreement', 'after')}. "
@@ -104,7 +106,9 @@ def _plain(table: Table) -> list[str]:
     rows += [[_cell(cell) for cell in row] for row in table.rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
-        "  ".join(f"{cell:{align}{width}}" for cell, align, width in zip(row, "<<<>>>>>", widths, strict=True))
+        "  ".join(
+            f"{cell:{align}{width}}" for cell, align, width in zip(row, "<<<>>>>>", widths, strict=True)
+        )
         for row in rows
     ]
 

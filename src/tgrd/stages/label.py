@@ -22,7 +22,9 @@ from tgrd.labelling.preview import write_preview
 def run(params: Params, *untrained: str) -> None:
     """`untrained` names experts that do not exist yet, whose classes keep their gaps."""
     train = Dataset.load(paths.split("train"))
-    experts = {name: own for name, own in Society.load(paths.SOCIETY).experts.items() if name not in untrained}
+    experts = {
+        name: own for name, own in Society.load(paths.SOCIETY).experts.items() if name not in untrained
+    }
     if params.label.method != "none" and not train.labelled.all():
         filled = _fill_training_gaps(params, experts, train)
         is_known = np.isin(train.classes, [name for own in experts.values() for name in own])

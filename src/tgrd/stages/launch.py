@@ -16,7 +16,7 @@ from tgrd.common.errors import UserError
 from tgrd.config.params import load_params
 from tgrd.config.training import Runtime
 
-_PARALLEL = ("expert", "carrier", "progressive", "control", "reciprocal", "evaluate")
+_PARALLEL = ("expert", "carrier", "progressive", "control", "reciprocal", "evaluate", "merge_member", "merge")
 
 
 def main(argv: Sequence[str]) -> int:

@@ -8,7 +8,7 @@ from tgrd.data.dataset import Dataset
 from tgrd.detectors import model_file
 from tgrd.detectors.base import History, Teacher
 from tgrd.merging.learning import learn
-from tgrd.merging.members import BASE, base_of, import_model, merge_size
+from tgrd.merging.members import BASE, base_of, import_model
 from tgrd.merging.settings import NEW_CLASSES, Merge
 from tgrd.merging.trainer import Trainer
 from tgrd.runtime.processes import join_world
@@ -21,7 +21,7 @@ def run(params: Params, section: str, name: str) -> None:
         _learn_new_classes(params)
     elif os.environ.get("RANK", "0") == "0":
         member = getattr(params, section)[name]
-        model: Teacher = import_model(member, merge_size(params))
+        model: Teacher = import_model(member, params)
         if section == "carriers":
             model = base_of(model, member.weights)
         write_outputs(BASE if section == "carriers" else f"experts/{name}", model, Curve())
