@@ -1,4 +1,4 @@
-LONGEST = ["whole", "small", "nodes", "projects"]  # groups of tests that take minutes
+LONGEST = ["whole", "small", "merges", "nodes", "projects"]  # groups of tests that take minutes
 
 
 def pytest_collection_modifyitems(items):

@@ -50,11 +50,11 @@ print(json.dumps(list(zip(names, found["scores"].tolist(), found["boxes"].tolist
 """
 
 
-def run_onnx(detector, folder):
+def run_onnx(detector, folder, images=IMAGES):
     write_onnx(detector, folder / "model.onnx")
-    for index, image in enumerate(IMAGES):
+    for index, image in enumerate(images):
         image.save(folder / f"{index}.png")
-    lines = run_without_tgrd(_ONNX, folder, *(f"{index}.png" for index in range(len(IMAGES)))).splitlines()
+    lines = run_without_tgrd(_ONNX, folder, *(f"{index}.png" for index in range(len(images)))).splitlines()
     return [json.loads(line) for line in lines]
 
 

@@ -121,10 +121,11 @@ def lively_detector(family, image_size=(96, 160), **architecture):
     return enliven(detector, lambda: detector.predict(detector.features(batch), batch))
 
 
-def detections(detector, image):
+def detections(detector, image, most=100):
     """Rows of name, score and box, through the public API."""
     return [
-        (one.name, one.score, one.box) for one in Model(detector, torch.device("cpu")).predict(image, 0.05)
+        (one.name, one.score, one.box)
+        for one in Model(detector, torch.device("cpu")).predict(image, 0.05, most)
     ]
 
 

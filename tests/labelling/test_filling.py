@@ -1,11 +1,15 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 from torchvision.ops import box_iou
 
 from tests.made_up import contents, dataset_of, detections_of
+from tgrd.config.method import Label
 from tgrd.data.dataset import TRUE_LABEL
 from tgrd.labelling.calibration import calibrate, overlaps
+from tgrd.labelling.exclusion import exclusive_pairs
 from tgrd.labelling.filling import fill, fill_plainly, fuse, pool
 
 CLASSES = ["cat", "dog", "fox"]
@@ -18,11 +22,52 @@ def test_overlaps_equal_torchvisions():
     np.testing.assert_allclose(overlaps(corners[:5], corners[5:]), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("method", [fill, lambda data, found: fill_plainly(data, found, 0.4)])
+ALL_EXCLUSIVE = ~np.eye(3, dtype=bool)
+BOTH_WAYS = pytest.mark.parametrize("method", [fill, partial(fill_plainly, threshold=0.4)])
+
+
+@BOTH_WAYS
+def test_a_prediction_on_a_true_box_of_another_class_is_not_background(method):
+    data = dataset_of(CLASSES, [[("cat", LEFT)]], labelled=[["cat"]])
+    filled = method(data, detections_of(CLASSES, [(0, "dog", 0.9, LEFT)]))
+    assert contents(filled) == {"0.png": [("cat", LEFT), ("dog", LEFT)]}
+    assert filled.ignore.tolist() == [False, True]
+
+
+@pytest.mark.parametrize(("exclusive", "ignored"), [(None, [False, True]), (ALL_EXCLUSIVE, [False])])
+def test_a_class_that_loses_an_object_is_background_only_if_the_two_exclude_each_other(exclusive, ignored):
+    found = detections_of(CLASSES, [(0, "cat", 0.99, LEFT), (0, "dog", 0.7, LEFT)])
+    assert fill(dataset_of(CLASSES, [[]], labelled=[[]]), found, (), exclusive).ignore.tolist() == ignored
+
+
+def test_labels_show_which_classes_exclude_each_other_and_the_user_adds_more():
+    classes = ["person", "vest", "dog", "car"]
+    data = dataset_of(
+        classes, [[("person", LEFT), ("vest", LEFT), ("dog", RIGHT)]] * 20, labelled=[classes[:3]] * 20
+    )
+    assert np.argwhere(np.triu(exclusive_pairs(data, Label()))).tolist() == [[0, 2], [1, 2]]
+    declared = exclusive_pairs(data, Label(least_boxes=21, exclusive=[["car", "dog"]]))
+    assert np.argwhere(declared).tolist() == [[2, 3], [3, 2]]
+
+
+def test_a_faint_claim_never_becomes_sure():
+    """The dog expert calls every fox a dog, which says nothing for a fox that nobody is sure of."""
+    data = dataset_of(CLASSES, [[("fox", LEFT)]] * 50 + [[]], labelled=[["fox"]] * 50 + [["cat"]])
+    rows = [(image, "dog", 0.8, LEFT) for image in range(51)] + [(50, "fox", 0.11, LEFT)]
+    filled = fill(data, detections_of(CLASSES, rows))
+    assert contents(filled.keep_boxes(~filled.ignore))["50.png"] == [("dog", pytest.approx(LEFT))]
+
+
+def test_a_view_votes_once():
+    views = [[(0, "dog", 0.9, LEFT), (0, "dog", 0.8, [1, 0, 20, 20])], *[[(1, "cat", 0.1, LEFT)]] * 2]
+    assert fuse([detections_of(CLASSES, rows) for rows in views]).scores[0] == pytest.approx(0.3)
+
+
+@BOTH_WAYS
 def test_true_labels_win_and_new_boxes_are_marked(method):
     data = dataset_of(CLASSES, [[("cat", LEFT)], []], labelled=[["cat"], ["cat"]])
     rows = [(0, "dog", 0.99, LEFT), (0, "cat", 0.95, BELOW), (0, "dog", 0.9, RIGHT), (0, "dog", 0.8, RIGHT)]
-    filled = method(data, detections_of(CLASSES, rows))
+    filled = method(data, detections_of(CLASSES, rows), exclusive=ALL_EXCLUSIVE)
     assert contents(filled) == {"0.png": [("cat", LEFT), ("dog", pytest.approx(RIGHT))], "1.png": []}
     assert filled.scores.tolist() == pytest.approx([TRUE_LABEL, 0.9])
     assert filled.labelled.all() and not filled.ignore.any()

@@ -54,10 +54,14 @@ def small_project(folder, changes=None, **options):
     return folder
 
 
-def stages_of(project):
-    """DVC's own reading of dvc.yaml, in an order in which the stages can run."""
+def stages_of(project, target=None):
+    """DVC's own reading of dvc.yaml, in an order in which the stages can run: all, or those up to `target`."""
     with Repo(str(project)) as repo:
-        return list(reversed(list(networkx.topological_sort(repo.index.graph))))
+        graph = repo.index.graph
+        if target:
+            (last,) = (stage for stage in graph if stage.name == target)
+            graph = graph.subgraph({last, *networkx.descendants(graph, last)})
+        return list(reversed(list(networkx.topological_sort(graph))))
 
 
 def run_stage(stage, params):

@@ -8,15 +8,16 @@ from pathlib import Path
 
 import pytest
 from PIL import Image
-from tgrd.reporting.before_after import before_and_after
 
-from tests.projects.running import read, run_here, small_project
+from tests.importing.cases import draw_dataset, run_without_tgrd
+from tests.merging.made_up import lively
+from tests.projects.running import read, run_here, shell, small_project
 from tgrd.cli import main
 from tgrd.config.params import load_params
 from tgrd.config.society import Generated
 from tgrd.data.coco_writer import write_coco
 from tgrd.data.shapes import generate
-from tgrd.detectors.model_file import load
+from tgrd.exporting.to_ultralytics import write_ultralytics
 from tgrd.readers.source import read_source
 
 pytestmark = pytest.mark.xdist_group("projects")
@@ -110,46 +111,28 @@ def test_the_next_round_starts_from_the_reciprocal_detectors(finished, tmp_path)
     assert second["carriers"]["retinanet"]["initial"]["AP"] == first["carriers"]["retinanet"]["final"]["AP"]
 
 
-def test_merge_runs_dvc_and_ends_with_each_class_before_and_after(finished, experts, tmp_path, capsys):
-    first, second = (load(path).classes for path in experts)
-    data = [
-        labelled_for(finished, first, tmp_path / "a b", slice(0, None, 2)),
-        labelled_for(finished, second, tmp_path / "c", slice(1, None, 2)),
-    ]
-    options = ["--epochs", 1, "--batch-size", 4, "--alias", f"{second[-1]}=50% & <b>"]
-    assert tgrd("merge", *experts, "--data", *data, "--out", tmp_path / "out", *options) == 0
-    *table, _, last = capsys.readouterr().out.splitlines()
-    merged = load(Path(last.removeprefix("Merged model: ")))
-    assert merged.classes == (*first, "50% & <b>")
-    assert [line.split("  ")[0] for line in table] == ["class", *merged.classes, "mean"]
-    assert (tmp_path / "out/data/labels/preview.jpg").exists()
-
-
-def test_merge_with_no_labels_reports_agreement(finished, experts, tmp_path):
-    images = shutil.copytree(finished / "data/generated/main/train", tmp_path / "photos")
-    assert (
-        tgrd("merge", *experts, "--data", images, "--out", tmp_path / "out", "--epochs", 1, "--no-run") == 0
-    )
-    params = tmp_path / "out/params.yaml"
-    params.write_text(
-        params.read_text().replace("threshold: 0.4", "threshold: 0.1")
-    )  # the experts are unsure
-    summary = read(run_here(tmp_path / "out"))
-    assert summary["reference"] == "agreement"
-    assert (
-        "agreement" in summary["carriers"]["merged"]["final"]
-        and "AP" not in summary["carriers"]["merged"]["final"]
-    )
-
-
-def test_merge_adds_classes_that_no_model_knows(finished, experts, tmp_path):
+def test_the_first_releases_merge_guide_works_line_by_line(finished, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
     everything = read_source(finished / "data/generated/main").classes
-    data = labelled_for(finished, everything[4:], tmp_path / "new", slice(None))
-    assert (
-        tgrd("merge", experts[0], "--data", data, "--out", tmp_path / "out", "--epochs", 1, "--no-run") == 0
-    )
-    merged = load(run_here(tmp_path / "out") / "models/carriers/step2/merged.safetensors")
-    assert merged.classes == (*load(experts[0]).classes, *everything[4:])
+    halves = {"a": everything[:2], "b": everything[2:5]}
+    for start, (name, classes) in enumerate(halves.items()):
+        write_ultralytics(lively("yolov8n", classes, (64, 64)), Path(f"{name}.pt"))
+        labelled_for(finished, classes, Path(name), slice(start, None, 2))
+        assert tgrd("check", name) == 0
+    capsys.readouterr()
+    options = ["--epochs", 1, "--batch-size", 4, "--alias", f"{everything[4]}=50% & <b>"]
+    assert tgrd("merge", "a.pt", "b.pt", "--data", "a", "b", "--out", "my project", *options) == 0
+    shown = capsys.readouterr()
+    assert shown.out.splitlines()[-1] == "Merged model: my project/merged.safetensors"
+    assert "Time expected" in shown.err and Path("my project/data/labels/preview.jpg").exists()
+    final = "my project/models/carriers/step2/merged.safetensors"
+    assert tgrd("export", final, "--format", "ultralytics", "--out", "merged.pt") == 0
+    assert "Running stage" not in shell("my project", "dvc repro evaluate@experts evaluate@carriers")
+    yaml = draw_dataset(tmp_path / "all", count=4)
+    names = [*everything[:4], "50% & <b>"]
+    yaml.write_text(f"train: images\nval: images\nnames: {names}\n")
+    script = "from ultralytics import YOLO; print(YOLO('merged.pt').val(data=sys.argv[1], plots=False).names)"
+    assert str(dict(enumerate(names))) in run_without_tgrd(script, tmp_path, yaml)
 
 
 @pytest.mark.parametrize(
@@ -159,6 +142,8 @@ def test_merge_adds_classes_that_no_model_knows(finished, experts, tmp_path):
         (["--alias", "sofa=couch"], "--alias: no model or dataset has the class 'sofa'"),
         (["--classes", "red disk"], "Did you mean 'red disc'"),
         (["--epochs", "0"], "--epochs must be more than 0"),
+        (["--method", "distill"], "Did you mean 'distil'"),
+        (["--exclusive", "sofa"], "--exclusive: no model or dataset has the class 'sofa'"),
     ],
 )
 def test_merge_refuses_before_any_work(experts, tmp_path, capsys, more, message):
@@ -167,21 +152,6 @@ def test_merge_refuses_before_any_work(experts, tmp_path, capsys, more, message)
     assert tgrd("merge", *experts, *more, "--data", tmp_path / "photos", "--out", tmp_path / "out") == 1
     assert message in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
-
-
-def test_the_closing_table_takes_each_classs_best_expert():
-    def model(**per_class):
-        return {"classes": [*per_class, "rare"], "metrics": {"per_class": per_class}}
-
-    experts = {"experts/a": model(cat=50, dog=10), "experts/b": model(dog=30)}
-    lines = before_and_after(experts, model(cat=48, dog=36), "agreement").splitlines()
-    assert [line.split() for line in lines[1:5]] == [
-        ["cat", "a", "50.0", "48.0", "-2.0"],
-        ["dog", "b", "30.0", "36.0", "+6.0"],
-        ["rare", "a", "absent", "absent"],
-        ["mean", "40.0", "42.0", "+2.0"],
-    ]
-    assert "agreement before" in lines[0]
 
 
 def test_light_commands_and_stages_do_not_import_torch(finished, tmp_path):

@@ -52,7 +52,8 @@ def run(args: argparse.Namespace) -> None:
 
     options = {name: value for name, value in vars(args).items() if name != "run"}
     options |= {"alias": dict(args.alias), "names": dict(args.names)}
-    result = merge(**options | {"exclusive": "all" if [] in args.exclusive else args.exclusive})
+    options["exclusive"] = "all" if [] in args.exclusive else args.exclusive
+    result = merge(**options)
     if args.no_run:
         print(f"{result.plan}\n\nWrote the project. Run it with:\n  {result.command}")
     else:

@@ -90,7 +90,7 @@ def _letterboxed(pixels: Tensor, multiple: int) -> tuple[Batch, Tensor]:
 def _fitted(pixels: Tensor, image_size: tuple[int, int]) -> Tensor:
     sides = torch._shape_as_tensor(pixels)[2:].float()
     scale = torch.minimum(min(image_size) / sides.min(), max(image_size) / sides.max())
-    size = (sides * scale).round().clamp(min=1).long()
+    size: Any = (sides * scale).round().clamp(min=1).long()
     return functional.interpolate(pixels, [size[0], size[1]], mode="bilinear").round()
 
 

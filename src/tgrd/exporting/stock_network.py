@@ -1,4 +1,4 @@
-"""A join or a graft of YOLOs as one network of Ultralytics' own layers, with one head over all their levels."""
+"""A join or a graft of YOLOs as one network of Ultralytics' own layers, with one head over all levels."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -70,7 +70,7 @@ def fill(
     """`found.scores` are chances. Boxes on one object compete for its class and vote on its box.
 
     The labels of the images `held_out` show how often an object is none of the classes claimed for it.
-    A box that loses, to another or to a true label, is ignored unless `exclusive` [C, C] holds the two classes.
+    A box that loses, to another or to a true label, is ignored unless `exclusive` [C, C] holds the pair.
     """
     confusion, exclusive = measure_confusion(data, found), _or_none(exclusive, data)
     nothing = odds_of_nothing(data, found, confusion, np.fromiter(held_out, np.int64))

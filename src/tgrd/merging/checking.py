@@ -61,7 +61,7 @@ def check_classes(
 
 
 def _as_labels(images: Dataset, found: Detections, threshold: float) -> Dataset:
-    """Sure boxes are objects. Doubtful ones count neither way, as they are no mistake of a faithful student."""
+    """Sure boxes are objects. Doubtful ones count neither way, as a faithful student repeats them."""
     bare = replace(images.keep_boxes(np.zeros_like(images.ignore)), labelled=np.zeros_like(images.labelled))
     labelled = fill_plainly(bare, found, min(UNSURE, threshold))
     return replace(labelled, ignore=labelled.scores < threshold)

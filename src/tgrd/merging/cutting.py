@@ -47,7 +47,7 @@ def best(candidates: Sequence[Candidate]) -> Candidate:
 
 @torch.no_grad()
 def candidates(trunk: Detector, donor: Detector, images: Dataset, budget: float) -> list[Candidate]:
-    """A fitted branch for each cut within the budget, and for the cheapest in any case. `images` are shuffled."""
+    """A fitted branch for each cut within the budget, and always the cheapest. `images` are shuffled."""
     scored = max(1, min(_SCORE_IMAGES, len(images) // 5))
     order = torch.arange(len(images)).numpy()
     fit, held_out = (
@@ -66,7 +66,7 @@ def candidates(trunk: Detector, donor: Detector, images: Dataset, budget: float)
 
     needed = sorted({one for cut in affordable for one in cuts.read_across(donor, cut)})
     fits = _fit(trunk, donor, [link for one in needed for link in links[one]], fit)
-    found = []
+    found: list[tuple[Branch, float]] = []
     for cut in affordable:
         chosen = [min(links[one], key=lambda link: fits[link][2]) for one in cuts.read_across(donor, cut)]
         branch = _branch(donor, cut, chosen)
@@ -120,7 +120,7 @@ def _fit(
         for link in links:
             x, y = _cells(link.adaptor()[1:](ours[link.tap])), _cells(theirs[link.into])
             moments = (x.new_tensor(len(x)), x.sum(0), y.sum(0), x.T @ x, x.T @ y, y.square().sum())
-            so_far = sums.get(link, [0] * len(moments))
+            so_far = sums.get(link, [torch.zeros(())] * len(moments))
             sums[link] = [total + one.cpu().double() for total, one in zip(so_far, moments, strict=True)]
     fits = {}
     for link, (count, *totals) in sums.items():

@@ -15,7 +15,7 @@ def folded_norms(model: nn.Module) -> Iterator[None]:
         one for one in model.modules() if type(one).__name__ in ("Conv", "DWConv") and hasattr(one, "bn")
     ]
     for block in blocks:
-        block.forward = partial(_forward, block)  # type: ignore[method-assign]
+        block.forward = partial(_forward, block)
     try:
         yield
     finally:

@@ -13,7 +13,7 @@ from tgrd.data.loading import Sample, collate, fitted_size
 from tgrd.training.augment import FILL, visible
 from tgrd.training.batches import TrainingBatches
 
-_RARE = 0.05  # a class in a smaller share of its dataset's images has them drawn more often
+_RARE = 0.3  # a class in a smaller share of its dataset's images has them drawn more often
 _MOST_REPEATS = 4
 
 

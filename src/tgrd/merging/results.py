@@ -17,6 +17,8 @@ def write_results(
     model_file.save(merged, paths.MERGED)
     if fits_ultralytics(merged):
         write_ultralytics(merged, paths.MERGED_FOR_ULTRALYTICS)
+    else:  # of an earlier run, with another method
+        paths.MERGED_FOR_ULTRALYTICS.unlink(missing_ok=True)
     result = {
         "method": plan.method,
         "reason": plan.reason,

@@ -81,7 +81,7 @@ class SoftTargets:
 
 
 def _box_loss(regression: Tensor, wanted: Tensor, grid: Grid, cells: Tensor) -> Tensor:
-    """[P] the divergence between each side's distributions, or GIoU where the two heads have none in common."""
+    """[P] the divergence between each side's distributions, or GIoU where the heads' bins differ."""
     if regression.shape == wanted.shape and wanted.shape[-1] > 4:
         own, other = (one.unflatten(-1, (4, -1)).log_softmax(-1) for one in (regression, wanted))
         return (other.exp() * (other - own)).sum(-1).mean(-1)

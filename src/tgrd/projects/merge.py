@@ -127,7 +127,7 @@ def _datasets(request: Request) -> tuple[dict[str, dict[str, Any]], list[str]]:
 def _experts(
     request: Request, models: Mapping[Path, Teacher], labelled: list[str]
 ) -> dict[str, dict[str, Any]]:
-    """The models; the student, for labelled classes that it alone knows; and one for those that none knows."""
+    """The models; the student, for labelled classes that only it knows; one for those that none knows."""
     files, experts = [*request.models, *filter(None, [request.student])], {}
     for number, (name, path) in enumerate(zip(_short_names(files), files, strict=True)):
         classes = _wanted(models[path].classes, request)

@@ -9,12 +9,15 @@ from tgrd.config.params import Params
 from tgrd.merging.settings import NEW_CLASSES
 
 _TEMPLATES = Path(__file__).parent / "template"
-_PACKAGES = "merging method labelling training importing detectors runtime data config common".split()  # noqa: SIM905
+_PACKAGES = (
+    ("merging", "method", "labelling", "training", "importing"),
+    ("detectors", "runtime", "data", "config", "common"),
+)
 _PAPERS_STAGES = ("idtd", "plan", "control", "reciprocal", "report")
 
 
 def merge_pipeline(params: Params, for_ultralytics: bool, all_detectors: bool) -> str:
-    """`for_ultralytics`: the merge gives merged.pt too. `all_detectors`: the paper's stages can run as well."""
+    """`for_ultralytics`: there is a merged.pt. `all_detectors`: the paper's stages can run as well."""
     stages = _stages("pipeline.yaml") | _stages("merge_stages.yaml")
     names, metrics = ["join"], ["merge.json"]
     is_learning = NEW_CLASSES in params.experts
@@ -43,9 +46,9 @@ def merge_pipeline(params: Params, for_ultralytics: bool, all_detectors: bool) -
             metrics.append(paths.SUMMARY.as_posix())
         else:
             stages["evaluate"] = re.sub(r" +(controls|reciprocal): .*\n", "", stages["evaluate"])
-    packages = [f"src/tgrd/{name}" for name in _PACKAGES]
+    packages = (", ".join(f"src/tgrd/{name}" for name in line) for line in _PACKAGES)
     values = {
-        "CODE": ",".join(f"\n{' ' * 11}{', '.join(packages[start : start + 5])}" for start in (0, 5)),
+        "CODE": ",".join(f"\n{' ' * 11}{line}" for line in packages),
         "IMPORTED": imported if is_learning else "models/experts",
         "LEARN_PARAMS": ", merge.learn, merge.epochs, train, seed" * is_learning,
         "LEARN_DEPS": ", data/partition" * is_learning,

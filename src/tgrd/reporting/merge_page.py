@@ -17,7 +17,8 @@ from tgrd.reporting.style import CSS
 
 _PICTURES, _SIDE, _LEAST_SCORE, _MOST_BOXES = 8, 480, 0.3, 12
 _CSS = """\
-.pairs { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(30rem, 100%), 1fr)); gap: 0 1.2rem; }
+.pairs { display: grid; gap: 0 1.2rem;
+  grid-template-columns: repeat(auto-fill, minmax(min(30rem, 100%), 1fr)); }
 .pair { display: grid; grid-template-columns: 1fr 1fr; gap: .3rem; }
 .pair img { width: 100%; }
 """
@@ -32,14 +33,16 @@ def merge_page(result: Mapping[str, Any], seen: Seen | None = None) -> str:
     points = "".join(f"<li>{escape(line)}</li>" for line in merge_summary.findings(result))
     how = f"{result['architecture']}. The method is {result['method']}, since {result['reason']}."
     pictures = _pairs(names, *seen) if seen else ""
-    caption = f"Held-out images: the experts' boxes on the left, the merged model's on the right, from {_LEAST_SCORE}."
+    caption = f"Held-out images, with the boxes that score {_LEAST_SCORE} or more. "
+    caption += "Left: the experts. Right: the merged model."
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
-        f"<title>Merged detector</title>\n<style>\n{CSS}{_CSS}</style></head>\n<body><h1>Merged detector</h1>\n"
+        f"<title>Merged detector</title>\n<style>\n{CSS}{_CSS}</style></head>\n"
+        "<body><h1>Merged detector</h1>\n"
         f"<div class='verdict {tone}'><strong>{escape(merge_summary.headline(result))}</strong>"
         f"<ul>{points}</ul><p class=note>Networks: {escape(how)}</p></div>\n"
-        f"<h2>Before and after</h2><p class=note>{caption if pictures else 'There is no image with a box to show.'}"
+        f"<h2>Before and after</h2><p class=note>{caption if pictures else 'There is no box to show.'}"
         f"</p><div class=pairs>{pictures}</div>\n"
         f"<h2>Classes</h2>{merge_summary.class_table(result, names).html()}\n</body></html>\n"
     )

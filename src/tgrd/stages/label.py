@@ -80,7 +80,7 @@ def _detect(
     scales: Sequence[float] = (1.0,),
     also: np.ndarray | None = None,
 ) -> dict[str, Detections]:
-    """Each expert on the images that lack labels for its classes, and those of `also`. Only this needs torch."""
+    """Each expert on the images that lack labels for its classes, and on `also`. Only this needs torch."""
     from tgrd.detectors.inference import detect
     from tgrd.detectors.model_file import load_teacher
     from tgrd.runtime.processes import single_world

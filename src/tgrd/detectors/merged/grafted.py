@@ -54,7 +54,7 @@ class Branch(nn.Module):
 
 
 class Grafted(Teacher):
-    """Its classes are the trunk's, then each branch's. It is always a part of a `Joined`, which names them."""
+    """Its classes are the trunk's, then each branch's. It is a part of a `Joined`, which names them."""
 
     def __init__(self, spec: Spec, trunk: Detector | None = None, branches: Sequence[Branch] = ()) -> None:
         super().__init__(spec)

@@ -1,0 +1,81 @@
+"""Untrained models that find many things, images for them, and merge projects that run in this process."""
+
+import contextlib
+import copy
+import functools
+
+import torch
+
+from tests.detectors.batches import small_spec
+from tests.importing.cases import detections, enliven, photo
+from tests.projects.running import run_stage, stages_of
+from tgrd.config.params import load_params
+from tgrd.data.loading import batch_of
+from tgrd.detectors.families import build
+from tgrd.detectors.model_file import save
+from tgrd.projects.merge import Request, merge_project
+from tgrd.projects.render import change, load_commented, render
+from tgrd.projects.scaffold import write_project
+
+SIZE = (96, 96)
+IMAGES = [photo(96, 72), photo(58, 96, seed=1)]
+
+
+def lively(kind, classes, size=SIZE):
+    """`kind` is a family, or a YOLO's name."""
+    return copy.deepcopy(_lively(kind, tuple(classes), size))
+
+
+@functools.cache
+def _lively(kind, classes, size):
+    torch.manual_seed(len("".join(classes)))
+    spec = (
+        small_spec("yolo", classes, backbone=kind) if kind.startswith("yolo") else small_spec(kind, classes)
+    )
+    detector, batch = build(spec.model_copy(update={"image_size": size})), batch_of([photo(160, 160)], size)
+    return enliven(detector, lambda: detector.predict(detector.features(batch), batch))
+
+
+def saved(model, path):
+    save(model, path)
+    return path
+
+
+def rows_of(model, image, classes=None):
+    """All that it finds of these classes, as name, score and box."""
+    return [row for row in detections(model, image, most=3000) if classes is None or row[0] in classes]
+
+
+def photos(folder, count=10):
+    folder.mkdir()
+    for seed in range(count):
+        photo(96, 80, seed).save(folder / f"{seed}.png")
+    return folder
+
+
+def merge_project_of(project, models, data=(), changes=None, **options):
+    """Written and not run, with two short steps of training."""
+    defaults = {"method": "auto", "student": None, "aliases": {}, "names": {}, "classes": None}
+    defaults |= {"exclusive": (), "epochs": None, "image_size": None, "batch_size": 4, "skip_bad": False}
+    write_project(project, *merge_project(Request(models, data, project, **defaults | options)))
+    brief = {recipe: {"steps": [2, 2]} for recipe in ("graft", "distil", "retrain", "learn")}
+    edit(project, {"merge": brief, "train": {"precision": "fp32", "warmup_steps": 0}}, changes or {})
+    return project
+
+
+def edit(project, *changes):
+    values = load_commented(project / "params.yaml")
+    for one in changes:
+        change(values, one)
+    (project / "params.yaml").write_text(render(values), encoding="utf-8")
+
+
+def run_until(project, target="check", after=None):
+    """The stages that `target` needs, and itself; with `after`, only those that follow that stage."""
+    stages = stages_of(project, target)
+    if after:
+        stages = stages[[stage.name for stage in stages].index(after) + 1 :]
+    with contextlib.chdir(project):
+        for stage in stages:
+            run_stage(stage, load_params())
+    return project

@@ -1,0 +1,112 @@
+"""A join and a graft give the kept models' own predictions: here, in stock Ultralytics and in ONNX."""
+
+import json
+
+import pytest
+import torch
+
+from tests.exporting.test_export import run_onnx
+from tests.importing.cases import assert_same_detections, run_without_tgrd
+from tests.merging.made_up import IMAGES, lively, rows_of, saved
+from tgrd.common.errors import UserError
+from tgrd.detectors.merged import cuts
+from tgrd.detectors.merged.grafted import Branch, Grafted
+from tgrd.detectors.merged.joined import Joined
+from tgrd.exporting.to_ultralytics import write_ultralytics
+from tgrd.importing.any import load_teacher
+from tgrd.merging.cutting import _possible_links, exact_branch
+
+_STOCK = """
+import json
+from ultralytics import YOLO
+for name in sys.argv[1:]:
+    model = YOLO(name)
+    for image in ("0.png", "1.png"):
+        (found,) = model.predict(image, conf=0.05, max_det=3000, verbose=False)
+        print(json.dumps([(model.names[int(row[5])], row[4], row[:4]) for row in found.boxes.data.tolist()]))
+"""
+
+
+def grafted(trunk, donor):
+    """With random adaptors, as one model."""
+    torch.manual_seed(0)
+    cut, links = cuts.backbone_cut(donor), _possible_links(trunk, donor)
+    branch = Branch(donor, cut, [links[into][-1] for into in cuts.read_across(donor, cut)])
+    whole = Grafted.of(trunk, [branch])
+    return Joined.of([whole], whole.classes)
+
+
+def assert_keeps(merged, *models):
+    for image in IMAGES:
+        for model in models:
+            assert_same_detections(rows_of(model, image), rows_of(merged, image, model.classes), least=3)
+
+
+def test_a_join_of_any_families_and_sizes_keeps_each_models_boxes_and_survives_its_file(tmp_path):
+    models = [
+        lively("fcos", "ab"),
+        lively("yolov8n", "cde", (64, 64)),
+        lively("faster_rcnn", "f", (128, 160)),
+    ]
+    joined = load_teacher(saved(Joined.of(models, "abcdef"), tmp_path / "joined.safetensors"))
+    assert joined.classes == tuple("abcdef")
+    assert_keeps(joined, *models)
+
+
+def test_a_class_that_two_models_know_is_predicted_once():
+    first, second = lively("fcos", "ab"), lively("gfl", "bcd")
+    joined = Joined.of([first, second], "abcd")
+    assert rows_of(joined, IMAGES[0], "b") == rows_of(first, IMAGES[0], "b") != []
+    assert rows_of(second, IMAGES[0], "b") != []
+
+
+@pytest.mark.parametrize("kinds", [("yolov8n", "fcos"), ("fcos", "yolov8n"), ("retinanet", "faster_rcnn")])
+def test_a_graft_keeps_the_trunks_boxes_and_survives_its_file(kinds, tmp_path):
+    merged = grafted(lively(kinds[0], "ab"), lively(kinds[1], "cde"))
+    again = load_teacher(saved(merged, tmp_path / "grafted.safetensors"))
+    assert_keeps(again, lively(kinds[0], "ab"), merged)
+
+
+@pytest.mark.parametrize("kind", ["yolov8n", "gfl"])
+def test_a_donor_with_the_trunks_backbone_is_grafted_exactly(kind):
+    trunk, donor = lively(kind, "ab"), lively(kind, "ab")
+    donor.rename({"a": "c", "b": "d"})
+    with torch.no_grad():
+        list(donor.parameters())[-3].mul_(0.9)
+    whole = Grafted.of(trunk, [exact_branch(trunk, donor)])
+    assert_keeps(Joined.of([whole], "abcd"), trunk, donor)
+    assert exact_branch(trunk, lively(kind, "cde")) is None
+
+
+def test_stock_ultralytics_predicts_the_same_from_one_file(tmp_path):
+    """YOLO26 has no box distributions, and two of the first model's classes have one name."""
+    first = lively("yolov8n", "abc")
+    first.rename({"c": "a"})
+    models = {
+        "join.pt": Joined.of([first, lively("yolo26n", "de")], "abde"),
+        "graft.pt": grafted(lively("yolov8n", "ab"), lively("yolov8n", "cde")),
+    }
+    for name, model in models.items():
+        write_ultralytics(model, tmp_path / name)
+    for index, image in enumerate(IMAGES):
+        image.save(tmp_path / f"{index}.png")
+    lines = iter(run_without_tgrd(_STOCK, tmp_path, *models).splitlines())
+    for name, model in models.items():
+        again = load_teacher(tmp_path / name)
+        for image in IMAGES:
+            assert_same_detections(rows_of(model, image), json.loads(next(lines)))
+            assert_same_detections(rows_of(model, image), rows_of(again, image))
+
+
+def test_ultralytics_is_refused_a_join_with_another_family(tmp_path):
+    with pytest.raises(UserError, match="this is fcos. Use --format onnx"):
+        write_ultralytics(Joined.of([lively("yolov8n", "ab"), lively("fcos", "c")], "abc"), tmp_path / "a.pt")
+
+
+def test_onnx_holds_a_graft_across_families_beside_a_smaller_network(tmp_path):
+    parts = [grafted(lively("fcos", "ab"), lively("yolov8n", "cde")), lively("yolov8n", "fg", (48, 48))]
+    merged = Joined.of(parts, "abcdefg")
+    images = [image.resize((96, 64)) for image in IMAGES]
+    for image, theirs in zip(images, run_onnx(merged, tmp_path, images), strict=True):
+        assert_same_detections(rows_of(merged, image)[:100], theirs)
+        assert {name for name, *_ in theirs} & set("fg")

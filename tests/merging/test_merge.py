@@ -1,0 +1,208 @@
+"""Whole merges of made-up models, from the request to merge.json."""
+
+import contextlib
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from tests.importing.cases import NAMES, assert_same_detections, draw_dataset
+from tests.merging.made_up import IMAGES, edit, lively, merge_project_of, photos, rows_of, run_until, saved
+from tests.projects.running import read, run_here, shell
+from tgrd import api
+from tgrd.cli import main
+from tgrd.common.errors import UserError
+from tgrd.data.dataset import Dataset
+from tgrd.detectors.model_file import load, load_teacher
+from tgrd.detectors.yolo.blueprint import class_branches
+from tgrd.merging.planning import Plan
+from tgrd.training.optimizer import Optimizer
+
+pytestmark = pytest.mark.xdist_group("merges")
+SHOWN = {"label": {"least_boxes": 1, "threshold": 0.1}}  # untrained models are seldom sure
+FINAL = "models/carriers/step2/merged.safetensors"
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    """The first model knows `unseen`, of which it finds none in the images."""
+    folder = tmp_path_factory.mktemp("files")
+    first = lively("yolov8n", ["a", "unseen"])
+    for branch in class_branches(first._head):
+        branch[-1].bias.data[1] -= 1.5
+    saved(first, folder / "first.safetensors")
+    saved(lively("yolov8n", "cde"), folder / "second.safetensors")
+    saved(lively("fcos", "fg"), folder / "fcos.safetensors")
+    photos(folder / "photos")
+    draw_dataset(folder / "squares", count=10)
+    return folder
+
+
+def models(files, *names):
+    return [files / f"{name}.safetensors" for name in names]
+
+
+def plan_of(project):
+    return Plan.load(project / "reports/merge_plan.json")
+
+
+@pytest.fixture(scope="module")
+def graft(files, tmp_path_factory):
+    project = tmp_path_factory.mktemp("graft") / "project"
+    merge_project_of(project, models(files, "first", "second"), [files / "photos"], SHOWN)
+    edit(project, {"merge": {"graft": {"steps": [4, 4], "train": {"optimizer": "sgd"}}}})
+    return run_until(project)
+
+
+def test_a_class_that_the_images_lack_survives_the_default_merge(graft, files):
+    result, first = read(graft, "merge.json"), load(files / "first.safetensors")
+    assert result["method"] == "graft" and 1.2 < result["compute"] <= 1.6
+    assert list(result["classes"]) == ["a", "unseen", "c", "d", "e"]
+    assert result["classes"]["unseen"]["boxes"] == 0
+    assert [entry["measure"] for entry in result["classes"].values()][:3] == ["unchanged"] * 2 + ["agreement"]
+    for name in ("merged.safetensors", "merged.pt", FINAL):
+        merged = load_teacher(graft / name)
+        assert rows_of(merged, IMAGES[0], ["unseen"]) != []
+        assert_same_detections(rows_of(first, IMAGES[0]), rows_of(merged, IMAGES[0], first.classes))
+    labels = Dataset.load(graft / "data/labels/train.npz")
+    assert not labels.labelled[:, labels.classes.index("unseen")].any()
+
+
+def test_a_graft_resumes_after_a_kill(graft, tmp_path, monkeypatch, capsys):
+    project = shutil.copytree(graft, tmp_path / "project", ignore=shutil.ignore_patterns(".resume", "step2"))
+    edit(project, {"runtime": {"checkpoint_seconds": 0}})
+    step = Optimizer.step
+
+    def killed(self, number, lr):
+        if number == 2:
+            raise KeyboardInterrupt
+        step(self, number, lr)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Optimizer, "step", killed)
+        run_until(project, "merge", after="merge_plan")
+    run_until(project, "merge", after="merge_plan")
+    assert "resuming after step 2" in capsys.readouterr().err
+    assert (project / FINAL).read_bytes() == (graft / FINAL).read_bytes()
+
+
+def test_a_graft_trains_under_ddp_to_the_same_weights(graft, tmp_path):
+    project = shutil.copytree(graft, tmp_path / "project", ignore=shutil.ignore_patterns(".resume", "step2"))
+    edit(project, {"runtime": {"processes": 2}})
+    shell(project, "python src/stage.py merge")
+    alone, together = (load_file(one / FINAL) for one in (graft, project))
+    donor = load_file(graft / "models/experts/second.safetensors")
+    name = "network.model.22.cv3.0.2.weight"
+    moved = (alone[f"networks.0.grafts.0.detector.{name}"] - donor[name]).abs().max().item()
+    assert moved > 1e-4
+    torch.testing.assert_close(together, alone, rtol=0, atol=moved / 20)
+
+
+def test_a_model_whose_classes_the_images_lack_is_joined_whole(files, tmp_path):
+    given = models(files, "fcos", "first", "second")
+    project = run_until(merge_project_of(tmp_path / "project", given, [files / "photos"], SHOWN))
+    assert plan_of(project).unchanged == ["f", "g", "a", "unseen"]
+    merged, first = load_teacher(project / "merged.safetensors"), load(given[1])
+    assert merged.classes == ("f", "g", "a", "unseen", "c", "d", "e")
+    assert_same_detections(rows_of(first, IMAGES[0]), rows_of(merged, IMAGES[0], first.classes))
+    assert not (project / "merged.pt").exists()
+
+
+def test_images_of_every_class_give_one_network_and_the_papers_stages_still_run(files, tmp_path):
+    given = models(files, "second", "fcos")
+    project = run_here(merge_project_of(tmp_path / "project", given, [files / "photos"], SHOWN, epochs=1))
+    merged = load(project / FINAL)
+    assert (read(project, "merge.json")["method"], merged.spec.family) == ("distil", "yolo")
+    assert merged.classes == tuple("cdefg") and (project / "merged.pt").exists()
+    summary = read(project)
+    assert summary["reference"] == "agreement"
+    assert set(summary["carriers"]["merged"]["final"]) >= {"agreement", "steps"}
+    assert "S2 [second, fcos]" in (project / "reports/index.html").read_text(encoding="utf-8")
+
+
+def test_distil_warns_before_training_of_what_it_will_lose(files, tmp_path, capsys):
+    given = models(files, "first", "second")
+    project = merge_project_of(tmp_path / "project", given, [files / "photos"], SHOWN, method="distil")
+    run_until(project, "merge_plan")
+    assert "will lose much of 1 classes that the images hardly show: unseen" in capsys.readouterr().err
+    assert plan_of(project).steps == 2 and not (project / FINAL).exists()
+
+
+def test_each_dataset_may_bring_new_classes_and_the_result_merges_again(files, tmp_path):
+    other = shutil.copytree(files / "photos", tmp_path / "other/images").parent
+    (other / "labels").mkdir()
+    for seed in range(10):
+        (other / f"labels/{seed}.txt").write_text("0 0.5 0.5 0.4 0.4")
+    (other / "data.yaml").write_text("train: images\nnames: [blob]\n")
+    project = merge_project_of(tmp_path / "one", models(files, "first"), [files / "squares", other])
+    run_until(project, "merge_plan")
+    assert plan_of(project).steps == 2 and not (project / "models/experts/new_classes.safetensors").exists()
+    classes = read(run_until(project), "merge.json")["classes"]
+    assert list(classes) == ["a", "unseen", *NAMES, "blob"]
+    assert (classes["blob"]["measure"], classes["blob"]["before"]) == ("AP", None)
+    assert "green &amp; &lt;b&gt;" in (project / "merge.html").read_text(encoding="utf-8")
+
+    given = [project / "merged.pt", files / "second.safetensors"]
+    again = run_until(merge_project_of(tmp_path / "two", given, [files / "photos"], SHOWN))
+    once, twice = (load_teacher(one / "merged.safetensors") for one in (project, again))
+    assert twice.classes == (*classes, "c", "d", "e")
+    assert len(twice.parts) == 1 and len(twice.parts[0].branches) == 2
+    assert_same_detections(rows_of(once, IMAGES[0]), rows_of(twice, IMAGES[0], classes))
+
+
+@pytest.fixture(scope="module")
+def results(files):
+    with contextlib.chdir(files):
+        assert main(["predict", "second.safetensors", "photos", "--threshold", "0.05", "--out", "said"]) == 0
+    return files / "said/results.json"
+
+
+def test_a_predictions_file_gives_the_labels_of_the_model_that_wrote_it(files, results, tmp_path):
+    labels = []
+    for name, teacher in (("model", files / "second.safetensors"), ("file", results)):
+        project = merge_project_of(
+            tmp_path / name, [teacher], [files / "photos"], SHOWN, student=files / "first.safetensors"
+        )
+        labels.append(Dataset.load(run_until(project, "label") / "data/labels/train.npz"))
+    model, file = labels
+    assert (
+        len(model.boxes) > 50 and (model.labels == file.labels).all() and (model.ignore == file.ignore).all()
+    )
+    np.testing.assert_allclose(model.boxes, file.boxes, atol=0.05)
+    assert load(run_until(project, after="label") / "merged.safetensors").classes == tuple("cde")
+    assert "own classes are not kept: a, unseen" in plan_of(project).warnings[0]
+
+
+def test_a_teacher_gets_a_branch_that_is_learned_from_its_boxes(files, results, tmp_path):
+    given = [files / "first.safetensors", results]
+    project = run_until(merge_project_of(tmp_path / "project", given, [files / "photos"], SHOWN))
+    (grafted,) = load_teacher(project / "merged.pt").parts
+    assert [head.classes for head in grafted.heads] == [("a", "unseen"), tuple("cde")]
+
+
+def test_a_teacher_needs_a_student_and_images_of_its_classes(files, results, tmp_path):
+    with pytest.raises(UserError, match="Add --student"):
+        api.merge([results], data=files / "photos", out=tmp_path / "out")
+    with pytest.raises(UserError, match="too few boxes of 3 of them: c, d, e. Add --data"):
+        api.merge([files / "first.safetensors", results], out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+    project = merge_project_of(
+        tmp_path / "few",
+        [files / "first.safetensors", results],
+        [files / "photos"],
+        {"label": {"least_boxes": 999}},
+    )
+    with pytest.raises(UserError, match="too few boxes of 3 of them: c, d, e"):
+        run_until(project)
+
+
+def test_a_join_runs_through_dvc_with_no_data(files, tmp_path):
+    result = api.merge(models(files, "first", "fcos"), out=tmp_path / "out", alias={"f": "a"})
+    assert (result.method, result.lost, list(result.classes)) == ("join", [], ["a", "unseen", "g"])
+    assert result.classes == json.loads((tmp_path / "out/merge.json").read_text())["classes"]
+    assert {entry["measure"] for entry in result.classes.values()} == {"unchanged"}
+    assert "An earlier model gives these of fcos's classes: a." in result.plan
+    assert api.load(result.model).classes == ("a", "unseen", "g")

@@ -1,0 +1,51 @@
+"""The batches and the soft losses of a merge."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.importing.cases import COLOURS, draw_dataset
+from tests.made_up import dataset_of
+from tgrd.config.training import Train
+from tgrd.data.batch import NO_BOX
+from tgrd.detectors.yolo.loss import Grid
+from tgrd.merging.mixing import MixedBatches, image_weights
+from tgrd.merging.soft_targets import SoftTargets
+from tgrd.readers.source import read_source
+
+BOX = [0, 0, 9, 9]
+
+
+def test_small_datasets_and_rare_classes_are_not_swamped():
+    data = dataset_of(["common", "rare"], [[("rare", BOX)]] * 4 + [[("common", BOX)]] * 421)
+    weights = image_weights(data, np.repeat([0, 1], [400, 25]))
+    assert weights[400:].sum() == pytest.approx(5 / (20 + 5))
+    assert weights[0] / weights[4] == pytest.approx(4)
+
+
+def test_a_mosaics_boxes_lie_on_their_objects(tmp_path):
+    data = read_source(draw_dataset(tmp_path, count=6)).splits["train"]
+    settings = Train(image_size=(64, 64), batch_size=8, flip=0.5, zoom=0.3, shift=0.1)
+    batches, seen = MixedBatches(data, settings, 0, 1, weights=np.full(6, 1 / 6), mosaic=0.5), 0
+    for step in range(4):
+        batch = batches[step, 0]
+        for image, slot in (batch.labels != NO_BOX).nonzero().tolist():
+            x, y = batch.boxes[image, slot].view(2, 2).mean(0).int().tolist()
+            assert batch.pixels[image, :, y, x].tolist() == pytest.approx(
+                COLOURS[batch.labels[image, slot]], abs=25
+            )
+            seen += 1
+    assert seen > 50
+
+
+def test_the_soft_losses_follow_their_formula():
+    torch.manual_seed(0)
+    logits, regression, wanted = torch.randn(1, 4, 2), torch.randn(1, 4, 64), torch.randn(1, 4, 64)
+    scores, weights = torch.rand(1, 4, 2) * 0.9 + 0.05, torch.tensor([1.0, 0.0]).expand(1, 4, 2)
+    targets = SoftTargets(scores, weights, scores[None, ..., 0], [wanted])
+    losses = targets.losses(logits, regression, Grid.of({8: torch.zeros(1, 1, 2, 2)}))
+    p, q = scores[0, :, 0].numpy(), logits[0, :, 0].sigmoid().numpy()
+    assert losses["soft_class"] == pytest.approx(-(p * np.log(q) + (1 - p) * np.log(1 - q)).sum() / p.sum())
+    sides = [torch.distributions.Categorical(logits=one.view(4, 4, 16)) for one in (wanted, regression)]
+    divergence = torch.distributions.kl_divergence(*sides).mean(1).numpy()
+    assert losses["soft_box"] == pytest.approx(3 * (p * divergence).sum() / p.sum(), rel=1e-5)
