@@ -33,6 +33,9 @@ def _lively(kind, classes, size):
         small_spec("yolo", classes, backbone=kind) if kind.startswith("yolo") else small_spec(kind, classes)
     )
     detector, batch = build(spec.model_copy(update={"image_size": size})), batch_of([photo(160, 160)], size)
+    if kind == "yolov8n":  # small boxes, so that each class has some of its own
+        for branch in detector._head.cv2:
+            branch[-1].bias.data.view(4, -1)[:, 1] += 8
     return enliven(detector, lambda: detector.predict(detector.features(batch), batch))
 
 

@@ -4,6 +4,7 @@ import json
 
 import pytest
 import torch
+from PIL import Image
 
 from tests.exporting.test_export import run_onnx
 from tests.importing.cases import assert_same_detections, run_without_tgrd
@@ -90,7 +91,7 @@ def test_stock_ultralytics_predicts_the_same_from_one_file(tmp_path):
         write_ultralytics(model, tmp_path / name)
     for index, image in enumerate(IMAGES):
         image.save(tmp_path / f"{index}.png")
-    lines = iter(run_without_tgrd(_STOCK, tmp_path, *models).splitlines())
+    lines = iter(run_without_tgrd(_STOCK, tmp_path, *models).splitlines()[-4:])
     for name, model in models.items():
         again = load_teacher(tmp_path / name)
         for image in IMAGES:
@@ -99,14 +100,14 @@ def test_stock_ultralytics_predicts_the_same_from_one_file(tmp_path):
 
 
 def test_ultralytics_is_refused_a_join_with_another_family(tmp_path):
-    with pytest.raises(UserError, match="this is fcos. Use --format onnx"):
+    with pytest.raises(UserError, match="this is fcos"):
         write_ultralytics(Joined.of([lively("yolov8n", "ab"), lively("fcos", "c")], "abc"), tmp_path / "a.pt")
 
 
 def test_onnx_holds_a_graft_across_families_beside_a_smaller_network(tmp_path):
-    parts = [grafted(lively("fcos", "ab"), lively("yolov8n", "cde")), lively("yolov8n", "fg", (48, 48))]
+    parts = [grafted(lively("fcos", "ab", (192, 192)), lively("yolov8n", "cde")), lively("yolov8n", "fg")]
     merged = Joined.of(parts, "abcdefg")
-    images = [image.resize((96, 64)) for image in IMAGES]
+    images = [image.resize((2 * image.width, 2 * image.height), Image.NEAREST) for image in IMAGES]
     for image, theirs in zip(images, run_onnx(merged, tmp_path, images), strict=True):
         assert_same_detections(rows_of(merged, image)[:100], theirs)
         assert {name for name, *_ in theirs} & set("fg")

@@ -28,11 +28,12 @@ FINAL = "models/carriers/step2/merged.safetensors"
 
 @pytest.fixture(scope="module")
 def files(tmp_path_factory):
-    """The first model knows `unseen`, of which it finds none in the images."""
+    """The first model knows `unseen`, of which it is sure of none in the images."""
     folder = tmp_path_factory.mktemp("files")
     first = lively("yolov8n", ["a", "unseen"])
     for branch in class_branches(first._head):
-        branch[-1].bias.data[1] -= 1.5
+        branch[-1].weight.data[1] *= 0.01
+        branch[-1].bias.data[1] = -2.6  # a score of 0.07
     saved(first, folder / "first.safetensors")
     saved(lively("yolov8n", "cde"), folder / "second.safetensors")
     saved(lively("fcos", "fg"), folder / "fcos.safetensors")
@@ -186,7 +187,7 @@ def test_a_teacher_gets_a_branch_that_is_learned_from_its_boxes(files, results, 
 def test_a_teacher_needs_a_student_and_images_of_its_classes(files, results, tmp_path):
     with pytest.raises(UserError, match="Add --student"):
         api.merge([results], data=files / "photos", out=tmp_path / "out")
-    with pytest.raises(UserError, match="too few boxes of 3 of them: c, d, e. Add --data"):
+    with pytest.raises(UserError, match=r"too few boxes of 3 of them: c, d, e\. Add --data"):
         api.merge([files / "first.safetensors", results], out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
     project = merge_project_of(

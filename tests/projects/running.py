@@ -55,7 +55,7 @@ def small_project(folder, changes=None, **options):
 
 
 def stages_of(project, target=None):
-    """DVC's own reading of dvc.yaml, in an order in which the stages can run: all, or those up to `target`."""
+    """DVC's own reading of dvc.yaml, in an order in which the stages can run, up to any `target`."""
     with Repo(str(project)) as repo:
         graph = repo.index.graph
         if target:
