@@ -32,7 +32,7 @@ def files(tmp_path_factory):
     folder = tmp_path_factory.mktemp("files")
     first = lively("yolov8n", ["a", "unseen"])
     for branch in class_branches(first._head):
-        branch[-1].weight.data[1] *= 0.01
+        branch[-1].weight.data[1] *= 0.02
         branch[-1].bias.data[1] = -2.6  # a score of 0.07
     saved(first, folder / "first.safetensors")
     saved(lively("yolov8n", "cde"), folder / "second.safetensors")

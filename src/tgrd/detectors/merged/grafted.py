@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import accumulate
+from pathlib import Path
 from typing import Any
 
 import torch
+from PIL import Image
 from torch import nn
 
 from tgrd.config.section import Section
@@ -66,6 +68,7 @@ class Grafted(Teacher):
                 for one in inner["branches"]
             ]
         self.trunk, self.grafts = trunk, nn.ModuleList(branches)
+        self.is_reentrant = all(head.is_reentrant for head in self.heads)
 
     @staticmethod
     def of(trunk: Detector, branches: Sequence[Branch]) -> Grafted:
@@ -99,6 +102,9 @@ class Grafted(Teacher):
     def set_image_size(self, image_size: tuple[int, int]) -> None:
         self.trunk.set_image_size(image_size)
         self.spec = Grafted.of(self.trunk, self.branches).spec
+
+    def open_image(self, path: Path, size: tuple[int, int], scale: float = 1.0) -> Image.Image:
+        return self.trunk.open_image(path, size, scale)
 
     def features_of_heads(self, maps: cuts.Maps) -> list[Features]:
         own = cuts.features_above(self.trunk, cuts.neck_cut(self.trunk), maps)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import torch
+from PIL import Image
 from torch import nn
 from torchvision.ops import batched_nms
 
@@ -29,6 +30,7 @@ class Joined(Teacher):
         inner = spec.inner or {}
         self.tables: list[list[int]] = inner["tables"]
         self.networks = nn.ModuleList(parts or [build_teacher(Spec(**part)) for part in inner["parts"]])
+        self.is_reentrant = all(part.is_reentrant for part in self.parts)
 
     @staticmethod
     def of(models: Sequence[Teacher], classes: Sequence[str]) -> Joined:
@@ -78,6 +80,10 @@ class Joined(Teacher):
             named, list(dict.fromkeys(mapping.get(name, name) for name in self.classes))
         )
         self.spec, self.tables = renamed.spec, renamed.tables
+
+    def open_image(self, path: Path, size: tuple[int, int], scale: float = 1.0) -> Image.Image:
+        first, *others = self.parts
+        return super().open_image(path, size, scale) if others else first.open_image(path, size, scale)
 
     def expect(self, paths: Sequence[Path]) -> None:
         for part in self.parts:
