@@ -16,8 +16,9 @@ from tgrd import api
 from tgrd.cli import main
 from tgrd.common.errors import UserError
 from tgrd.data.dataset import Dataset
-from tgrd.detectors.model_file import load, load_teacher
+from tgrd.detectors.model_file import load
 from tgrd.detectors.yolo.blueprint import class_branches
+from tgrd.importing.any import load_teacher
 from tgrd.merging.planning import Plan
 from tgrd.training.optimizer import Optimizer
 

@@ -92,6 +92,7 @@ class Framed:
 class Teacher(nn.Module, ABC):
     """Has classes and predicts boxes, which is all that labelling, scoring and distilling need."""
 
+    least_side = 0  # a merge does not scale its images below this, whatever size it is asked for
     is_reentrant = False  # whether several threads may be in `find` at once
 
     def __init__(self, spec: Spec) -> None:

@@ -55,6 +55,7 @@ def _metadata(detector: Teacher) -> dict[str, str]:
         "family": detector.spec.family,
         "classes": json.dumps(detector.classes),
         "image_size": json.dumps([shorter, longer]),
+        "smoothed": json.dumps(heads_of(detector)[0].spec.family != "yolo"),  # as Pillow resizes
         "input": "image: uint8 RGB [height, width, 3], not padded or normalised, resized bilinearly by "
         f"min({shorter} / shorter side, {longer} / longer side)",
         "output": "boxes [D, 4] as x1, y1, x2, y2 in the input's pixels; scores [D]; labels [D] as indices "

@@ -25,14 +25,15 @@ def final_key(experts: int) -> str:
 
 
 def import_model(member: Member, params: Params) -> Teacher:
-    classes, size = (
-        getattr(member, "classes", None),
-        params.train.image_size if Merge.of(params).resize else None,
-    )
-    model = load_teacher(
-        member.imported, names=member.names, aliases=member.aliases, classes=classes, image_size=size
-    )
+    classes = getattr(member, "classes", None)
+    model = load_teacher(member.imported, names=member.names, aliases=member.aliases, classes=classes)
     model.history = History()
+    return resize(model, params.train.image_size) if Merge.of(params).resize else model
+
+
+def resize(model: Teacher, image_size: tuple[int, int]) -> Teacher:
+    least = max(part.least_side for part, _ in parts_of(model))
+    model.set_image_size(image_size if max(image_size) >= least else (least, least))
     return model
 
 

@@ -17,7 +17,7 @@ from tgrd.detectors.base import Detector, Teacher
 from tgrd.exporting.to_ultralytics import fits_ultralytics
 from tgrd.importing.any import load_teacher
 from tgrd.merging.cost import is_open
-from tgrd.merging.members import BASE, base_of
+from tgrd.merging.members import BASE, base_of, resize
 from tgrd.merging.methods import require_known
 from tgrd.merging.settings import CARRIER, NEW_CLASSES
 from tgrd.merging.soft_targets import shares_cells
@@ -50,9 +50,10 @@ class Request:
 def merge_project(request: Request) -> tuple[str, str]:
     """params.yaml and dvc.yaml. Every file is opened, and every name checked, before anything is written."""
     require_known(request.method, request.student is not None)
-    size = (request.image_size, request.image_size) if request.image_size else None
     files = dict.fromkeys([*request.models, *filter(None, [request.student])])
-    models = {path: load_teacher(path, names=request.names.get(path), image_size=size) for path in files}
+    models = {path: load_teacher(path, names=request.names.get(path)) for path in files}
+    if side := request.image_size:
+        models = {path: resize(model, (side, side)) for path, model in models.items()}
     start = request.student or next((path for path in request.models if is_open(models[path])), None)
     if start is None:
         raise UserError(

@@ -88,8 +88,11 @@ def _detect(
     world, found = single_world(params.runtime), {}
     for name, classes in experts.items():
         images = np.flatnonzero(~data.labelled[:, np.isin(data.classes, classes)].all(axis=1))
-        images = np.union1d(images, [0] if also is None or not len(also) else also)  # never none
+        images = images if also is None else np.union1d(images, also)
         expert, part = load_teacher(paths.model(f"experts/{name}")), data.take(images)
+        if not len(images):
+            found[name] = Detections(expert.classes, images, np.zeros((0, 4)), np.zeros(0), images)
+            continue
         views = [
             detect(expert, part, world, label=f"labelling with {name} at {scale:g}×", scale=scale)
             for scale in scales

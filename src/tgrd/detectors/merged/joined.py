@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import accumulate
 from pathlib import Path
 
 import torch
@@ -123,11 +125,13 @@ def unite(found: Sequence[Prediction], tables: Sequence[Sequence[int]], max_dete
     """The parts' detections in one image, renumbered and best first. It can be traced."""
     boxes, scores = torch.cat([one.boxes for one in found]), torch.cat([one.scores for one in found])
     labels = torch.cat([torch.tensor(table)[one.labels] for one, table in zip(found, tables, strict=True)])
-    kept = (labels != DROPPED).nonzero()[:, 0]
-    used = [index for table in tables for index in table if index != DROPPED]
-    if len(set(used)) < len(used):
-        kept = kept[batched_nms(boxes[kept].float(), scores[kept].float(), labels[kept], SAME_NAME_IOU)]
-    else:
-        kept = kept[scores[kept].argsort(descending=True)]
-    best = kept[:max_detections]
+    uses = Counter(index for table in tables for index in table if index != DROPPED)
+    namesakes = torch.tensor([uses[index] for table in tables for index in table])
+    starts = accumulate(map(len, tables), initial=0)
+    namesakes = namesakes[torch.cat([one.labels + start for one, start in zip(found, starts, strict=False)])]
+    kept, rivals = (namesakes == 1).nonzero()[:, 0], (namesakes > 1).nonzero()[:, 0]
+    if max(uses.values()) > 1:
+        left = batched_nms(boxes[rivals].float(), scores[rivals].float(), labels[rivals], SAME_NAME_IOU)
+        kept = torch.cat([kept, rivals[left]])
+    best = kept[scores[kept].argsort(descending=True)][:max_detections]
     return Prediction(boxes[best], scores[best], labels[best])

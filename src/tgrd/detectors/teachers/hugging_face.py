@@ -22,7 +22,7 @@ from tgrd.detectors.teachers.foreign import Foreign, best_of, first_line, librar
 
 _HUB_NAME = re.compile(rf"{HUB_PREFIX}(\w[\w.-]*/\w[\w.-]*)(?:@([\w./-]+))?")
 _FILES = ("config.json", "preprocessor_config.json", "model.safetensors", "pytorch_model.bin")
-_LEAST_SHARE = 0.45  # of its own size. DETR has a quarter of the AP at 256 px that it has at 640, of 1333
+_LEAST_SHARE = 0.35  # of its own size. DETR has a quarter of the AP at 256 px that it has at 640, of 1333
 _NO_CLASS = "N/A"
 # Of COCO's 91 labels, those with no box in the dataset. As classes they would hide another model's "hat".
 _UNANNOTATED = {
@@ -44,6 +44,8 @@ _CURE = "Give its predictions as a COCO results file."
 
 class HuggingFace(Foreign):
     """Only the library's own classes are built. Its image processor prepares images and decodes boxes."""
+
+    least_side = 512  # these were trained on large images only
 
     def __init__(self, spec: Spec, network: Any = None) -> None:
         super().__init__(spec)

@@ -4,11 +4,10 @@ resize: false  # every model runs at train.image_size, and not at its own
 epochs: null  # null: each recipe's own passes, within its least and most steps
 branch_compute: 0.6  # the most that a grafted branch may cost, over the larger of the two models
 graft:  # a branch learns its donor's outputs
-  passes: 16
+  passes: 14
   steps: [200, 100000]
-  labels: 0.3
-  outputs_on_labelled: 1.0
-  train: {lr: 0.0005}
+  outputs_on_labelled: 0.3
+  train: {lr: 0.001}
 distil:  # one network, which knows classes that the data has no true labels for
   passes: 16
   steps: [200, 100000]
@@ -16,8 +15,9 @@ distil:  # one network, which knows classes that the data has no true labels for
   outputs_on_labelled: 1.0
   anchor: 2.0
   frozen_stride: 4
-  new_rows: 20.0
-  train: {lr: 0.0002}
+  new_rows: 30.0
+  head: 2.0
+  train: {lr: 0.0001}
 retrain:  # one network, with true labels for all that it knows
   passes: 20
   steps: [200, 100000]
