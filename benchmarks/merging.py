@@ -103,7 +103,7 @@ def table(pair, names, coco_val, other_val):
         rows.append(" | ".join([name, *figures]))
     print(*rows, f"The first model alone takes {latencies[0]:.1f} ms an image.", sep="\n")
     print(
-        f"In the join, the other's boxes move {stock.largest_difference('join.pt', pair[1], images, SIZE):.4f} px."
+        f"The other's boxes move {stock.largest_difference('join.pt', pair[1], images, SIZE):.4f} px in join."
     )
 
 

@@ -5,11 +5,12 @@ import pytest
 import torch
 
 from tests.importing.cases import COLOURS, draw_dataset
-from tests.made_up import dataset_of
+from tests.made_up import dataset_of, tiny_detector
 from tgrd.config.training import Train
 from tgrd.data.batch import NO_BOX
 from tgrd.detectors.yolo.loss import Grid
 from tgrd.merging.mixing import MixedBatches, image_weights
+from tgrd.merging.rates import faster_rows, rows_of
 from tgrd.merging.soft_targets import SoftTargets
 from tgrd.readers.source import read_source
 
@@ -49,3 +50,16 @@ def test_the_soft_losses_follow_their_formula():
     sides = [torch.distributions.Categorical(logits=one.view(4, 4, 16)) for one in (wanted, regression)]
     divergence = torch.distributions.kl_divergence(*sides).mean(1).numpy()
     assert losses["soft_box"] == pytest.approx(3 * (p * divergence).sum() / p.sum(), rel=1e-5)
+
+
+@pytest.mark.parametrize(("family", "rows"), [("fcos", [[2]]), ("faster_rcnn", [[3], [12, 13, 14, 15]])])
+def test_only_the_new_classs_rows_learn_faster(family, rows):
+    detector = tiny_detector(family, "abc")
+    layers = rows_of(detector, ["c"])
+    assert [mask.nonzero()[:, 0].tolist() for mask in layers.values()] == rows
+    layer = next(iter(layers))
+    before = layer.bias.detach().clone()
+    with faster_rows(detector, ["c"], new_rows=20, head=1):
+        layer.bias.sum().backward()
+        torch.optim.Adam(layer.parameters(), lr=0.01).step()
+    assert (before - layer.bias).tolist() == pytest.approx([0.01] * rows[0][0] + [0.2], abs=1e-4)

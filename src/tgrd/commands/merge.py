@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from tgrd.commands.preset_options import add_skip_bad
+
 
 def _pair(text: str) -> tuple[str, str]:
     left, equals, right = text.partition("=")
@@ -43,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--epochs", type=float, help="passes over all the data; default: about 20, more for small data")
     add("--image-size", type=int, metavar="PIXELS", help="for every model; default: each one's own")
     add("--batch-size", type=int, default=16, metavar="N", help="default: 16")
-    add("--skip-bad", action="store_true", help="leave out the images whose file or labels are faulty")
+    add_skip_bad(parser)
     add("--no-run", action="store_true", help="write the project and print the plan, but train nothing")
 
 

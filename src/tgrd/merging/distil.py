@@ -7,12 +7,15 @@ import numpy as np
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.merged.joined import Named
 from tgrd.detectors.yolo.detector import Yolo
+from tgrd.labelling.filling import count_boxes
 from tgrd.merging.cost import flops
 from tgrd.merging.job import Job, Outline, Training, architecture_of, some
 from tgrd.merging.objective import OutputDistillation
 from tgrd.merging.settings import Recipe
 from tgrd.merging.soft_targets import shares_cells
 from tgrd.merging.trainer import Trainer, chances
+
+_PLENTY = 10  # model-labelled boxes that are worth one true box here
 
 
 def outline(job: Job) -> Outline:
@@ -47,11 +50,14 @@ def run(job: Job, trainer: Trainer) -> Teacher:
 
 
 def _recipe(job: Job) -> Recipe:
-    """With true labels for all that it knows, the student can move far, since they teach it all again."""
-    given, least = job.data.given, job.data.label.least_boxes
-    counts = dict(zip(given.classes, np.bincount(given.labels, minlength=len(given.classes)), strict=True))
-    is_covered = all(counts[name] >= least for name in job.base.classes if name in counts)
-    return job.settings.retrain if is_covered else job.settings.distil
+    """The student can move far if the images can teach again every class that it knows."""
+    least = job.data.label.least_boxes
+    is_covered = (count_boxes(job.data.given) >= least) | (count_boxes(job.data.filled) >= _PLENTY * least)
+    return (
+        job.settings.retrain
+        if is_covered[np.isin(job.classes, job.base.classes)].all()
+        else job.settings.distil
+    )
 
 
 def _soft_teachers(job: Job) -> list[Named]:

@@ -140,9 +140,7 @@ def some(names: Sequence[str], most: int = 8) -> str:
 
 
 def architecture_of(detector: Teacher) -> str:
-    spec = detector.spec
-    return (
-        spec.architecture.backbone
-        if spec.family == "yolo"
-        else f"{spec.family} ({spec.architecture.backbone})"
-    )
+    family, backbone = detector.spec.family, detector.spec.architecture.backbone
+    if family != "yolo":
+        return f"{family} on {backbone}"
+    return "YOLO" if backbone == "yolo" else backbone  # some checkpoints do not say which

@@ -25,8 +25,8 @@ class Recipe(Section):
     labels: NonNegativeFloat = 1.0  # weight of the detection loss, beside 1 for the teachers' outputs
     outputs_on_labelled: Fraction = 0.0  # weight of those outputs where there are true labels too
     anchor: NonNegativeFloat = 0.0  # weight of the neck's squared distance from where it started
-    new_rows: PositiveFloat = 1.0  # a YOLO's new class rows learn this many times as fast
-    head: PositiveFloat = 1.0  # and the rest of its class branch this many
+    new_rows: PositiveFloat = 1.0  # new class rows learn this many times as fast
+    head: PositiveFloat = 1.0  # and the rest of a YOLO's class branch this many
     train: Overrides = Field(default_factory=dict)
 
 
@@ -38,7 +38,7 @@ class Merge(Section):
     branch_compute: PositiveFloat = 0.6  # the most that a branch may cost, over the larger of the two models
     graft: Recipe = Recipe()
     distil: Recipe = Recipe()
-    retrain: Recipe = Recipe()  # distil, where true labels cover all that the student knows
+    retrain: Recipe = Recipe()  # distil, where the images can teach again all that the student knows
     learn: Recipe = Recipe()  # a branch from boxes alone
 
     @staticmethod

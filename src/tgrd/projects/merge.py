@@ -26,6 +26,7 @@ from tgrd.projects.merge_pipeline import merge_pipeline
 from tgrd.projects.render import change, load_commented, load_preset, render, replace_entries
 from tgrd.readers.classes import near_duplicates
 
+MERGE_PARAMS = Path(__file__).parent / "template/merge_params.yaml"
 _EPOCHS = 20  # of the controls and the reciprocal detectors, which only a plain `dvc repro` trains
 _RESNET_LR = 1e-4  # a backbone with frozen norms does not bear the recipes' rates
 
@@ -77,7 +78,7 @@ def merge_project(request: Request) -> tuple[str, str]:
     values = load_preset("merge")
     for section, members in (("datasets", datasets), ("experts", experts), ("carriers", {CARRIER: carrier})):
         replace_entries(values[section], members)
-    values["merge"] = load_commented(Path(__file__).parent / "template/merge_params.yaml")
+    values["merge"] = load_commented(MERGE_PARAMS)
     change(values, _settings(request, base, len(experts)))
     change(values, {"label": {"exclusive": "all" if request.exclusive == "all" else groups}})
     if all(shares_cells(base, model) or not is_open(model) for model in models.values()):

@@ -8,7 +8,7 @@ graft:  # a branch learns its donor's outputs
   steps: [200, 100000]
   outputs_on_labelled: 0.3
   train: {lr: 0.001}
-distil:  # one network, which knows classes that the data has no true labels for
+distil:  # one network, which knows more than the images can teach
   passes: 16
   steps: [200, 100000]
   labels: 0.3
@@ -18,7 +18,7 @@ distil:  # one network, which knows classes that the data has no true labels for
   new_rows: 30.0
   head: 2.0
   train: {lr: 0.0001}
-retrain:  # one network, with true labels for all that it knows
+retrain:  # one network, where the images can teach again all that it knows
   passes: 20
   steps: [200, 100000]
   norm: batch
