@@ -8,7 +8,8 @@ from torchvision.ops import box_iou
 from tests.made_up import contents, dataset_of, detections_of
 from tgrd.config.method import Label
 from tgrd.data.dataset import TRUE_LABEL
-from tgrd.labelling.calibration import calibrate, overlaps
+from tgrd.data.detections import overlaps
+from tgrd.labelling.calibration import calibrate
 from tgrd.labelling.exclusion import exclusive_pairs
 from tgrd.labelling.filling import fill, fill_plainly, fuse, pool
 

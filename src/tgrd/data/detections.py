@@ -1,4 +1,4 @@
-"""Predicted boxes for a whole dataset."""
+"""Predicted boxes for a whole dataset, and how much boxes overlap."""
 
 from dataclasses import dataclass
 
@@ -19,3 +19,10 @@ class Detections:
         """By positions or by a mask."""
         columns = (self.images, self.boxes, self.scores, self.labels)
         return Detections(self.classes, *(column[rows] for column in columns))
+
+
+def overlaps(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """[A, B] intersection over union."""
+    sides = (np.minimum(a[:, None, 2:], b[:, 2:]) - np.maximum(a[:, None, :2], b[:, :2])).clip(0)
+    common = sides.prod(-1)
+    return common / ((a[:, 2:] - a[:, :2]).prod(-1)[:, None] + (b[:, 2:] - b[:, :2]).prod(-1) - common + 1e-9)

@@ -5,17 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from tgrd.data.dataset import Dataset
-from tgrd.data.detections import Detections
+from tgrd.data.detections import Detections, overlaps
 
 MATCH_IOU = 0.5
 _PRIOR_SLOPE = 3.0
-
-
-def overlaps(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """[A, B] intersection over union."""
-    sides = (np.minimum(a[:, None, 2:], b[:, 2:]) - np.maximum(a[:, None, :2], b[:, :2])).clip(0)
-    common = sides.prod(-1)
-    return common / ((a[:, 2:] - a[:, :2]).prod(-1)[:, None] + (b[:, 2:] - b[:, :2]).prod(-1) - common + 1e-9)
 
 
 def _logit(probability: np.ndarray | float) -> np.ndarray:

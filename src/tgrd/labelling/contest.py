@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from tgrd.data.dataset import Dataset
-from tgrd.data.detections import Detections
-from tgrd.labelling.calibration import MATCH_IOU, judge, overlaps, rows_of
+from tgrd.data.detections import Detections, overlaps
+from tgrd.labelling.calibration import MATCH_IOU, judge, rows_of
 
 SURE = 0.5  # a candidate with this chance becomes an object
 UNSURE = 0.1  # one with less is background; between the two it is ignored

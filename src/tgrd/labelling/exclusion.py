@@ -5,7 +5,8 @@ import numpy as np
 from tgrd.common.errors import UserError, did_you_mean
 from tgrd.config.method import Label
 from tgrd.data.dataset import Dataset
-from tgrd.labelling.calibration import MATCH_IOU, overlaps
+from tgrd.data.detections import overlaps
+from tgrd.labelling.calibration import MATCH_IOU
 
 _MOST_SHARED = 0.02  # of the rarer class's boxes, since labels have slips and objects stand behind each other
 

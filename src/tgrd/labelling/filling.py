@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from tgrd.data.dataset import Dataset
-from tgrd.data.detections import Detections
-from tgrd.labelling.calibration import MATCH_IOU, overlaps, rows_of
+from tgrd.data.detections import Detections, overlaps
+from tgrd.labelling.calibration import MATCH_IOU, rows_of
 from tgrd.labelling.contest import (
     SAME_OBJECT_IOU,
     SURE,

@@ -7,6 +7,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from tgrd.data.dataset import Dataset
+from tgrd.data.detections import overlaps
 from tgrd.data.drawing import LEAST_SIDE, draw, font
 from tgrd.data.images import open_rgb
 from tgrd.reporting.experiment import Experiment
@@ -16,6 +17,7 @@ LEAST_SCORE = 0.3
 _MOST_BOXES = 12
 _MOST_IMAGES = 6
 _GAP = 6
+_SAME_OBJECT = 0.5  # IoU
 
 
 def strips(experiment: Experiment, dataset: Dataset) -> list[Image.Image]:
@@ -59,13 +61,22 @@ def _strip(dataset: Dataset, index: int, samples: list[dict[str, Any]]) -> Image
     cells = [draw(image, dataset.boxes[span][objects] * scale, names)]
     for sample in samples:
         scores = np.array(sample["scores"], dtype=float)
-        best = [box for box in np.argsort(-scores, kind="stable")[:_MOST_BOXES] if scores[box] >= LEAST_SCORE]
-        boxes = np.array(sample["boxes"], dtype=float).reshape(-1, 4)[best] * scale
-        cells.append(draw(image, boxes, [sample["labels"][box] for box in best], scores[best]))
+        boxes = np.array(sample["boxes"], dtype=float).reshape(-1, 4) * scale
+        best = surest_on_each_object(boxes, scores)
+        cells.append(draw(image, boxes[best], [sample["labels"][box] for box in best], scores[best]))
     strip = _blank(len(cells), image.height + _GAP)
     for column, cell in enumerate(cells):
         strip.paste(cell, (column * (LEAST_SIDE + _GAP) + (LEAST_SIDE - cell.width) // 2, 0))
     return strip
+
+
+def surest_on_each_object(boxes: np.ndarray, scores: np.ndarray) -> list[int]:
+    """A detector may give one object several classes, whose boxes would hide each other."""
+    same, kept = overlaps(boxes, boxes) >= _SAME_OBJECT, list[int]()
+    for box in np.argsort(-scores, kind="stable"):
+        if scores[box] >= LEAST_SCORE and not same[box, kept].any():
+            kept.append(box)
+    return kept[:_MOST_BOXES]
 
 
 def _headings(titles: list[str]) -> Image.Image:

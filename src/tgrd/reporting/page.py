@@ -37,7 +37,7 @@ def page(
         "Classes": _classes(experiment),
         "Curves": _note("A total includes its distillation terms, so different objectives do not compare.")
         + _image(charts["curves"], "The total loss of each training"),
-        "Detections": _note(f"The surest boxes that score {gallery.LEAST_SCORE} or more."),
+        "Detections": _note(f"The surest box on each object, from a score of {gallery.LEAST_SCORE}."),
         "Cost": tables.cost(experiment).html(),
     }
     opening = _opening(experiment, title, with_paper=len(numbered[0]) > 1)
