@@ -15,7 +15,7 @@ from tgrd.reporting import merge_summary
 from tgrd.reporting.packing import encode
 from tgrd.reporting.style import CSS
 
-_PICTURES, _SIDE, _LEAST_SCORE, _MOST_BOXES = 8, 480, 0.3, 12
+_PICTURES, _SIDE, _LEAST_SCORE, _MOST_BOXES = 8, 320, 0.3, 12
 _CSS = """\
 .pairs { display: grid; gap: 0 1.2rem;
   grid-template-columns: repeat(auto-fill, minmax(min(30rem, 100%), 1fr)); }

@@ -29,10 +29,10 @@ def severity(entry: Entry) -> float:
 def worst_first(result: Mapping[str, Any]) -> list[str]:
     """Real losses, unchecked classes, the other measured ones, and last the unchanged."""
 
-    def rank(name: str) -> tuple[int, float]:
+    def rank(name: str) -> tuple[int, float, float]:
         entry = result["classes"][name]
         group = 0 if severity(entry) >= 1 else {"unchecked": 1, "unchanged": 3}.get(entry["measure"], 2)
-        return group, -severity(entry)
+        return group, -severity(entry), entry["after"] or 0
 
     return sorted(result["classes"], key=rank)
 
