@@ -6,8 +6,10 @@ import pytest
 import torch
 from PIL import Image
 
+from tests.detectors.batches import small_detector
 from tests.exporting.test_export import run_onnx
 from tests.importing.cases import assert_same_detections, run_without_tgrd
+from tests.made_up import noise_batch
 from tests.merging.made_up import IMAGES, lively, rows_of, saved
 from tgrd.common.errors import UserError
 from tgrd.detectors.merged import cuts
@@ -77,6 +79,15 @@ def test_a_donor_with_the_trunks_backbone_is_grafted_exactly(kind):
     whole = Grafted.of(trunk, [exact_branch(trunk, donor)])
     assert_keeps(Joined.of([whole], "abcd"), trunk, donor)
     assert exact_branch(trunk, lively(kind, "cde")) is None
+    donor.set_image_size((192, 192))
+    assert exact_branch(trunk, donor) is None
+
+
+def test_a_p6_models_maps_cover_the_same_cells_as_any_others():
+    torch.manual_seed(0)
+    p6, batch = small_detector("yolo", backbone="yolov8n-p6").eval(), noise_batch([(96, 160)])
+    neck = cuts.features_above(p6, cuts.neck_cut(p6), cuts.maps_of(p6, batch))
+    assert [tuple(level.shape[2:]) for level in neck.values()] == [(12, 20), (6, 10), (3, 5), (2, 3)]
 
 
 def test_stock_ultralytics_predicts_the_same_from_one_file(tmp_path):

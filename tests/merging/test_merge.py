@@ -190,6 +190,8 @@ def test_a_teacher_needs_a_student_and_images_of_its_classes(files, results, tmp
         api.merge([results], data=files / "photos", out=tmp_path / "out")
     with pytest.raises(UserError, match=r"too few boxes of 3 of them: c, d, e\. Add --data"):
         api.merge([files / "first.safetensors", results], out=tmp_path / "out")
+    with pytest.raises(UserError, match="--student learns from images"):
+        api.merge(models(files, "first"), student=files / "fcos.safetensors", out=tmp_path / "out")
     assert not (tmp_path / "out").exists()
     project = merge_project_of(
         tmp_path / "few",
@@ -206,5 +208,8 @@ def test_a_join_runs_through_dvc_with_no_data(files, tmp_path):
     assert (result.method, result.lost, list(result.classes)) == ("join", [], ["a", "unseen", "g"])
     assert result.classes == json.loads((tmp_path / "out/merge.json").read_text())["classes"]
     assert {entry["measure"] for entry in result.classes.values()} == {"unchanged"}
-    assert "An earlier model gives these of fcos's classes: a." in result.plan
+    assert "What fcos finds of these is added to an earlier model's: a." in result.plan
     assert api.load(result.model).classes == ("a", "unseen", "g")
+    united = rows_of(load_teacher(result.model), IMAGES[0], "a")
+    for path, name in zip(models(files, "first", "fcos"), "af", strict=True):
+        assert rows_of(load(path), IMAGES[0], name)[0][1:] in [row[1:] for row in united]

@@ -1,11 +1,13 @@
 """The batches and the soft losses of a merge."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 from tests.importing.cases import COLOURS, draw_dataset
-from tests.made_up import dataset_of, tiny_detector
+from tests.made_up import dataset_of, noise_batch, tiny_detector
 from tgrd.config.training import Train
 from tgrd.data.batch import NO_BOX
 from tgrd.detectors.yolo.loss import Grid
@@ -63,3 +65,14 @@ def test_only_the_new_classs_rows_learn_faster(family, rows):
         layer.bias.sum().backward()
         torch.optim.Adam(layer.parameters(), lr=0.01).step()
     assert (before - layer.bias).tolist() == pytest.approx([0.01] * rows[0][0] + [0.2], abs=1e-4)
+
+
+def test_the_middle_of_a_true_box_is_no_gap_for_a_class_that_it_excludes():
+    gaps = {
+        "gap_boxes": torch.tensor([[[0.0, 0, 64, 64]]]),
+        "gap_classes": torch.tensor([[[False, True, True]]]),
+    }
+    exclusive = torch.tensor([[0, 1, 0], [1, 0, 0], [0, 0, 0]]).bool()
+    batch = replace(noise_batch([(64, 64)]), exclusive=exclusive, **gaps)  # class 0 from 4 to 28
+    found = batch.unlabelled(torch.tensor([[16.0, 16], [5, 5]]))
+    assert found[0].tolist() == [[False, False, True], [False, True, True]]

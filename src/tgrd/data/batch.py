@@ -32,6 +32,7 @@ class Batch:
     seeds: tuple[int, ...]  # per image, for any sampling, so that it does not depend on the batch
     gap_boxes: Tensor | None = None  # [B, G, 4] parts of the images that are not labelled for every class
     gap_classes: Tensor | None = None  # [B, G, K] bool: the classes that each part is not labelled for
+    exclusive: Tensor | None = None  # [K, K] bool: the middle of one class's box is no gap for the other
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -59,7 +60,13 @@ class Batch:
             return None
         (low, high), points = self.gap_boxes[:, None].split(2, -1), points[..., None, :]
         inside = ((low <= points) & (points < high)).all(-1)  # [B, N, G]
-        return inside.float() @ self.gap_classes.float() > 0
+        gaps = inside.float() @ self.gap_classes.float() > 0
+        if self.exclusive is None:
+            return gaps
+        low, high = self.boxes[:, None].split(2, -1)
+        central = ((points - (low + high) / 2).abs() <= (high - low) / 4).all(-1)  # [B, N, M]
+        ruled_out = self.exclusive[self.labels.clamp(min=0)] & (self.labels != NO_BOX)[..., None]
+        return gaps & (central.float() @ ruled_out.float() == 0)
 
     def to(self, device: torch.device) -> Batch:
         return self._map(lambda tensor: send(tensor, torch.device(device)))

@@ -8,20 +8,25 @@ import numpy as np
 
 from tgrd.data.dataset import Dataset
 from tgrd.data.detections import Detections
+from tgrd.detectors.merged.joined import SAME_NAME_IOU
 from tgrd.evaluation.scoring import score
-from tgrd.labelling.contest import UNSURE
+from tgrd.labelling.calibration import rows_of
+from tgrd.labelling.contest import UNSURE, groups
 from tgrd.labelling.filling import count_boxes, fill_plainly, pool
 from tgrd.merging.planning import Plan
 from tgrd.merging.settings import NEW_CLASSES
 
 
-def owners_boxes(found: Mapping[str, Detections], owners: Mapping[str, str]) -> Detections:
-    """The experts' detections as one model's, each class from its own expert."""
-    own = []
-    for expert, one in found.items():
-        is_own = np.array([owners[name] == expert for name in one.classes])
-        own.append(one.take(is_own[one.labels]))
-    return pool(own, list(owners))
+def experts_boxes(found: Mapping[str, Detections], plan: Plan) -> Detections:
+    """The experts' detections as their join would give them."""
+    own = [one.take(np.isin(one.classes, plan.given_by[name])[one.labels]) for name, one in found.items()]
+    pooled = pool(own, list(plan.experts))
+    givers = np.array([sum(name in given for given in plan.given_by.values()) for name in pooled.classes])
+    kept = givers[pooled.labels] == 1
+    for image in np.unique(pooled.images[~kept]):
+        rows = rows_of(pooled, image)
+        kept[[group[0] for group in groups(pooled, rows[~kept[rows]], SAME_NAME_IOU, by_class=True)]] = True
+    return pooled.take(kept)
 
 
 def without_images(plan: Plan) -> dict[str, dict[str, Any]]:

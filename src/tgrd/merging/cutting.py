@@ -33,6 +33,8 @@ def exact_branch(trunk: Detector, donor: Detector) -> Branch | None:
     cut = cuts.backbone_cut(donor)
     if type(trunk) is not type(donor) or cuts.backbone_cut(trunk) != cut:
         return None
+    if trunk.spec.image_size != donor.spec.image_size:
+        return None
     ours, theirs = (cuts.below(one, cut).state_dict() for one in (trunk, donor))
     if ours.keys() != theirs.keys() or not all(ours[name].cpu().equal(theirs[name].cpu()) for name in ours):
         return None

@@ -87,7 +87,7 @@ def _stays_whole(job: Job, expert: str) -> bool:
 def _branch(job: Job, expert: str, trunk: Detector, trainer: Trainer) -> Branch:
     key, donor, own, images = f"graft/{expert}", job.models[expert], job.own(expert), job.data
     if not isinstance(donor, Detector):
-        donor = learn(key, job.base, own, images.filled, images.given, trainer)
+        donor = learn(key, job.base, own, images, trainer)
     if exact := cutting.exact_branch(trunk, donor):
         return exact
     device = trainer.world.device
@@ -108,12 +108,11 @@ def _branch(job: Job, expert: str, trunk: Detector, trainer: Trainer) -> Branch:
 
     is_soft = shares_cells(resized, donor)
     data = images.leaving_to_teachers(own).with_classes(own) if is_soft else filled
-    columns = [job.classes.index(name) for name in own]
     objective = OutputDistillation(
         chosen.branch,
         [(donor, own)] if is_soft else [],
         job.settings.graft,
-        images.exclusive[np.ix_(columns, columns)],
+        images.exclusive_among(own),
         trunk=trunk,
     )
     trainer.fit(key, objective, data, weights)

@@ -33,6 +33,10 @@ class Images:
     def exclusive(self) -> np.ndarray:
         return exclusive_pairs(self.given, self.label)
 
+    def exclusive_among(self, classes: Sequence[str]) -> np.ndarray:
+        columns = [self.given.classes.index(name) for name in classes]
+        return self.exclusive[np.ix_(columns, columns)]
+
     def leaving_to_teachers(self, classes: Sequence[str]) -> Dataset:
         """`filled`, with the gaps of these classes open again, for teachers whose soft outputs fill them."""
         filled, soft = self.filled, np.isin(self.filled.classes, classes)
@@ -46,6 +50,7 @@ class Job:
     base: Detector  # where `distil` and `learn` start: the student, or the first network that can be trained
     settings: Merge
     images: Images | None = None
+    aliases: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # each expert's
 
     @cached_property
     def owners(self) -> dict[str, str]:
@@ -65,8 +70,21 @@ class Job:
             raise UserError(f"--method {self.settings.method} trains on images. Add --data, or use join.")
         return self.images
 
+    @cached_property
+    def given_by(self) -> dict[str, list[str]]:
+        """The classes that each expert is the first to know. One that was renamed counts by its old names, so
+        where one model's cars and another's trucks are called vehicles, both give that class."""
+        given: dict[str, list[str]] = {}
+        known: set[tuple[str, str]] = set()
+        for expert, model in self.models.items():
+            renamed = {(new, old) for old, new in self.aliases.get(expert, {}).items()}
+            own = renamed | {(name, name) for name in set(model.classes) - dict(renamed).keys()}
+            fresh = {name for name, _ in own - known}
+            given[expert], known = [name for name in model.classes if name in fresh], known | own
+        return given
+
     def own(self, expert: str) -> list[str]:
-        return [name for name, owner in self.owners.items() if owner == expert]
+        return self.given_by[expert]
 
     @property
     def contributors(self) -> list[str]:
@@ -78,7 +96,7 @@ class Job:
         return next((expert for expert in self.contributors if is_open(self.models[expert])), None)
 
     def networks(self, expert: str) -> list[Named]:
-        """An expert's networks, named only for the classes that it owns."""
+        """An expert's networks, named only for the classes that it gives."""
         own = set(self.own(expert))
         return [
             (part, [name if name in own else None for name in names])

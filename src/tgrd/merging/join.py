@@ -21,4 +21,4 @@ def outline(job: Job) -> Outline:
 
 
 def run(job: Job, trainer: Trainer | None = None) -> Teacher:
-    return Joined.of(list(job.models.values()), job.classes)
+    return Joined.of_named([named for expert in job.models for named in job.networks(expert)], job.classes)

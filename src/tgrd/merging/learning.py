@@ -10,7 +10,7 @@ import numpy as np
 from tgrd.data.dataset import Dataset
 from tgrd.detectors.base import Detector
 from tgrd.detectors.merged import cuts
-from tgrd.merging.job import Training
+from tgrd.merging.job import Images, Training
 from tgrd.merging.objective import OutputDistillation
 from tgrd.merging.settings import Merge
 from tgrd.merging.trainer import Trainer, chances
@@ -18,17 +18,15 @@ from tgrd.merging.trainer import Trainer, chances
 _TRAINED_SHARE = 0.6
 
 
-def learn(
-    key: str, base: Detector, classes: Sequence[str], filled: Dataset, given: Dataset, trainer: Trainer
-) -> Detector:
+def learn(key: str, base: Detector, classes: Sequence[str], images: Images, trainer: Trainer) -> Detector:
     trainer.seed_for(key)
     student = base.with_classes(classes)
     cuts.below(student, cuts.backbone_cut(student)).requires_grad_(False)
-    images = useful_images(filled, classes)
-    data = filled.take(images).with_classes(classes)
-    new = [name for name in classes if name not in base.classes]
-    weights = chances(data, given.take(images), favour_objects=True)
-    trainer.fit(key, OutputDistillation(student, [], trainer.settings.learn), data, weights, new)
+    useful = useful_images(images.filled, classes)
+    data = images.filled.take(useful).with_classes(classes)
+    objective = OutputDistillation(student, [], trainer.settings.learn, images.exclusive_among(classes))
+    weights = chances(data, images.given.take(useful), favour_objects=True)
+    trainer.fit(key, objective, data, weights, [name for name in classes if name not in base.classes])
     return student
 
 

@@ -59,7 +59,7 @@ def job_without_images(params: Params) -> Job:
     models = {name: import_model(expert, params) for name, expert in params.experts.items()}
     name = next((name for name, model in models.items() if is_open(model)), None)
     base = models[name] if name else import_model(params.carriers[CARRIER], params)
-    return Job(models, base_of(base, name or "--student"), Merge.of(params))
+    return Job(models, base_of(base, name or "--student"), Merge.of(params), None, _aliases(params))
 
 
 def load_job(params: Params, planning: bool = False) -> Job:
@@ -74,4 +74,8 @@ def load_job(params: Params, planning: bool = False) -> Job:
     classes = list(dict.fromkeys(name for model in models.values() for name in model.classes))
     given, filled = (Dataset.load(path) for path in (paths.split("train"), paths.LABELS / "train.npz"))
     images = Images(given.with_classes(classes), filled.with_classes(classes), params.label)
-    return Job(models, base, Merge.of(params), images)
+    return Job(models, base, Merge.of(params), images, _aliases(params))
+
+
+def _aliases(params: Params) -> dict[str, dict[str, str]]:
+    return {name: expert.aliases for name, expert in params.experts.items()}

@@ -34,6 +34,8 @@ def choose(job: Job) -> tuple[str, str]:
             )
     if asked != "auto":
         return asked, "it was asked for"
+    if job.images is None and job.settings.student:
+        raise UserError("--student learns from images. Add --data, or drop --student to join the models.")
     if job.images is None:
         return "join", "there are no images to train on"
     if not job.at_risk:

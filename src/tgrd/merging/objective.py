@@ -1,6 +1,7 @@
 """What every training of a merge minimises: the loss on the boxes, and the teachers' soft outputs."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -53,13 +54,14 @@ class OutputDistillation(Objective):
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
         for module in self.modules():
-            if isinstance(module, nn.BatchNorm2d):
+            if isinstance(module, nn.modules.batchnorm._BatchNorm):
                 module.training &= self.recipe.norm == "batch" and module.weight.requires_grad
         return self
 
     def forward(self, batch: Batch, fraction_done: float = 0.0) -> dict[str, Tensor]:
         student, (start, trunk) = self.student, self._frozen
         student.set_progress(fraction_done)
+        self._excludes = None if self._excludes is None else self._excludes.to(batch.pixels.device)
         with torch.no_grad():
             heard = {one: one.features(batch) for one in self.teachers if one is not trunk}
             maps = (
@@ -71,7 +73,7 @@ class OutputDistillation(Objective):
         if isinstance(student, Yolo) and self.voices:
             terms = self._with_soft_outputs(student, features, [heard[one] for one in self.voices], batch)
         else:
-            terms = student.loss(features, batch).terms
+            terms = student.loss(features, replace(batch, exclusive=self._excludes)).terms
         if start is not None:
             terms["anchor"] = self.recipe.anchor * drift(features, heard[start])
         return terms
@@ -87,7 +89,6 @@ class OutputDistillation(Objective):
             for name, term in student.loss_of(outputs, features, batch).terms.items()
         }
         self._columns = [pairs.to(device) for pairs in self._columns]
-        self._excludes = None if self._excludes is None else self._excludes.to(device)
         with torch.autocast(device.type, enabled=False):
             grid = Grid.of(features)
             weights = torch.full_like(outputs[0], self.recipe.outputs_on_labelled)

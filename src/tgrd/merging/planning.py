@@ -1,6 +1,7 @@
 """The plan of a merge: what will be done and why, and how long it should take."""
 
 import time
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
@@ -35,7 +36,8 @@ class Plan:
     compute: float = 0  # at most, over the first model's
     first_flops: int = 0
     steps: int = 0
-    experts: dict[str, str] = field(default_factory=dict)  # of each class
+    experts: dict[str, str] = field(default_factory=dict)  # the first of each class
+    given_by: dict[str, list[str]] = field(default_factory=dict)  # each expert's classes in the result
     boxes: dict[str, int] = field(default_factory=dict)  # of each class, in the training images
     too_few: list[str] = field(default_factory=list)
     unchanged: list[str] = field(default_factory=list)  # classes
@@ -69,9 +71,11 @@ class Plan:
         return "\n".join([*(f"{name + ':':15}{text}" for name, text in rows.items() if text), *self.notes])
 
 
-def write_plan(job: Job, train: Train, runtime: Runtime) -> None:
+def write_plan(job: Job, train: Train, runtime: Runtime, held_out: Sequence[Path] = ()) -> None:
     """The time goes into the text alone, so that a busy machine does not make DVC merge again."""
     try:
+        for model in job.models.values() if held_out else ():
+            model.expect(held_out)  # or the check would fail, after the training
         plan, seconds = make_plan(job, train, runtime)
         text = plan.text(seconds)
     except UserError as error:  # whoever loads the plan gets it
@@ -94,6 +98,7 @@ def make_plan(job: Job, train: Train, runtime: Runtime) -> tuple[Plan, float]:
         for one in trainings
     ]
     kept = [expert for expert in outline.unchanged if expert != NEW_CLASSES]
+    trained = {name for expert in job.models if expert not in kept for name in job.own(expert)}
     unit = flops(_first_network(job))
     plan = Plan(
         method,
@@ -104,9 +109,10 @@ def make_plan(job: Job, train: Train, runtime: Runtime) -> tuple[Plan, float]:
         unit,
         sum(steps),
         job.owners,
+        job.given_by,
         job.boxes,
         job.too_few(),
-        [name for name, expert in job.owners.items() if expert in kept],
+        [name for name in job.classes if name not in trained],
         _shared_classes(job),
         list(outline.warnings),
     )
@@ -124,8 +130,10 @@ def _first_network(job: Job) -> Teacher:
 def _shared_classes(job: Job) -> list[str]:
     notes = []
     for expert, model in job.models.items():
-        if taken := [name for name in model.classes if job.owners[name] != expert]:
+        if taken := [name for name in model.classes if name not in job.own(expert)]:
             notes.append(f"An earlier model gives these of {expert}'s classes: {some(taken)}.")
+        if united := [name for name in job.own(expert) if job.owners[name] != expert]:
+            notes.append(f"What {expert} finds of these is added to an earlier model's: {some(united)}.")
     return notes
 
 

@@ -84,8 +84,8 @@ def merge_project(request: Request) -> tuple[str, str]:
     if all(shares_cells(base, model) or not is_open(model) for model in models.values()):
         change(values, {"label": {"scales": [1.0]}})  # the boxes are only counted, or are slow to get
 
-    # In a distillation the other models only teach, so their networks are not in the result.
-    kept = [base] if request.student or request.method == "distil" else filter(is_open, models.values())
+    # DVC needs every output under any method. With a student, the other models only teach.
+    kept = [base] if request.student else filter(is_open, models.values())
     all_detectors = all(
         isinstance(model, Detector) and len(_renamed(model.classes, request)) == len(model.classes)
         for model in models.values()

@@ -50,7 +50,7 @@ def merge_pipeline(params: Params, for_ultralytics: bool, all_detectors: bool) -
     values = {
         "CODE": ",".join(f"\n{' ' * 11}{line}" for line in packages),
         "IMPORTED": imported if is_learning else "models/experts",
-        "LEARN_PARAMS": ", merge.learn, merge.epochs, train, seed" * is_learning,
+        "LEARN_PARAMS": ", merge.learn, merge.epochs, label, train, seed" * is_learning,
         "LEARN_DEPS": ", data/partition" * is_learning,
         "MODELS": ", ".join(map(str, [paths.MERGED, *[paths.MERGED_FOR_ULTRALYTICS] * for_ultralytics])),
         "FILES": ", ".join(json.dumps(f"${{experts.{name}.weights}}") for name in params.experts),

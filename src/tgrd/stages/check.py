@@ -7,7 +7,7 @@ from tgrd.data.detections import Detections
 from tgrd.detectors.base import Teacher
 from tgrd.detectors.inference import detect
 from tgrd.detectors.model_file import load_teacher
-from tgrd.merging.checking import check_classes, owners_boxes
+from tgrd.merging.checking import check_classes, experts_boxes
 from tgrd.merging.cost import flops
 from tgrd.merging.members import final_key
 from tgrd.merging.planning import Plan
@@ -25,8 +25,8 @@ def run(params: Params) -> None:
     def look(model: Teacher, name: str) -> Detections:
         return detect(model, images, world, _LEAST_SCORE, _MOST_BOXES, label=f"checking {name}")
 
-    experts = [name for name in dict.fromkeys(plan.experts.values()) if name != NEW_CLASSES]
+    experts = [name for name, classes in plan.given_by.items() if classes and name != NEW_CLASSES]
     found = {name: look(load_teacher(paths.model(f"experts/{name}")), name) for name in experts}
-    before, after = owners_boxes(found, plan.experts), look(merged, "the merged model")
+    before, after = experts_boxes(found, plan), look(merged, "the merged model")
     classes = check_classes(plan, images, before, after, params.label.threshold)
     write_results(merged, plan, flops(merged) / plan.first_flops, classes, (images, before, after))

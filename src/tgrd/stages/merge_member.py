@@ -7,6 +7,7 @@ from tgrd.config.params import Params
 from tgrd.data.dataset import Dataset
 from tgrd.detectors import model_file
 from tgrd.detectors.base import History, Teacher
+from tgrd.merging.job import Images
 from tgrd.merging.learning import learn
 from tgrd.merging.members import BASE, base_of, import_model
 from tgrd.merging.settings import NEW_CLASSES, Merge
@@ -32,7 +33,9 @@ def _learn_new_classes(params: Params) -> None:
     classes = Dataset.load(paths.expert_data(NEW_CLASSES)).classes
     with join_world(params.runtime) as world:
         trainer = Trainer(Merge.of(params), params.train, params.runtime, world, params.seed)
-        expert = learn(key, model_file.load(paths.model(BASE)), classes, data, data, trainer)
+        expert = learn(
+            key, model_file.load(paths.model(BASE)), classes, Images(data, data, params.label), trainer
+        )
         if world.is_first:
             expert.history = History(steps=trainer.steps, images=trainer.steps * params.train.batch_size)
             write_outputs(key, expert, trainer.curve)

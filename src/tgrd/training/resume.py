@@ -66,8 +66,12 @@ class Checkpoint:
                 self._running.unlink(missing_ok=True)
 
     def tidy(self) -> None:
-        """Remove this training's cut-off writes, and the state of earlier ones that finished."""
+        """Remove this training's cut-off writes, and the state of earlier ones that finished.
+
+        A graft's branches are trained in one stage, so they keep each other's.
+        """
         folder = self._running.parent
         for path in [*folder.glob(f".{self._running.stem}.*.tmp"), *folder.glob("*.finished")]:
-            if path != self._finished:
+            is_sibling = all(one.name.startswith("graft-") for one in (path, self._finished))
+            if path != self._finished and not (is_sibling and path.suffix == ".finished"):
                 path.unlink(missing_ok=True)

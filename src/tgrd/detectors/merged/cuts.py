@@ -3,6 +3,7 @@
 A cut is the number of the first layer above it. A map is known by its YOLO layer's number, or by its stride.
 """
 
+import math
 from collections.abc import Iterable
 
 from torch import Tensor, nn
@@ -18,9 +19,20 @@ _AT_THE_NECK = 0
 
 def maps_of(detector: Detector, batch: Batch, needed: Iterable[int] | None = None) -> Maps:
     """Every map below the head, or at least the needed ones."""
-    if isinstance(detector, Yolo):
-        return detector.maps(batch, -1 if needed is None else max(needed) + 1)
-    return detector.features(batch)
+    if not isinstance(detector, Yolo):
+        return detector.features(batch)
+    maps, (height, width) = (
+        detector.maps(batch, -1 if needed is None else max(needed) + 1),
+        batch.pixels.shape[2:],
+    )
+    if detector.multiple == PAD_MULTIPLE:
+        return maps
+    padded = maps[-1].shape[-1]  # a P6 model pads further, and no other network has those cells
+    strides = {number: padded // one.shape[-1] for number, one in maps.items()}
+    return {
+        number: maps[number][..., : math.ceil(height / stride), : math.ceil(width / stride)]
+        for number, stride in strides.items()
+    }
 
 
 def taps(detector: Detector) -> list[int]:

@@ -22,7 +22,7 @@
     cmd: python src/stage.py merge_plan
     params: [merge, experts, label, train]
     deps: [@IMPORTED@, models/carriers/step0/merged.safetensors,
-           data/partition/train.npz, data/labels/train.npz, src/tgrd/stages/merge_plan.py, @CODE@]
+           data/partition, data/labels/train.npz, src/tgrd/stages/merge_plan.py, @CODE@]
     outs: [reports/merge_plan.json: {cache: false}, reports/merge_plan.txt: {cache: false}]
 
   merge:
