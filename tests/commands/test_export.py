@@ -31,7 +31,7 @@ def test_the_default_file_is_in_this_folder_and_is_replaced_only_when_named(caps
         ("gfl.safetensors --format torchvision", "no gfl detector. Use --format onnx"),
         ("fcos.safetensors --format torchvision", "backbone: small, width: 32"),
         ("fcos.safetensors --format ultralytics", "only YOLO models"),
-        ("fcos.safetensors --format onnx --out models/../models/fcos.safetensors", "the model itself"),
+        ("fcos.safetensors --format onnx --out models/../models/fcos.safetensors", "is an input"),
         ("fcos.safetensors --format onnx --out models", "is a folder"),
         ("absent.pt --format onnx", "does not exist"),
     ],

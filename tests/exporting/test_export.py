@@ -22,7 +22,7 @@ STOCK = {key: getattr(Architecture(), key) for key in SMALL} | {"test_proposals"
 IMAGES = [photo(160, 96), photo(75, 160, seed=1), photo(500, 333, seed=2)]
 
 _ONNX = """
-import json, numpy as np, onnxruntime
+import cv2, json, numpy as np, onnxruntime
 from PIL import Image
 options = onnxruntime.SessionOptions()
 options.intra_op_num_threads = 1
@@ -33,7 +33,10 @@ for path in sys.argv[1:]:
     image = Image.open(path)
     scale = min(shorter / min(image.size), longer / max(image.size))
     size = [round(side * scale) for side in image.size]
-    boxes, scores, labels = session.run(None, {"image": np.asarray(image.resize(size, Image.BILINEAR))})
+    smoothed = json.loads(about["smoothed"])
+    pixels = np.asarray(image.resize(size, Image.BILINEAR) if smoothed else image)
+    pixels = cv2.resize(pixels, size)
+    boxes, scores, labels = session.run(None, {"image": pixels})
     boxes = boxes * np.tile(np.divide(image.size, size), 2)
     print(json.dumps(list(zip([classes[label] for label in labels], scores.tolist(), boxes.tolist()))))
 """

@@ -4,17 +4,20 @@ import json
 
 import pytest
 import torch
+import yaml
 from PIL import Image
 
-from tests.detectors.batches import small_detector
+from tests.detectors.batches import small_spec
 from tests.exporting.test_export import run_onnx
 from tests.importing.cases import assert_same_detections, run_without_tgrd
 from tests.made_up import noise_batch
 from tests.merging.made_up import IMAGES, lively, rows_of, saved
 from tgrd.common.errors import UserError
+from tgrd.detectors.families import build
 from tgrd.detectors.merged import cuts
 from tgrd.detectors.merged.grafted import Branch, Grafted
 from tgrd.detectors.merged.joined import Joined
+from tgrd.detectors.yolo.library import ultralytics
 from tgrd.exporting.to_ultralytics import write_ultralytics
 from tgrd.importing.any import load_teacher
 from tgrd.merging.cutting import _possible_links, exact_branch
@@ -84,8 +87,9 @@ def test_a_donor_with_the_trunks_backbone_is_grafted_exactly(kind):
 
 
 def test_a_p6_models_maps_cover_the_same_cells_as_any_others():
-    torch.manual_seed(0)
-    p6, batch = small_detector("yolo", backbone="yolov8n-p6").eval(), noise_batch([(96, 160)])
+    table = yaml.safe_load((ultralytics("utils").ROOT / "cfg/models/v8/yolov8-p6.yaml").read_bytes())
+    spec = small_spec("yolo").model_copy(update={"yolo": {"table": table | {"scale": "n"}}})
+    p6, batch = build(spec).eval(), noise_batch([(96, 160)])
     neck = cuts.features_above(p6, cuts.neck_cut(p6), cuts.maps_of(p6, batch))
     assert [tuple(level.shape[2:]) for level in neck.values()] == [(12, 20), (6, 10), (3, 5), (2, 3)]
 
