@@ -1,6 +1,7 @@
 """A join and a graft give the kept models' own predictions: here, in stock Ultralytics and in ONNX."""
 
 import json
+import re
 
 import pytest
 import torch
@@ -121,8 +122,12 @@ def test_ultralytics_is_refused_a_join_with_another_family(tmp_path):
 
 def test_onnx_holds_a_graft_across_families_beside_a_smaller_network(tmp_path):
     parts = [grafted(lively("fcos", "ab", (192, 192)), lively("yolov8n", "cde")), lively("yolov8n", "fg")]
+    for name, weight in parts[0].named_parameters():  # or its boxes are all of the hundred best
+        if re.search(r"(cls_logits|cv3\.\d\.2)\.weight", name):
+            weight.data *= 0.2
     merged = Joined.of(parts, "abcdefg")
     images = [image.resize((2 * image.width, 2 * image.height), Image.NEAREST) for image in IMAGES]
     for image, theirs in zip(images, run_onnx(merged, tmp_path, images), strict=True):
         assert_same_detections(rows_of(merged, image)[:100], theirs)
-        assert {name for name, *_ in theirs} & set("fg")
+        names = {name for name, *_ in theirs}
+        assert names & set("cde") and names & set("fg")
