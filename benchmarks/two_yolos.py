@@ -31,7 +31,7 @@ def write_yolo(splits, folder):
             table = np.column_stack([data.labels[rows], corners.mean(1), corners[:, 1] - corners[:, 0]])
             np.savetxt(folder / split / "labels" / f"{source.stem}.txt", table, fmt="%d" + " %.6f" * 4)
     paths = {split: f"{split}/images" for split in splits}
-    (folder / "data.yaml").write_text(yaml.safe_dump({**paths, "names": list(splits["train"].classes)}))
+    (folder / "data.yaml").write_text(yaml.safe_dump({**paths, "names": list(data.classes)}))
     return folder / "data.yaml"
 
 
