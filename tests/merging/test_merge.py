@@ -3,6 +3,7 @@
 import contextlib
 import json
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -11,7 +12,8 @@ from safetensors.torch import load_file
 
 from tests.importing.cases import NAMES, assert_same_detections, draw_dataset
 from tests.merging.made_up import IMAGES, edit, lively, merge_project_of, photos, rows_of, run_until, saved
-from tests.projects.running import read, run_here, shell
+from tests.projects.running import read, run_here, shell, stages_of
+from tests.source_dependencies import imported_by, sources_under
 from tgrd import api
 from tgrd.cli import main
 from tgrd.common.errors import UserError
@@ -19,6 +21,8 @@ from tgrd.data.dataset import Dataset
 from tgrd.detectors.model_file import load
 from tgrd.detectors.yolo.blueprint import class_branches
 from tgrd.importing.any import load_teacher
+from tgrd.merging import join
+from tgrd.merging.methods import METHODS
 from tgrd.merging.planning import Plan
 from tgrd.training.optimizer import Optimizer
 
@@ -213,3 +217,16 @@ def test_a_join_runs_through_dvc_with_no_data(files, tmp_path):
     united = rows_of(load_teacher(result.model), IMAGES[0], "a")
     for path, name in zip(models(files, "first", "fcos"), "af", strict=True):
         assert rows_of(load(path), IMAGES[0], name)[0][1:] in [row[1:] for row in united]
+
+
+def test_a_merges_stages_declare_the_code_that_they_import(graft, files, tmp_path):
+    joined = merge_project_of(tmp_path / "join", models(files, "first", "fcos"))
+    for stage in (*stages_of(graft), *stages_of(joined)):
+        declared = [one.def_path for one in stage.deps if one.def_path.startswith("src/")]
+        assert imported_by(stage.cmd.split()[2]) <= set().union(*map(sources_under, declared)), stage.name
+
+
+def test_a_new_method_needs_one_line(files, tmp_path, monkeypatch):
+    monkeypatch.setitem(METHODS, "mine", SimpleNamespace(outline=join.outline, run=join.run))
+    project = merge_project_of(tmp_path / "project", models(files, "first", "fcos"), method="mine")
+    assert read(run_until(project, "join"), "merge.json")["method"] == "mine"

@@ -11,6 +11,7 @@ from tests.made_up import dataset_of, noise_batch, tiny_detector
 from tgrd.config.training import Train
 from tgrd.data.batch import NO_BOX
 from tgrd.detectors.yolo.loss import Grid
+from tgrd.merging.blending import blend
 from tgrd.merging.mixing import MixedBatches, image_weights
 from tgrd.merging.rates import faster_rows, rows_of
 from tgrd.merging.soft_targets import SoftTargets
@@ -76,3 +77,17 @@ def test_the_middle_of_a_true_box_is_no_gap_for_a_class_that_it_excludes():
     batch = replace(noise_batch([(64, 64)]), exclusive=exclusive, **gaps)  # class 0 from 4 to 28
     found = batch.unlabelled(torch.tensor([[16.0, 16], [5, 5]]))
     assert found[0].tolist() == [[False, False, True], [False, True, True]]
+
+
+def test_blending_moves_all_but_the_new_rows_back():
+    base = tiny_detector("fcos", "ab")
+    student = base.with_classes("abc")
+    before = {name: weight.clone() for name, weight in student.named_parameters()}
+    for weight in student.parameters():
+        weight.data += 1
+    blend(student, base, ["c"], 0.25)
+    for name, weight in student.named_parameters():
+        moved = (weight - before[name]).reshape(len(weight), -1).mean(1).tolist()
+        assert moved == pytest.approx(
+            [0.75, 0.75, 1] if "cls_logits" in name else [0.75] * len(moved), abs=1e-5
+        )

@@ -8,6 +8,7 @@ from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.merged.joined import Named
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.labelling.filling import count_boxes
+from tgrd.merging.blending import blend
 from tgrd.merging.cost import flops
 from tgrd.merging.job import Job, Outline, Training, architecture_of, some
 from tgrd.merging.objective import OutputDistillation
@@ -46,6 +47,8 @@ def run(job: Job, trainer: Trainer) -> Teacher:
     )
     new = [name for name in job.classes if name not in job.base.classes]
     trainer.fit("distil", objective, data, chances(images.filled, images.given), new)
+    if recipe.blend:
+        blend(student, job.base, new, recipe.blend)
     return student
 
 

@@ -27,6 +27,7 @@ class Recipe(Section):
     anchor: NonNegativeFloat = 0.0  # weight of the neck's squared distance from where it started
     new_rows: PositiveFloat = 1.0  # new class rows learn this many times as fast
     head: PositiveFloat = 1.0  # and the rest of a YOLO's class branch this many
+    blend: Fraction = 0.0  # distil: afterwards, the weights go this share of the way back to their start
     train: Overrides = Field(default_factory=dict)
 
 

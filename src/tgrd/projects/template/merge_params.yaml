@@ -17,6 +17,7 @@ distil:  # one network, which knows more than the images can teach
   frozen_stride: 4
   new_rows: 30.0
   head: 2.0
+  blend: 0.3
   train: {lr: 0.0001}
 retrain:  # one network, where the images can teach again all that it knows
   passes: 20
