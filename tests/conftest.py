@@ -1,4 +1,4 @@
-LONGEST = ["whole", "small", "merges", "nodes", "projects"]  # groups of tests that take minutes
+LONGEST = ["whole", "small", "merges", "nodes", "projects", "trajectory"]  # groups that share slow work
 
 
 def pytest_collection_modifyitems(items):

@@ -9,8 +9,8 @@ from torch.nn import functional
 from tests.made_up import noise_batch, tiny_detector
 from tgrd.config.method import Afd, Reciprocal
 from tgrd.detectors.base import Logits
-from tgrd.method.progressive import FeatureDistillation
-from tgrd.method.reciprocal import ReciprocalTransfer, sigmoid_kd, softmax_kd
+from tgrd.method.progressive import FeatureDistillation, SeparateDistillation
+from tgrd.method.reciprocal import ReciprocalTransfer, only_classes, sigmoid_kd, softmax_kd
 
 FAMILIES = ["retinanet", "fcos", "faster_rcnn", "gfl", "yolo"]
 SIZES = [(64, 96), (50, 64)]
@@ -80,6 +80,66 @@ def test_fitted_adaptors_start_by_imitating_a_copy_and_leave_the_carrier_alone(a
     objective.prepare([batch])
     assert is_unchanged(objective.student, before)
     assert low <= objective.eval()(batch)["afd"].item() <= high  # 2 is unrelated, 0 the same
+
+
+def test_separate_distillation_is_the_mean_of_each_experts_own_term():
+    batch, afd = noise_batch(SIZES), Afd(weight=2, decay="linear", foreground=10, adaptors="fitted")
+    carrier = tiny_detector("retinanet", "abc")
+    experts = [tiny_detector("faster_rcnn", "ab", width=64), tiny_detector("gfl", "ac")]
+    objectives = [FeatureDistillation(carrier, [expert], afd) for expert in experts]
+    objectives.append(SeparateDistillation(carrier, experts, afd))
+    for objective in objectives:
+        objective.prepare(iter([batch]))
+    first, second, both = (objective.eval()(batch, 0.25)["afd"].item() for objective in objectives)
+    assert both == pytest.approx((first + second) / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("family", ["fcos", "faster_rcnn"])
+def test_a_fitted_reciprocal_adaptor_undoes_shuffled_and_shifted_channels(family):
+    batch, expert = noise_batch([(128, 128), (96, 128)] * 2), tiny_detector(family, "ab")
+    carrier, order = (
+        expert.with_classes("abc"),
+        torch.randperm(32, generator=torch.Generator().manual_seed(0)),
+    )
+    carrier.features = lambda batch: {s: 3 * one[:, order] + 1 for s, one in expert.features(batch).items()}
+    errors = {}
+    for start in ("identity", "fitted"):
+        objective = ReciprocalTransfer(
+            expert.with_classes("abc"), expert, carrier, Reciprocal(adaptors=start)
+        )
+        before = copy.deepcopy(objective.student.state_dict())
+        objective.prepare(iter([batch]))
+        assert is_unchanged(objective.student, before)
+        wanted = carrier.features(batch)
+        given = objective.adaptors["glob"](expert.features(batch), wanted)
+        errors[start] = functional.mse_loss(given[8][0], wanted[8][0]).item()
+    assert errors["fitted"] < 1e-3 * errors["identity"]
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_carrier_can_teach_only_the_classes_that_the_expert_lacks(family):
+    """With sigmoids, the term is that of a carrier which knows no others. A softmax's can only shrink."""
+    batch, expert, carrier = noise_batch(SIZES), tiny_detector("fcos", "ac"), tiny_detector(family, "abcd")
+
+    def term(teacher, classes):
+        torch.manual_seed(0)
+        settings = Reciprocal(carrier_classes=classes)
+        objective = ReciprocalTransfer(expert.with_classes("acbd"), expert, teacher, settings)
+        return objective.eval()(batch).get("kd_glob")
+
+    assert 0 < term(carrier, "lacking") < term(carrier, "all")
+    if family != "faster_rcnn":
+        assert term(carrier, "lacking").item() == pytest.approx(
+            term(carrier.with_classes("bd"), "all").item()
+        )
+    assert term(carrier.with_classes("ca"), "lacking") is None
+
+
+def test_classes_left_out_of_a_softmax_count_as_background():
+    probabilities = torch.tensor([[[0.1, 0.2, 0.3, 0.4]]])
+    logits = Logits(probabilities.log(), torch.ones(1, 1, dtype=torch.bool), exclusive=True)
+    left = only_classes(logits, torch.tensor([False, True, False])).values.softmax(-1)
+    assert left[left > 0].tolist() == pytest.approx([0.7, 0.3])
 
 
 def test_sigmoid_kd_is_cross_entropy_weighted_by_the_gap():

@@ -23,13 +23,13 @@ def test_the_whole_dag_in_a_new_project(tmp_path):
     stages = ran(shell(project, "dvc repro"))
     assert [
         sum(name.startswith(kind) for name in stages) for kind in ("progressive", "control", "reciprocal")
-    ] == [8, 4, 8]
+    ] == [8, 6, 8]
 
     summary = read(project)
     assert list(summary["experts"]) == ["t1", "t2", "t3", "t4"]
     for name, carrier in summary["carriers"].items():
         assert shell(project, f"tgrd plan reports/idtd.json --start {name}").strip() == carrier["order"]
-        assert {"avg_fpn", "joint"} <= set(carrier["controls"]) and "AP" in carrier["final"]
+        assert {"avg_fpn", "joint", "together"} <= set(carrier["controls"]) and "AP" in carrier["final"]
         for reciprocal in carrier["reciprocal"].values():
             assert {"AP", "AP_new", "delta_own", "delta_specific"} <= set(reciprocal)
     assert ran(shell(project, "dvc repro")) == set()

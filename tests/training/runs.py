@@ -46,7 +46,9 @@ def objective_of(kind, student, teacher, classes, **architecture):
     )
     if kind == "progressive":
         return FeatureDistillation(expert.with_classes(classes), [other], Afd())
-    return ReciprocalTransfer(expert.with_classes(classes), expert, other, Reciprocal())
+    return ReciprocalTransfer(
+        expert.with_classes(classes), expert, other, Reciprocal(carrier_classes="lacking")
+    )
 
 
 def trained(objective, data, folder, name, steps=3, settings=SETTINGS, world=None, **runtime):

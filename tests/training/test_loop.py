@@ -71,10 +71,11 @@ def test_the_1x_schedule_equals_torchs():
         reference.step()
 
 
-def test_windows_join_into_one_schedule():
-    settings = Train(schedule="cosine", warmup_steps=0)
-    joined = [Schedule(settings, 10, (k / 4, (k + 1) / 4)).lr(step) for k in range(4) for step in range(10)]
-    assert joined == pytest.approx([Schedule(settings, 40).lr(step) for step in range(40)])
+def test_parts_join_into_one_schedule_with_one_warm_up():
+    settings = Train(schedule="cosine", warmup_steps=15)
+    parts = [Schedule(settings, 10, before=10 * k, after=30 - 10 * k) for k in range(4)]
+    joined = [part.lr(step) for part in parts for step in range(10)]
+    assert joined == [Schedule(settings, 40).lr(step) for step in range(40)]
 
 
 def test_the_weight_average_follows_its_formula():

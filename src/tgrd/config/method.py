@@ -53,6 +53,8 @@ class Progressive(Section):
     epochs: PositiveFloat = 12  # per step; a control gets this times the number of experts
     schedule: Literal["restart", "continuous"] = "restart"
     grow: Literal["stepwise", "at_once"] = "stepwise"  # at_once: all classes and data from the first step
+    turns: Literal["equal_steps", "equal_shares"] = "equal_steps"  # how a continuous schedule is divided
+    teachers: Literal["current", "visited"] = "current"  # visited: the earlier experts go on teaching
     afd: Afd = Afd()
     train: Overrides = Field(default_factory=dict)  # the controls get these too
 
@@ -62,6 +64,7 @@ class Control(Section):
 
     avg_fpn: Afd | None = None
     joint: Section | None = None
+    together: Afd | None = None
 
 
 class Reciprocal(Section):
@@ -71,6 +74,8 @@ class Reciprocal(Section):
     sigmoid_weight: NonNegativeFloat = 1.0  # KD through a dense head
     softmax_weight: NonNegativeFloat = 0.5  # KD through a two-stage head
     temperature: PositiveFloat = 3.0
+    adaptors: Literal["identity", "fitted"] = "identity"  # how those before the carrier's head start
+    carrier_classes: Literal["all", "lacking"] = "all"  # lacking: those that the expert does not know
     train: Overrides = Field(default_factory=dict)
 
 

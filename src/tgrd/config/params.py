@@ -117,7 +117,7 @@ def _check_links(params: Params) -> Iterator[str]:
         yield f"plan.order must name each expert once: {', '.join(params.experts)}."
     controls = params.control.model_fields_set
     if not controls or any(getattr(params.control, kind) is None for kind in controls):
-        yield "control needs `joint: {}`, `avg_fpn: {}` or both. To drop one, remove its key."
+        yield "control needs `joint: {}`, `avg_fpn: {}` or `together: {}`. To drop one, remove its key."
     if params.evaluate.split == "holdout" and not params.partition.holdout:
         yield "evaluate.split is holdout, but partition.holdout is 0. Set it to a share such as 0.2."
     if params.runtime.nodes > 1 and not params.runtime.launcher:

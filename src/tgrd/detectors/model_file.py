@@ -1,6 +1,7 @@
 """The model file: safetensors, with all that is needed to rebuild the detector in its header."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from tgrd.detectors.yolo.blueprint import Blueprint
 FORMAT_VERSION = 2  # the newest that is read; a model that format 1 can hold is written as format 1
 _FIRST_FAMILIES = ("retinanet", "fcos", "faster_rcnn", "gfl", "yolo")
 _KEY = "tgrd"  # the only one: safetensors writes several keys in an order that changes from run to run
+_HANDOVER = "handover/"  # starts the names of tensors that are not weights
 _CURE = "Give a .safetensors model that tgrd wrote."
 
 
@@ -43,14 +45,20 @@ def _fits_first_format(spec: Spec) -> bool:
         return False
 
 
-def save(detector: Teacher, path: Path) -> None:
-    """Atomic. Equal detectors give equal bytes."""
-    header = header_of(detector)
-    tensors = {
-        name: tensor.to("cpu", copy=True).contiguous() for name, tensor in detector.state_dict().items()
-    }
+def save(detector: Teacher, path: Path, handover: Mapping[str, torch.Tensor] | None = None) -> None:
+    """Atomic. Equal detectors give equal bytes. `handover` is the state of a training that is to go on."""
+    header = header_of(detector) | ({"format": 2} if handover else {})
+    tensors = detector.state_dict() | {_HANDOVER + name: one for name, one in (handover or {}).items()}
+    tensors = {name: tensor.to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
     with atomic(path) as scratch:
         scratch.write_bytes(safetensors.torch.save(tensors, {_KEY: json.dumps(header, sort_keys=True)}))
+
+
+def load_handover(path: Path) -> dict[str, torch.Tensor]:
+    """What `save` was given beside the detector."""
+    _header(path)
+    tensors = safetensors.torch.load(path.read_bytes())
+    return {name.removeprefix(_HANDOVER): one for name, one in tensors.items() if name.startswith(_HANDOVER)}
 
 
 def load(path: Path) -> Detector:
@@ -60,8 +68,10 @@ def load(path: Path) -> Detector:
 
 def load_teacher(path: Path) -> Teacher:
     """As `load`, for a model of any kind."""
-    header = _header(path)
-    return rebuild(header, safetensors.torch.load(path.read_bytes()), path)
+    header, tensors = _header(path), safetensors.torch.load(path.read_bytes())
+    return rebuild(
+        header, {name: one for name, one in tensors.items() if not name.startswith(_HANDOVER)}, path
+    )
 
 
 def rebuild(header: dict[str, Any], weights: dict[str, torch.Tensor], path: Path) -> Teacher:

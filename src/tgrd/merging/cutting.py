@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
 from tgrd.data.dataset import Dataset
 from tgrd.data.loading import PlainBatches
@@ -15,6 +14,7 @@ from tgrd.detectors.merged import cuts
 from tgrd.detectors.merged.grafted import Branch, Link
 from tgrd.merging.cost import blank, branch_flops, flops
 from tgrd.method.alignment import alignment_loss
+from tgrd.method.regression import Fit, Regression
 
 _FIT_IMAGES, _SCORE_IMAGES, _BATCH = 128, 32, 4
 _RIDGE = 1e-3  # relative to a channel's mean variance
@@ -70,11 +70,12 @@ def candidates(trunk: Detector, donor: Detector, images: Dataset, budget: float)
     fits = _fit(trunk, donor, [link for one in needed for link in links[one]], fit)
     found: list[tuple[Branch, float]] = []
     for cut in affordable:
-        chosen = [min(links[one], key=lambda link: fits[link][2]) for one in cuts.read_across(donor, cut)]
+        chosen = [
+            min(links[one], key=lambda link: fits[link].unexplained) for one in cuts.read_across(donor, cut)
+        ]
         branch = _branch(donor, cut, chosen)
         for link, adaptor in zip(chosen, branch.adaptors, strict=True):
-            adaptor.get_parameter("0.weight").copy_(fits[link][0][..., None, None])
-            adaptor.get_parameter("0.bias").copy_(fits[link][1])
+            fits[link].copy_to(adaptor.get_submodule("0"))
         compute = branch_flops(branch, trunk) / unit
         if compute <= budget or not found:
             found.append((branch, compute))
@@ -111,32 +112,14 @@ def _possible_links(trunk: Detector, donor: Detector) -> dict[int, list[Link]]:
     return links
 
 
-def _fit(
-    trunk: Detector, donor: Detector, links: Sequence[Link], batches: PlainBatches
-) -> dict[Link, tuple[Tensor, Tensor, float]]:
-    """Ridge regression with a bias: each link's weight, bias and unexplained share of the variance."""
-    sums: dict[Link, list[Tensor]] = {}
+def _fit(trunk: Detector, donor: Detector, links: Sequence[Link], batches: PlainBatches) -> dict[Link, Fit]:
+    regressions = {link: Regression() for link in links}
     for index in range(len(batches)):
         batch = batches[index].to(trunk.device)
         ours, theirs = cuts.maps_of(trunk, batch), cuts.maps_of(donor, batch)
-        for link in links:
-            x, y = _cells(link.adaptor()[1:](ours[link.tap])), _cells(theirs[link.into])
-            moments = (x.new_tensor(len(x)), x.sum(0), y.sum(0), x.T @ x, x.T @ y, y.square().sum())
-            so_far = sums.get(link, [torch.zeros(())] * len(moments))
-            sums[link] = [total + one.cpu().double() for total, one in zip(so_far, moments, strict=True)]
-    fits = {}
-    for link, (count, *totals) in sums.items():
-        x_mean, y_mean, xx, xy, yy = (total / count for total in totals)
-        gram, cross = xx - x_mean.outer(x_mean), xy - x_mean.outer(y_mean)
-        penalty = (_RIDGE * gram.diagonal().mean() + 1e-12) * torch.eye(len(gram))
-        weight = torch.linalg.solve(gram + penalty, cross)
-        explained = (weight * cross).sum() / (yy - y_mean.square().sum()).clamp(min=1e-12)
-        fits[link] = weight.T.float(), (y_mean - x_mean @ weight).float(), 1 - explained.item()
-    return fits
-
-
-def _cells(maps: Tensor) -> Tensor:
-    return maps.permute(0, 2, 3, 1).flatten(0, 2)
+        for link, regression in regressions.items():
+            regression.add(link.adaptor()[1:](ours[link.tap]), theirs[link.into])
+    return {link: regression.solve(_RIDGE) for link, regression in regressions.items()}
 
 
 def _residuals(

@@ -17,6 +17,7 @@ from tgrd.method.alignment import (
     EPSILON,
     Adaptors,
     alignment_loss,
+    cells,
     centre,
     matched_strides,
     resample,
@@ -120,15 +121,11 @@ def _moments(
             target = features[expert][stride]
             valid, shape = valid_cells(batch, stride, target), target.shape[-2:]
             if expert not in outputs:
-                outputs[expert] = _cells(standardise(target, valid))
+                outputs[expert] = cells(standardise(target, valid))
             if (anchor, shape) not in inputs:
                 centred = centre(resample(features[anchor][stride], shape), valid)
                 variance = spatial_mean(centred.square(), valid).mean(1, keepdim=True)
-                x = _cells(centred * torch.rsqrt(variance + EPSILON))
+                x = cells(centred * torch.rsqrt(variance + EPSILON))
                 inputs[anchor, shape] = x, x.T @ x
             x, gram = inputs[anchor, shape]
             yield ((anchor, expert), stride), gram, x.T @ outputs[expert]
-
-
-def _cells(feature: Tensor) -> Tensor:
-    return feature.permute(0, 2, 3, 1).flatten(0, 2)  # [B·h·w, C]

@@ -1,9 +1,9 @@
-"""Expert-to-carrier transfer by Adaptive Feature Distillation (Eq. 10), and the Avg-FPN KD control."""
+"""Expert-to-carrier transfer by Adaptive Feature Distillation (Eq. 10), and the controls that distil."""
 
 from collections.abc import Iterable, Sequence
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from tgrd.config.method import Afd
@@ -44,8 +44,40 @@ class FeatureDistillation(Objective):
 
     def distil(self, features: Features, batch: Batch, loss: Loss, fraction_done: float) -> dict[str, Tensor]:
         adapted, target = self.adaptors(features), self._target(batch)
-        weight = self.afd.weight * (1 - fraction_done if self.afd.decay == "linear" else 1)
-        return {"afd": weight * alignment_loss(adapted, target, batch, self.afd.foreground).mean()}
+        residual = alignment_loss(adapted, target, batch, self.afd.foreground).mean()
+        return {"afd": self.afd.weight * afd_decay(self.afd, fraction_done) * residual}
+
+
+class SeparateDistillation(Objective):
+    """Detection loss plus the mean of several experts' AFD terms, each through adaptors of its own."""
+
+    def __init__(self, carrier: Detector, experts: Sequence[Detector], afd: Afd) -> None:
+        super().__init__(carrier, experts, afd)
+        self.afd = afd
+        self._adaptors = [Adaptors(carrier.channels, expert.channels) for expert in experts]
+        self.adaptors = nn.ModuleList(self._adaptors)
+
+    def prepare(self, batches: Iterable[Batch]) -> None:
+        if self.afd.adaptors == "fitted":
+            self.eval()
+            members = {"carrier": self.student} | {str(n): expert for n, expert in enumerate(self.teachers)}
+            maps = (
+                (batch, {name: one.features(batch) for name, one in members.items()}) for batch in batches
+            )
+            pairs = {("carrier", str(n)): adaptors for n, adaptors in enumerate(self._adaptors)}
+            fit_in_closed_form(pairs, lambda: maps, _RIDGE)
+
+    def distil(self, features: Features, batch: Batch, loss: Loss, fraction_done: float) -> dict[str, Tensor]:
+        residuals = []
+        for adaptors, expert in zip(self._adaptors, self.teachers, strict=True):
+            with torch.no_grad():
+                target = expert.features(batch)
+            residuals.append(alignment_loss(adaptors(features), target, batch, self.afd.foreground))
+        return {"afd": self.afd.weight * afd_decay(self.afd, fraction_done) * torch.stack(residuals).mean()}
+
+
+def afd_decay(afd: Afd, fraction_done: float) -> float:
+    return 1 - fraction_done if afd.decay == "linear" else 1.0
 
 
 def average(maps: Sequence[Tensor]) -> Tensor:
@@ -61,6 +93,10 @@ def average(maps: Sequence[Tensor]) -> Tensor:
     return sum(padded[1:], padded[0]) / sum(channels < one.shape[1] for one in maps)
 
 
-def afd_objective(carrier: Detector, experts: Sequence[Detector], afd: Afd) -> Objective:
-    """With a weight of zero the experts need not run."""
-    return FeatureDistillation(carrier, experts, afd) if afd.weight else Objective(carrier)
+def afd_objective(
+    carrier: Detector, experts: Sequence[Detector], afd: Afd, separate: bool = False
+) -> Objective:
+    """Toward the experts' mean, or with `separate` toward each. With a weight of zero they need not run."""
+    if not afd.weight:
+        return Objective(carrier)
+    return (SeparateDistillation if separate else FeatureDistillation)(carrier, experts, afd)

@@ -14,16 +14,16 @@ from tgrd.training.objective import Objective
 def run(params: Params, carrier: str, kind: str) -> None:
     society = Society.load(paths.SOCIETY)
     initial = load(paths.model(f"carriers/step0/{carrier}"))
-    afd = params.control.avg_fpn if kind == "avg_fpn" else None
+    afd = {"avg_fpn": params.control.avg_fpn, "together": params.control.together}.get(kind)
     experts = [load(paths.model(f"experts/{name}")) for name in society.experts] if afd else []
 
-    seed = seed_training(params.seed, f"controls/{carrier}")  # both controls get the same head and batches
+    seed = seed_training(params.seed, f"controls/{carrier}")  # all controls get the same head and batches
     student = initial.with_classes(extend(initial.classes, society.classes))
     images = Holdings.load(paths.HOLDINGS).cumulative(society.experts)
     fit(
         params,
         f"controls/{carrier}/{kind}",
-        afd_objective(student, experts, afd) if afd else Objective(student),
+        afd_objective(student, experts, afd, separate=kind == "together") if afd else Objective(student),
         Dataset.load(paths.LABELS / "train.npz").take(images),
         seed=seed,
         epochs=params.progressive.epochs * len(society.experts),

@@ -9,10 +9,11 @@ from tgrd.config.params import Params
 from tgrd.data.dataset import Dataset
 from tgrd.data.society import Holdings
 from tgrd.detectors.base import Detector
-from tgrd.detectors.model_file import load
+from tgrd.detectors.model_file import load, load_handover
 from tgrd.method.planner import easiest
 from tgrd.method.probing import measure
 from tgrd.method.progressive import afd_objective
+from tgrd.method.turns import turns
 from tgrd.method.vocabulary import extend
 from tgrd.training.fitting import fit, seed_training
 
@@ -20,32 +21,38 @@ from tgrd.training.fitting import fit, seed_training
 def run(params: Params, carrier: str, step: str) -> None:
     k, settings = int(step), params.progressive
     key = f"carriers/step{k}/{carrier}"
-    previous = load(paths.model(f"carriers/step{k - 1}/{carrier}"))
+    source = paths.model(f"carriers/step{k - 1}/{carrier}")
+    previous = load(source)
     plan = read_json(paths.PLANS / f"{carrier}.json")
     remaining = [name for name in plan["order"] if name not in previous.history.teachers]
     teacher = remaining[0]
     if plan["replan"] and k > 1 and len(remaining) > 1:
         teacher = _replan(params, carrier, previous, remaining, Idtd(**plan["replan"]))
     visited = [*previous.history.teachers, teacher]
-    expert = load(paths.model(f"experts/{teacher}"))
+    teaching = visited if settings.teachers == "visited" else [teacher]
+    experts = [load(paths.model(f"experts/{name}")) for name in teaching]
 
     data, holdings = Dataset.load(paths.LABELS / "train.npz"), Holdings.load(paths.HOLDINGS)
     classes, holders = (
-        (expert.classes, visited) if settings.grow == "stepwise" else (data.classes, plan["order"])
+        (experts[-1].classes, visited) if settings.grow == "stepwise" else (data.classes, plan["order"])
     )
 
-    seed = seed_training(params.seed, key)
+    # One schedule is one training, which gets the controls' new class rows and batches.
+    is_one, count = settings.schedule == "continuous", len(plan["order"])
+    seed = seed_training(params.seed, f"controls/{carrier}" if is_one else key)
+    if is_one and k > 1:
+        seed_training(params.seed, key)  # or each step would draw the same new rows
     student = previous.with_classes(extend(previous.classes, classes))
-    steps = len(plan["order"])
     fit(
         params,
         key,
-        afd_objective(student, [expert], settings.afd),
+        afd_objective(student, experts, settings.afd, separate=len(experts) > 1),
         data.take(holdings.cumulative(holders)),
         seed=seed,
-        epochs=settings.epochs,
+        epochs=settings.epochs * (count if is_one else 1),
         overrides=settings.train,
-        window=((k - 1) / steps, k / steps) if settings.schedule == "continuous" else (0.0, 1.0),
+        part=lambda whole: turns(whole, count, settings)[k - 1] if is_one else whole,
+        handover=load_handover(source) if is_one else None,
         teachers=visited,
     )
 

@@ -1,7 +1,7 @@
 """What every training stage does with its objective: train it, and write the model and its curve."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
@@ -25,6 +25,7 @@ from tgrd.training.compiling import compiled_features
 from tgrd.training.curve import Curve
 from tgrd.training.loop import count_parts, train
 from tgrd.training.objective import Objective
+from tgrd.training.optimizer import Handover
 from tgrd.training.resume import Checkpoint, fingerprint
 from tgrd.training.schedule import Schedule, count_steps
 
@@ -47,23 +48,26 @@ def fit(
     seed: int,
     epochs: float,
     overrides: Overrides,
-    window: tuple[float, float] = (0.0, 1.0),
+    part: Callable[[Schedule], Schedule] = lambda whole: whole,
+    handover: Handover | None = None,
     teachers: Sequence[str] = (),
 ) -> None:
+    """Train for `epochs`, or for the `part` of them that follows the one which left `handover`."""
     student = objective.student
     data = data.with_classes(student.classes)
     if not data.has_instance(data.classes).any():
         raise UserError(f"{key}: none of its {len(data)} training images holds an object of its classes.")
     settings = params.train.resolved(student.spec.family, overrides)
-    schedule = Schedule(settings, count_steps(epochs, len(data), settings), window)
+    schedule = part(Schedule(settings, count_steps(epochs, len(data), settings)))
+    handover = dict(handover or {})
     student.set_image_size(settings.image_size)
     with join_world(params.runtime) as world:
-        curve = run_training(key, objective, data, schedule, seed, world, params.runtime)
+        curve = run_training(key, objective, data, schedule, seed, world, params.runtime, handover=handover)
         if world.is_first:
             student.history = History(
                 teachers=tuple(teachers), steps=schedule.steps, images=schedule.steps * settings.batch_size
             )
-            write_outputs(key, student, curve)
+            write_outputs(key, student, curve, handover)
 
 
 def run_training(
@@ -75,6 +79,7 @@ def run_training(
     world: World,
     runtime: Runtime,
     make_batches: MakeBatches = TrainingBatches,
+    handover: Handover | None = None,
 ) -> Curve:
     """Prepare the objective and train it in place, going on from this same training's checkpoint."""
     identity = fingerprint(
@@ -96,7 +101,9 @@ def run_training(
             detector.to(world.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         objective.prepare(_first_passes(make_batches(data, settings, seed, parts), parts, world))
         with compiled_features(detectors, is_mixed) if runtime.compile else nullcontext():
-            return train(objective, data, schedule, seed, world, runtime, checkpoint, key, make_batches)
+            return train(
+                objective, data, schedule, seed, world, runtime, checkpoint, key, make_batches, handover
+            )
 
 
 def _first_passes(batches: TrainingBatches, parts: int, world: World) -> Iterator[Batch]:
@@ -120,6 +127,6 @@ def _explaining_memory(key: str) -> Iterator[None]:
         ) from None
 
 
-def write_outputs(key: str, detector: Teacher, curve: Curve) -> None:
-    model_file.save(detector, paths.model(key))
+def write_outputs(key: str, detector: Teacher, curve: Curve, handover: Handover | None = None) -> None:
+    model_file.save(detector, paths.model(key), handover)
     curve.write(paths.curve(key))

@@ -19,7 +19,7 @@ from tgrd.runtime.device import pick_precision
 from tgrd.runtime.processes import World
 from tgrd.training.batches import MakeBatches, TrainingBatches
 from tgrd.training.curve import Curve
-from tgrd.training.optimizer import Optimizer
+from tgrd.training.optimizer import Handover, Optimizer
 from tgrd.training.resume import Checkpoint
 from tgrd.training.schedule import Schedule
 
@@ -36,16 +36,21 @@ def train(
     checkpoint: Checkpoint,
     label: str = "training",
     make_batches: MakeBatches = TrainingBatches,
+    handover: Handover | None = None,
 ) -> Curve:
     """Minimise the sum of the terms that `objective(batch, fraction_done)` returns, in place.
 
     Goes on from `checkpoint` if it holds state, to the same weights as an uninterrupted run.
+    `handover` comes with what the schedule's earlier part left, and is left with what its next part needs.
     """
     settings, device, passes = schedule.settings, world.device, runtime.accumulate
     parts = count_parts(settings, world, runtime)
     dtype = pick_precision(settings.precision, device)
     objective.to(device, memory_format=torch.channels_last).train()  # type: ignore[call-overload]
     optimizer = Optimizer(objective, settings, device, dtype)
+    handover = {} if handover is None else handover
+    optimizer.take_over(handover)
+    handover.clear()
 
     start, curve = 0, Curve()
     if state := checkpoint.load():
@@ -53,6 +58,7 @@ def train(
         objective.load_state_dict(state["weights"])
         note(f"{label}: resuming after step {start} of {schedule.steps}")
         if start == schedule.steps:
+            handover.update(state.get("handover", {}))
             return curve
         optimizer.load_state_dict(state["optimizer"])
     if world.is_first:
@@ -60,12 +66,14 @@ def train(
 
     model = _parallel(objective, world)
     keys = (
-        (step, world.rank * passes + part) for step in range(start, schedule.steps) for part in range(passes)
+        (schedule.before + step, world.rank * passes + part)
+        for step in range(start, schedule.steps)
+        for part in range(passes)
     )
     batches = stream(make_batches(dataset, settings, seed, parts), keys, device, world.workers)
     saved_at = time.monotonic()
     for step in progress(range(start, schedule.steps), label, schedule.steps, start):
-        _seed_step(device, hash((seed, step, world.rank)))
+        _seed_step(device, hash((seed, schedule.before + step, world.rank)))
         means: dict[str, float] = {}
         for part in range(passes):
             batch = next(batches)
@@ -82,7 +90,7 @@ def train(
             for name, value in zip(terms, losses.tolist(), strict=True):
                 _require_finite(name, value, f"{label}, step {step + 1}", batch, dataset)
                 means[name] = means.get(name, 0.0) + value
-        optimizer.step(step, schedule.lr(step))
+        optimizer.step(schedule.before + step, schedule.lr(step))
         curve.add(step + 1, schedule.steps, schedule.lr(step), means)
 
         is_due = time.monotonic() - saved_at >= runtime.checkpoint_seconds
@@ -91,12 +99,14 @@ def train(
             checkpoint.save({**state, "optimizer": optimizer.state_dict()})
             saved_at = time.monotonic()
 
+    if schedule.after:
+        handover.update(optimizer.hand_over())
     optimizer.finish()
     if not all(parameter.isfinite().all() for parameter in objective.parameters()):
         raise UserError(f"{label}: the last step left weights that are not finite. {_CURE}")
     if world.is_first:
         state = {"step": schedule.steps, "weights": objective.state_dict(), "curve": asdict(curve)}
-        checkpoint.save(state, finished=True)
+        checkpoint.save({**state, "handover": handover}, finished=True)
     return curve
 
 

@@ -7,13 +7,17 @@ from torch import nn
 
 from tgrd.config.training import Train
 
+Handover = dict[str, torch.Tensor]  # what one part of a schedule leaves for the next, as "KIND/weight's name"
+_CARRIED = "student."  # an objective's other weights are adaptors, which each part makes anew
+
 
 class Optimizer:
     """SGD or AdamW, with loss scaling for fp16, gradient clipping and an optional weight average."""
 
     def __init__(self, module: nn.Module, settings: Train, device: torch.device, dtype: torch.dtype) -> None:
         self._settings = settings
-        self._trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
+        self._named = {name: one for name, one in module.named_parameters() if one.requires_grad}
+        self._trained = list(self._named.values())
         self._is_fused = device.type in ("cpu", "cuda")
         shared: dict[str, Any] = {"weight_decay": settings.weight_decay, "fused": self._is_fused}
         self._inner: torch.optim.Optimizer = (
@@ -26,8 +30,9 @@ class Optimizer:
             for parameter in self._trained:
                 self._inner.state[parameter]["momentum_buffer"] = torch.zeros_like(parameter)
         self._scaler = torch.amp.GradScaler(device.type, enabled=dtype == torch.float16)
-        statistics = [buffer for name, buffer in module.named_buffers() if "running_" in name]
-        self._live = [tensor.detach() for tensor in self._trained + statistics] if settings.ema else []
+        statistics = {name: buffer for name, buffer in module.named_buffers() if "running_" in name}
+        self._averaged = self._named | statistics if settings.ema else {}
+        self._live = [tensor.detach() for tensor in self._averaged.values()]
         self._average = [tensor.clone() for tensor in self._live]
 
     def backward(self, loss: torch.Tensor) -> None:
@@ -49,6 +54,38 @@ class Optimizer:
         """Leave the averaged weights in the module."""
         for live, average in zip(self._live, self._average, strict=True):
             live.copy_(average)
+
+    def hand_over(self) -> Handover:
+        """Before `finish`: the student's moments, its weights without the average, and the loss scale."""
+        state = {f"live/{name}": tensor for name, tensor in self._averaged.items()}
+        for name, parameter in self._named.items():
+            state |= {f"{kind}/{name}": tensor for kind, tensor in self._inner.state[parameter].items()}
+        state = {key: tensor for key, tensor in state.items() if key.partition("/")[2].startswith(_CARRIED)}
+        if self._scaler.is_enabled():
+            state["scale"] = torch.tensor(self._scaler.get_scale())
+        return {key: tensor.detach().to("cpu", copy=True) for key, tensor in state.items()}
+
+    def take_over(self, state: Handover) -> None:
+        """Go on from `hand_over`, in a module that holds what `finish` left. A grown layer starts afresh."""
+
+        def fits(key: str, tensor: torch.Tensor) -> bool:
+            return key in state and state[key].shape == tensor.shape
+
+        for name, live in zip(self._averaged, self._live, strict=True):
+            if fits(f"live/{name}", live):
+                live.copy_(state[f"live/{name}"])
+        kinds = ("momentum_buffer",) if self._settings.optimizer == "sgd" else ("exp_avg", "exp_avg_sq")
+        for name, parameter in self._named.items():
+            if fits(f"{kinds[0]}/{name}", parameter):
+                own = self._inner.state[parameter]
+                for kind in kinds:  # a fused step takes them to have the parameter's memory layout
+                    own[kind] = torch.empty_like(parameter).copy_(state[f"{kind}/{name}"])
+                if f"step/{name}" in state:
+                    own["step"] = state[f"step/{name}"].to(
+                        parameter.device if self._is_fused else "cpu", copy=True
+                    )
+        if "scale" in state and self._scaler.is_enabled():
+            self._scaler.load_state_dict(self._scaler.state_dict() | {"scale": state["scale"].item()})
 
     def state_dict(self) -> dict[str, Any]:
         return {

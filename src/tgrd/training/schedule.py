@@ -10,11 +10,11 @@ from tgrd.config.training import Train
 class Schedule:
     settings: Train
     steps: int
-    window: tuple[float, float] = (0.0, 1.0)  # the part of a longer schedule that this training covers
+    before: int = 0  # steps of the same schedule that earlier trainings took
+    after: int = 0  # and that later ones will take
 
     def fraction_done(self, step: int) -> float:
-        start, end = self.window
-        return start + (end - start) * step / self.steps
+        return (self.before + step) / (self.before + self.steps + self.after)
 
     def lr(self, step: int) -> float:
         settings, done = self.settings, self.fraction_done(step)
@@ -22,8 +22,8 @@ class Schedule:
             factor = (1 + math.cos(math.pi * done)) / 2
         else:
             factor = 0.1 ** sum(done >= milestone for milestone in settings.milestones)
-        if step < settings.warmup_steps:
-            factor *= 0.001 + 0.999 * step / settings.warmup_steps
+        if self.before + step < settings.warmup_steps:
+            factor *= 0.001 + 0.999 * (self.before + step) / settings.warmup_steps
         return settings.lr * factor
 
 

@@ -104,12 +104,15 @@ progressive:
   epochs: 12  # per step; a control gets this times the number of experts
   schedule: restart  # restart or continuous
   grow: stepwise  # stepwise, or at_once for all classes and data from the first step
+  turns: equal_steps  # of a continuous schedule: equal_steps, or equal_shares of the distillation
+  teachers: current  # current, or visited to keep the earlier experts teaching
   afd: {weight: 1.0, decay: none, foreground: 1.0, adaptors: random}
   train: {}  # keys of `train` for the steps and the controls
 
 control:
   avg_fpn: {weight: 1.0, decay: none, foreground: 1.0, adaptors: random}
   joint: {}
+  together: {weight: 2.0, decay: linear, foreground: 10.0, adaptors: fitted}
 
 reciprocal:
   epochs: 12
@@ -118,6 +121,8 @@ reciprocal:
   sigmoid_weight: 1.0
   softmax_weight: 0.5
   temperature: 3.0
+  adaptors: fitted  # fitted or identity
+  carrier_classes: all  # all, or lacking for only those that the expert does not know
   train: {}
 
 evaluate:
