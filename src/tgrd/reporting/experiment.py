@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
 
-CONTROLS = {"avg_fpn": "Avg-FPN KD", "joint": "Joint training"}
+CONTROLS = {"avg_fpn": "Avg-FPN KD", "joint": "Joint training", "together": "All together"}
 _FAMILIES = {
     "retinanet": "RetinaNet",
     "fcos": "FCOS",
@@ -101,6 +101,25 @@ class Experiment:
         keys = {expert: f"reciprocal/{carrier}/{expert}" for expert in self.experts}
         return {expert: self.models[key] for expert, key in keys.items() if key in self.models}
 
+    def finals(self) -> dict[str, str]:
+        """The key of every model that ends with all classes, and what a sentence calls it."""
+        finals = {}
+        for carrier in self.carriers:
+            shown = self.described(carrier)
+            finals[self.state_keys(carrier)[-1]] = f"the final {shown} carrier"
+            for kind in self.controls(carrier):
+                finals[f"controls/{carrier}/{kind}"] = f"the {shown} control by {control_in_words(kind)}"
+            for expert in self.reciprocal(carrier):
+                finals[f"reciprocal/{carrier}/{expert}"] = (
+                    f"{self.described(expert)}, taught by the {shown} carrier"
+                )
+        return finals
+
+    def best(self) -> str | None:
+        """The key of the final model that scores highest, whichever training made it."""
+        scores = {key: ap for key in self.finals() if (ap := self.models[key].ap()) is not None}
+        return max(scores, key=scores.__getitem__, default=None)
+
     def specific_to(self, expert: str) -> list[str]:
         return _without(self.experts[expert], self.shared)
 
@@ -116,7 +135,7 @@ class Experiment:
 
 def control_in_words(kind: str) -> str:
     """Its name inside a sentence."""
-    return CONTROLS[kind].replace("Joint", "joint")
+    return CONTROLS[kind].replace("Joint", "joint").replace("All", "all experts")
 
 
 def difference(after: float | None, before: float | None) -> float | None:

@@ -61,7 +61,8 @@ def _opening(experiment: Experiment, title: str, with_paper: bool) -> str:
     paper = f"<p><b>The paper's claim for MS COCO, not measured here:</b> {escape(claim)}</p>"
     return (
         f"<h1>{escape(title)}</h1>{_note(about + tables.reference_note(experiment))}"
-        f'<div class="verdict {outcome}"><strong>{escape(headline)}</strong><ul>{findings}</ul>'
+        + (f"<p><strong>{escape(best)}</strong></p>" if (best := verdict.best_model(experiment)) else "")
+        + f'<div class="verdict {outcome}"><strong>{escape(headline)}</strong><ul>{findings}</ul>'
         "<p class=note>This is one seed, which cannot tell a small difference from noise. "
         "<code>tgrd compare</code> can, over several.</p></div>"
         + (comparison.html() if comparison.rows else "")

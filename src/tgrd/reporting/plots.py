@@ -28,7 +28,7 @@ _STYLE: dict[str, Any] = {
     "figure.dpi": 130,
 }
 _LIMIT = 55_000  # bytes: the page holds three charts
-_CONTROL_COLOURS = {"avg_fpn": "#8e44ad", "joint": "#b8860b"}
+_CONTROL_COLOURS = {"avg_fpn": "#8e44ad", "joint": "#b8860b", "together": "#00838f"}
 
 
 def idtd_heat_map(experiment: Experiment) -> bytes:

@@ -15,6 +15,7 @@ def summarise(experiment: Experiment) -> dict[str, Any]:
     return {
         "split": experiment.split,
         "reference": experiment.reference,
+        "best": {"model": best, ap: experiment.models[best].ap()} if (best := experiment.best()) else {},
         "experts": {name: {ap: experiment.expert(name).ap()} for name in experiment.experts},
         "carriers": carriers,
         "reciprocal": {

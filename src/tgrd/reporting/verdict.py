@@ -1,5 +1,6 @@
 """What the run shows about the method, in plain words, whichever way it went."""
 
+from tgrd.config import paths
 from tgrd.reporting.experiment import CONTROLS, Experiment, control_in_words
 from tgrd.reporting.summary import summarise
 from tgrd.reporting.table import Cell, Number, Table
@@ -27,6 +28,13 @@ def verdict(experiment: Experiment) -> tuple[str, str]:
     )
 
 
+def best_model(experiment: Experiment) -> str | None:
+    if (key := experiment.best()) is None:
+        return None
+    score = f"{Number(experiment.models[key].ap())} {_unit(experiment)}"
+    return f"The best final model is {experiment.finals()[key]}, at {score}: {paths.model(key).as_posix()}"
+
+
 def findings(experiment: Experiment) -> list[str]:
     """A sentence for each carrier, then for the reciprocal detectors."""
     summary, measure, unit = summarise(experiment), experiment.measure, _unit(experiment)
@@ -35,7 +43,7 @@ def findings(experiment: Experiment) -> list[str]:
         clauses = [_against(kind, gain) for name, kind, gain in _gains(experiment) if name == carrier]
         if (final := experiment.final(carrier).ap()) is not None:
             reached = f"The final {experiment.described(carrier)} carrier reached {Number(final)} {unit}"
-            sentences.append(reached + (f": {', and '.join(clauses)}." if clauses else "."))
+            sentences.append(reached + (f": {_listed(clauses)}." if clauses else "."))
     ranges = summary["reciprocal"]
     if (overall := _span(ranges[measure])) is not None:
         new = _span(ranges[f"{measure}_new"])
@@ -67,7 +75,8 @@ def comparison(experiment: Experiment) -> Table:
     columns += [("Steps since S0", name) for name in ("TGRD", "Control")]
     note = (
         "Avg-FPN KD distils from the mean of the experts' features. Joint training uses no distillation. "
-        "Both start from S0 and get the carrier's epochs, on all the data, so steps can differ."
+        "All together distils from every expert at every step, each through its own adaptors. "
+        "Each starts from S0 and gets the carrier's epochs, on all the data, so steps can differ."
     )
     return Table("The final carriers against the controls, over all classes.", columns, rows, note)
 
@@ -90,6 +99,10 @@ def _against(kind: str, gain: float) -> str:
     if round(gain, 1) == 0:
         return f"level with {control}"
     return f"{Number(abs(gain))} {'above' if gain > 0 else 'below'} {control}"
+
+
+def _listed(clauses: list[str]) -> str:
+    return ", ".join([*clauses[:-1], "and " * (len(clauses) > 1) + clauses[-1]])
 
 
 def _span(bounds: dict[str, float | None]) -> str | None:
