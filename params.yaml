@@ -16,12 +16,12 @@ runtime:  # hardware: changing these reruns nothing
   resume_dir: .resume
 
 generate:
-  main: {train: 3200, val: 400, size: 96, forms: 10, colours: 8, seed: 0}
+  main: {train: 1600, val: 400, size: 64, forms: 4, colours: 3, seed: 0}
 datasets:
   main: {path: data/generated/main}
 
 partition:
-  shared: 40  # the first so many classes, or a list of names
+  shared: 4  # the first so many classes, or a list of names
   images: with_class  # with_class, shards or all
   labels: given  # given; own or none hide labels, to study partial labelling
   holdout: 0.0
@@ -32,26 +32,26 @@ model:
   backbone: small  # small, a torchvision ResNet, or timm:NAME
   norm: batch
   frozen_stride: 0
-  width: 64
+  width: 48
   head_depth: 1
-  strides: [8, 16, 32]  # null: each family's own
+  strides: [8, 16]  # null: each family's own
   variant: v1
   norm_eps: 0.00001
-  anchor_size: 4
+  anchor_size: 2.5
   anchor_scales: [1.0]
   anchor_ratios: [1.0]
   level_reach: 4  # FCOS
   bins: 8  # GFL
-  train_proposals: 64  # Faster R-CNN, from here on
-  test_proposals: 32
+  train_proposals: 32  # Faster R-CNN, from here on
+  test_proposals: 16
   rpn_samples: 64
-  roi_samples: 32
-  box_head_width: 256
+  roi_samples: 16
+  box_head_width: 128
 
 train:
-  image_size: [96, 96]  # bounds of the shorter and the longer side
+  image_size: [64, 64]  # bounds of the shorter and the longer side
   batch_size: 8  # over all processes
-  epoch_images: null  # null: an epoch is one pass over the data
+  epoch_images: 1600  # null: an epoch is one pass over the data
   precision: auto
   optimizer: adamw
   lr: 0.0015
@@ -70,13 +70,13 @@ train:
 
 # weights: a file, or models/pretrained/hub to download ImageNet weights, or models/pretrained/none
 experts:
-  t1: {family: retinanet, classes: 10, epochs: 1, seed: 0, weights: models/pretrained/none}
-  t2: {family: fcos, classes: 10, epochs: 1, seed: 0, weights: models/pretrained/none}
-  t3: {family: faster_rcnn, classes: 10, epochs: 1, seed: 0, weights: models/pretrained/none}
-  t4: {family: gfl, classes: 10, epochs: 1, seed: 0, weights: models/pretrained/none}
+  t1: {family: retinanet, classes: 2, epochs: 5, seed: 0, weights: models/pretrained/none}
+  t2: {family: fcos, classes: 2, epochs: 5, seed: 0, weights: models/pretrained/none}
+  t3: {family: faster_rcnn, classes: 2, epochs: 5, seed: 0, weights: models/pretrained/none}
+  t4: {family: gfl, classes: 2, epochs: 5, seed: 0, weights: models/pretrained/none}
 carriers:
-  retinanet: {family: retinanet, epochs: 0.5, seed: 0, weights: models/pretrained/none}
-  faster_rcnn: {family: faster_rcnn, epochs: 0.5, seed: 0, weights: models/pretrained/none}
+  retinanet: {family: retinanet, epochs: 2, seed: 0, weights: models/pretrained/none}
+  faster_rcnn: {family: faster_rcnn, epochs: 2, seed: 0, weights: models/pretrained/none}
 
 label:  # used only where the labels have gaps
   method: calibrated  # calibrated, plain or none
@@ -100,23 +100,28 @@ plan:
 
 progressive:
   steps: [{k: 1, prev: 0}, {k: 2, prev: 1}, {k: 3, prev: 2}, {k: 4, prev: 3}]  # one per expert
-  epochs: 0.25  # per step; a control gets this times the number of experts
+  epochs: 0.6  # per step; a control gets this times the number of experts
   schedule: continuous  # restart or continuous
   grow: at_once  # stepwise, or at_once for all classes and data from the first step
-  afd: {weight: 1.0, decay: linear, foreground: 10.0, adaptors: fitted}
+  turns: equal_shares  # of a continuous schedule: equal_steps, or equal_shares of the distillation
+  teachers: visited  # current, or visited to keep the earlier experts teaching
+  afd: {weight: 1.0, decay: none, foreground: 10.0, adaptors: fitted}
   train: {}  # keys of `train` for the steps and the controls
 
 control:
-  avg_fpn: {weight: 1.0, decay: none, foreground: 10.0, adaptors: fitted}
+  avg_fpn: {weight: 2.0, decay: linear, foreground: 10.0, adaptors: fitted}
   joint: {}
+  together: {weight: 2.0, decay: linear, foreground: 10.0, adaptors: fitted}
 
 reciprocal:
-  epochs: 0.6
+  epochs: 1.25
   lambda_exp: 1.0
-  lambda_glob: 0.0
+  lambda_glob: 1.0
   sigmoid_weight: 1.0
   softmax_weight: 0.5
   temperature: 3.0
+  adaptors: fitted  # fitted or identity
+  carrier_classes: lacking  # all, or lacking for only those that the expert does not know
   train: {}
 
 evaluate:

@@ -25,10 +25,10 @@ from tgrd.detectors.families import build
 from tgrd.runtime.device import pick_device, pick_precision
 
 CLASSES = tuple(map(str, range(80)))
-DEMO = SMALL | {"width": 64, "level_reach": 4, "bins": 8, "box_head_width": 256}
+CPU_SIZED = SMALL | {"width": 64, "level_reach": 4, "bins": 8, "box_head_width": 256}
 # name: the architecture, an image's height and width, images and boxes in each, the optimiser, timed steps
 SIZES = {
-    "demo": (Architecture(**DEMO), (96, 96), 8, 3, "AdamW", 30),
+    "small": (Architecture(**CPU_SIZED), (96, 96), 8, 3, "AdamW", 30),
     "r50": (Architecture(), (480, 640), 1, 7, "SGD", 3),
 }
 Step = Callable[[], None]

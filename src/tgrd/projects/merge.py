@@ -106,7 +106,8 @@ def _settings(request: Request, base: Detector, experts: int) -> dict[str, Any]:
         train["lr"] = _RESNET_LR
         merge |= {recipe: {"train": {"lr": _RESNET_LR}} for recipe in ("distil", "retrain")}
     per_step = {"epochs": round((request.epochs or _EPOCHS) / experts, 3)}
-    return {"merge": merge, "train": train, "progressive": per_step, "reciprocal": per_step}
+    reciprocal = per_step | {"lambda_glob": 0.0}  # a join or a graft has no one head to teach through
+    return {"merge": merge, "train": train, "progressive": per_step, "reciprocal": reciprocal}
 
 
 def _datasets(request: Request) -> tuple[dict[str, dict[str, Any]], list[str]]:

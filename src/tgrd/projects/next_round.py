@@ -46,6 +46,7 @@ def next_round_text(project: Path, carrier: str | None) -> str:
         "carriers": carriers,
     }
     values["train"]["families"] = inline({})
+    values["reciprocal"]["adaptors"] = params.reciprocal.adaptors  # the preset's is not the default
     change(values, current)
     change(values, {"partition": {"shared": society.shared}})
     for section, entries in members.items():

@@ -1,13 +1,10 @@
 # American Sign Language Letters: 10 + 4 × 4 classes, with an ImageNet backbone, for two CPU cores.
-base: demo
+base: small
 recipe: recommended
-generate: {}
-datasets:
-  main: {path: null}
 partition: {shared: 10}
 # A hand spans a third of the image or more, so one coarse level does.
 model:
-  backbone: "timm:tf_efficientnet_lite0"
+  backbone: "timm:resnet18.a1_in1k"
   frozen_stride: 8
   strides: [16]
   anchor_size: 3.2

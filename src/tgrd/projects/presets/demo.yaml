@@ -1,42 +1,17 @@
-# The paper's society at a size for two CPU cores, on drawn shapes.
+# The paper's society at a size for two CPU cores, on drawn shapes. The experts train until they level off.
+base: small
 recipe: recommended
 generate:
-  main: {train: 3200, val: 400, size: 96, forms: 10, colours: 8, seed: 0}
+  main: {train: 1600, val: 400, size: 64, forms: 4, colours: 3, seed: 0}
 datasets:
   main: {path: data/generated/main}
-model:
-  backbone: small
-  norm: batch
-  frozen_stride: 0
-  width: 64
-  head_depth: 1
-  strides: [8, 16, 32]
-  anchor_size: 4
-  anchor_scales: [1.0]
-  anchor_ratios: [1.0]
-  level_reach: 4
-  bins: 8
-  train_proposals: 64
-  test_proposals: 32
-  rpn_samples: 64
-  roi_samples: 32
-  box_head_width: 256
-train:
-  image_size: [96, 96]
-  batch_size: 8
-  optimizer: adamw
-  lr: 0.0015
-  weight_decay: 0.01
-  clip: 10
-  warmup_steps: 30
-  schedule: cosine
-  families: {}
+partition: {shared: 4}
+model: {width: 48, strides: [8, 16], anchor_size: 2.5, train_proposals: 32, test_proposals: 16, roi_samples: 16, box_head_width: 128}
+train: {image_size: [64, 64], epoch_images: 1600}
 experts:
-  "*": {epochs: 1, weights: models/pretrained/none}
+  "*": {classes: 2, epochs: 5}
 carriers:
-  "*": {epochs: 0.5, weights: models/pretrained/none}
-idtd: {fit_images: 200, eval_images: 200, batch_size: 32}
-progressive: {epochs: 0.25}
-reciprocal: {epochs: 0.6}
-evaluate: {batch_size: 32}
+  "*": {epochs: 2}
+progressive: {epochs: 0.6}
+reciprocal: {epochs: 1.25}
 report: {title: TGRD on drawn shapes}

@@ -2,7 +2,10 @@
 progressive:
   schedule: continuous
   grow: at_once
-  afd: {weight: 1.0, decay: linear, foreground: 10.0, adaptors: fitted}
-control:  # its own best of the same settings
-  avg_fpn: {weight: 1.0, decay: none, foreground: 10.0, adaptors: fitted}
-reciprocal: {lambda_glob: 0.0}  # the carrier's term cost the experts AP on their own classes
+  turns: equal_shares
+  teachers: visited
+  afd: {weight: 1.0, decay: none, foreground: 10.0, adaptors: fitted}
+control:  # each one's own best of the same settings
+  avg_fpn: {weight: 2.0, decay: linear, foreground: 10.0, adaptors: fitted}
+  together: {weight: 2.0, decay: linear, foreground: 10.0, adaptors: fitted}
+reciprocal: {carrier_classes: lacking}

@@ -1,7 +1,9 @@
 # The demo's stages at the least size. It learns next to nothing, and is for tests.
-base: demo
+base: small
 generate:
-  main: {train: 32, val: 8, size: 64, forms: 3, colours: 2}
+  main: {train: 32, val: 8, size: 64, forms: 3, colours: 2, seed: 0}
+datasets:
+  main: {path: data/generated/main}
 partition: {shared: 2}
 model: {width: 32}
 train: {image_size: [64, 64], batch_size: 4, warmup_steps: 2}

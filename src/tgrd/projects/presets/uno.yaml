@@ -1,9 +1,6 @@
 # Uno card corners in four disjoint shards, each labelled only for 3 shared classes and 3 of its own.
-base: demo
+base: small
 recipe: recommended
-generate: {}
-datasets:
-  main: {path: null}
 partition: {shared: 3, images: shards, labels: own, calibration: 0.1, holdout: 0.1}
 # Every object is 13 to 32 pixels wide, so one level does.
 model: {width: 48, strides: [8], anchor_size: 2.6, anchor_scales: [0.8, 1.0, 1.3]}

@@ -135,5 +135,5 @@ plots: [reports/curves: {x: step, y: total}, reports/figures]
 artifacts:
   experts: {path: models/experts, type: model, desc: The society before the round}
   carriers: {path: models/carriers, type: model, desc: Each carrier at each step; the last knows every class}
-  controls: {path: models/controls, type: model, desc: Avg-FPN KD and joint training}
+  controls: {path: models/controls, type: model, desc: The trainings that a trajectory is compared with}
   reciprocal: {path: models/reciprocal, type: model, desc: The society after the round}
