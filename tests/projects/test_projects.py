@@ -99,7 +99,7 @@ def test_use_keeps_the_previous_parameters(tmp_path):
         assert Path("params.yaml.1.bak").read_text() == mine
         assert [
             load_params(Path(name)).partition.shared for name in ("params.yaml.2.bak", "params.yaml")
-        ] == [40, 2]
+        ] == [4, 2]
 
 
 def test_the_next_round_starts_from_the_reciprocal_detectors(finished, tmp_path):

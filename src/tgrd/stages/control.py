@@ -14,7 +14,7 @@ from tgrd.training.objective import Objective
 def run(params: Params, carrier: str, kind: str) -> None:
     society = Society.load(paths.SOCIETY)
     initial = load(paths.model(f"carriers/step0/{carrier}"))
-    afd = {"avg_fpn": params.control.avg_fpn, "together": params.control.together}.get(kind)
+    afd = None if kind == "joint" else getattr(params.control, kind)
     experts = [load(paths.model(f"experts/{name}")) for name in society.experts] if afd else []
 
     seed = seed_training(params.seed, f"controls/{carrier}")  # all controls get the same head and batches
