@@ -13,5 +13,5 @@ experts:
 carriers:
   "*": {epochs: 2}
 progressive: {epochs: 0.6}
-reciprocal: {epochs: 1.25}
+reciprocal: {epochs: 1.75}
 report: {title: TGRD on drawn shapes}
