@@ -12,6 +12,7 @@ from pathlib import Path
 from statistics import mean
 
 from tgrd.api import load, merge
+from tgrd.common.files import read_json, write_json
 from tgrd.config import paths
 from tgrd.config.params import load_params
 from tgrd.config.training import Runtime
@@ -25,13 +26,26 @@ SIZE = 256
 CLASSES = ["person", "car", "chair", "bottle", "cup"]  # among COCO's commonest
 
 
-def per_class(file, truth):
-    """Low scores count, as in Ultralytics' `val`."""
-    model = load_teacher(file)
-    found = detect(model, truth, single_world(Runtime()), score_threshold=0.001, label=file.stem)
-    return score(truth.with_classes([name for name in model.classes if name in truth.classes]), found)[
-        "per_class"
-    ]
+def per_class(project, file, truth):
+    """Low scores count, as in Ultralytics' `val`. The result is kept, since a large teacher is slow."""
+    result = project.with_suffix(".scores") / f"{file.stem}-{len(truth)}.json"
+    if not result.exists():
+        model = load_teacher(project / file)
+        found = detect(model, truth, single_world(Runtime()), score_threshold=0.001, label=file.stem)
+        known = [name for name in model.classes if name in truth.classes]
+        write_json(result, score(truth.with_classes(known), found)["per_class"])
+    return read_json(result)
+
+
+def rows(project, teacher, coco, own):
+    before, taught = (paths.model(f"experts/{name}") for name in load_params(project / "params.yaml").experts)
+    merged = Path("merged.safetensors")
+    for name, new, old in ((teacher.name, taught, before), ("The student", merged, merged)):
+        scores = [
+            *map(per_class(project, new, coco).get, CLASSES),
+            mean(per_class(project, old, own).values()),
+        ]
+        yield f"| {name} | {' | '.join(f'{ap:.1f}' for ap in scores)} |"
 
 
 def main():
@@ -42,29 +56,21 @@ def main():
     parser.add_argument("--epochs", type=float)
     args = parser.parse_args()
     own, coco = (read_source(path).splits for path in (args.data, args.validation))
-    own, coco = own["val"], next(iter(coco.values()))
     classes = [*load(args.model).classes, *CLASSES]
+    options = {"student": args.model, "classes": classes, "image_size": SIZE, "epochs": args.epochs}
 
-    print(f"| Model | {' | '.join(CLASSES)} | Own classes |\n" + "|---" * (2 + len(CLASSES)) + "|")
+    print(
+        f"| Model | {' | '.join(CLASSES)} | {args.model.name}'s classes |\n"
+        + "|---" * (2 + len(CLASSES))
+        + "|"
+    )
     for teacher in args.teachers:
         project = args.folder / teacher.stem
-        options = {"student": args.model, "classes": classes, "image_size": SIZE, "epochs": args.epochs}
         if project.exists():  # it was interrupted, or is done
             subprocess.run(["dvc", "repro", "check"], cwd=project, check=True, stdout=sys.stderr)
         else:
             merge([args.model, teacher], [args.data, args.photos], out=project, **options)
-        before, taught = (
-            project / paths.model(f"experts/{name}") for name in load_params(project / "params.yaml").experts
-        )
-        merged = project / "merged.safetensors"
-        if teacher == args.teachers[0]:
-            print(f"| {args.model.name} |{' |' * len(CLASSES)} {mean(per_class(before, own).values()):.1f} |")
-        for name, file in {teacher.name: taught, "Its student": merged}.items():
-            scores, kept = (
-                per_class(file, coco),
-                f"{mean(per_class(file, own).values()):.1f}" if file == merged else "",
-            )
-            print(f"| {name} | {' | '.join(f'{scores[one]:.1f}' for one in CLASSES)} | {kept} |", flush=True)
+        print(*rows(project, teacher, next(iter(coco.values())), own["val"]), sep="\n", flush=True)
 
 
 if __name__ == "__main__":

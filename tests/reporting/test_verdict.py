@@ -11,8 +11,12 @@ from tgrd.reporting.verdict import best_model, verdict
     [
         ((30.2, 30.6), "wins", "TGRD beat every control, by 2.6 AP."),
         ((32.82, 33.18), "mixed", "TGRD tied with every control."),
-        ((30, 35), "mixed", "TGRD won 1 and lost 1 of 2 comparisons with the controls."),
-        ((32.8, 35), "loses", "TGRD won 0, tied 1 and lost 1 of 2 comparisons with the controls."),
+        ((30, 35), "mixed", "TGRD won 1 and lost 1 of 2 comparisons with the controls (−1.8 to +2.8 AP)."),
+        (
+            (32.8, 35),
+            "loses",
+            "TGRD won 0, tied 1 and lost 1 of 2 comparisons with the controls (−1.8 to 0.0 AP).",
+        ),
     ],
 )
 def test_against_final_carriers_of_32_8_and_33_2(controls, outcome, sentence):

@@ -22,9 +22,11 @@ def verdict(experiment: Experiment) -> tuple[str, str]:
     if not wins and not losses:
         return "mixed", f"TGRD tied with {controls}."
     ties = f", tied {count - wins - losses}" * (wins + losses < count)
+    span = " to ".join(str(Number(end(gains), signed=True)) for end in (min, max))
     return (
         "mixed" if wins else "loses",
-        f"TGRD won {wins}{ties} and lost {losses} of {count} comparisons with the controls.",
+        f"TGRD won {wins}{ties} and lost {losses} of {count} comparisons with the controls "
+        f"({span} {_unit(experiment)}).",
     )
 
 
