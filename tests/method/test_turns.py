@@ -19,7 +19,9 @@ def shares(kind, decay):
 
 
 def test_equal_steps_leave_the_last_expert_next_to_nothing():
-    assert shares("equal_steps", "linear") == pytest.approx([60, 31, 9, 0.6], rel=0.05)
+    x = np.linspace(0, 1, 5)
+    integral = x - x**2 / 2 + (1 - x) * np.sin(np.pi * x) / np.pi + (1 - np.cos(np.pi * x)) / np.pi**2
+    assert shares("equal_steps", "linear") == pytest.approx(100 * np.diff(integral) / integral[-1], abs=0.05)
 
 
 @pytest.mark.parametrize("decay", ["none", "linear"])
