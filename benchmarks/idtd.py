@@ -55,7 +55,7 @@ def main():
         print(f"{args.peak_memory} + {args.peak_memory} probe images: peak {peak} MB")
         return
 
-    for images in (150, 1500):
+    for images in (60, 600):
         subprocess.run([sys.executable, __file__, "--peak-memory", str(images)], check=True)
     probes = probe_sets(Dataset.load(paths.SHARED_DATA), settings)
     fit, held_out = (cached_features(detectors, data, params) for data in probes)
