@@ -29,6 +29,16 @@ def test_each_class_gets_the_best_measure_that_the_images_allow():
     ]
 
 
+def test_an_expert_that_repeats_its_boxes_agrees_with_itself():
+    plan = Plan(experts={"cat": "a"}, boxes={"cat": 7})
+    images = dataset_of(["cat"], [[]], labelled=[[]])
+    once = [(0, "cat", 0.9, LEFT), (0, "cat", 0.7, RIGHT)]
+    twice = detections_of(["cat"], [once[0], (0, "cat", 0.8, [2, 0, 22, 20]), once[1]])
+    for after in (twice, detections_of(["cat"], once)):
+        found = check_classes(plan, images, twice, after, 0.4)["cat"]
+        assert (found["before"], found["after"], found["checked_on"]) == (100, 100, 2)
+
+
 def result_of(**classes):
     entries = {
         name: {

@@ -10,9 +10,9 @@ from tgrd.data.dataset import Dataset
 from tgrd.data.detections import Detections
 from tgrd.detectors.merged.joined import SAME_NAME_IOU
 from tgrd.evaluation.scoring import score
-from tgrd.labelling.calibration import rows_of
+from tgrd.labelling.calibration import MATCH_IOU, rows_of
 from tgrd.labelling.contest import UNSURE, groups
-from tgrd.labelling.filling import count_boxes, fill_plainly, pool
+from tgrd.labelling.filling import count_boxes, pool
 from tgrd.merging.planning import Plan
 from tgrd.merging.settings import NEW_CLASSES
 
@@ -66,7 +66,21 @@ def check_classes(
 
 
 def _as_labels(images: Dataset, found: Detections, threshold: float) -> Dataset:
-    """Sure boxes are objects. Doubtful ones count neither way, as a faithful student repeats them."""
-    bare = replace(images.keep_boxes(np.zeros_like(images.ignore)), labelled=np.zeros_like(images.labelled))
-    labelled = fill_plainly(bare, found, min(UNSURE, threshold))
-    return replace(labelled, ignore=labelled.scores < threshold)
+    """Sure boxes are objects. Doubtful ones, and sure ones that repeat a better box, count neither way, as a
+    faithful student gives them too."""
+    found = pool([found.take(found.scores >= min(UNSURE, threshold))], images.classes)
+    is_sure, is_first = found.scores >= threshold, np.zeros(len(found.scores), dtype=bool)
+    for image in np.unique(found.images):
+        is_first[[group[0] for group in groups(found, rows_of(found, image), MATCH_IOU, by_class=True)]] = (
+            True
+        )
+    kept = found.take(is_sure | is_first)
+    return replace(
+        images,
+        boxes=kept.boxes,
+        labels=kept.labels.astype(np.int32),
+        areas=(kept.boxes[:, 2:] - kept.boxes[:, :2]).prod(axis=1),
+        ignore=~(is_sure & is_first)[is_sure | is_first],
+        scores=kept.scores.astype(np.float32),
+        labelled=np.ones_like(images.labelled),
+    ).with_owners(kept.images)
