@@ -111,6 +111,17 @@ def test_the_next_round_starts_from_the_reciprocal_detectors(finished, tmp_path)
     assert second["carriers"]["retinanet"]["initial"]["AP"] == first["carriers"]["retinanet"]["final"]["AP"]
 
 
+def test_the_carrier_still_teaches_in_a_round_where_no_class_is_lacking(finished, tmp_path, capsys):
+    project = shutil.copytree(finished, tmp_path / "first", symlinks=True)
+    params = project / "params.yaml"
+    params.write_text(params.read_text().replace("carrier_classes: all", "carrier_classes: lacking"))
+    assert load_params(params).reciprocal.carrier_classes == "lacking"
+    with contextlib.chdir(project):
+        assert tgrd("round", tmp_path / "next") == 0
+    assert load_params(tmp_path / "next/params.yaml").reciprocal.carrier_classes == "all"
+    assert "carrier_classes becomes `all`" in capsys.readouterr().err
+
+
 def test_the_first_releases_merge_guide_works_line_by_line(finished, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     everything = read_source(finished / "data/generated/main").classes

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from tgrd.common.errors import UserError
+from tgrd.common.progress import note
 from tgrd.config import paths
 from tgrd.config.params import load_params
 from tgrd.data.society import Society
@@ -48,6 +49,9 @@ def next_round_text(project: Path, carrier: str | None) -> str:
     values["train"]["families"] = inline({})
     values["reciprocal"]["adaptors"] = params.reciprocal.adaptors  # the preset's is not the default
     change(values, current)
+    if params.reciprocal.carrier_classes == "lacking":
+        note("No expert lacks a class now, so reciprocal.carrier_classes becomes `all`.")
+        change(values, {"reciprocal": {"carrier_classes": "all"}})
     change(values, {"partition": {"shared": society.shared}})
     for section, entries in members.items():
         replace_entries(values[section], entries)
