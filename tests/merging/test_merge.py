@@ -189,6 +189,28 @@ def test_a_teacher_gets_a_branch_that_is_learned_from_its_boxes(files, results, 
     assert [head.classes for head in grafted.heads] == [("a", "unseen"), tuple("cde")]
 
 
+@pytest.mark.parametrize("method", ["graft", "distil"])
+def test_the_plan_warns_of_a_teachers_classes_with_few_boxes(files, tmp_path, capsys, method):
+    counts = {"common": 4, "rare": 1}  # in each photo
+    rows = [
+        {
+            "file_name": f"{image}.png",
+            "category_name": name,
+            "bbox": [20 * at, 30 * row, 16, 16],
+            "score": 0.9,
+        }
+        for image in range(10)
+        for row, (name, count) in enumerate(counts.items())
+        for at in range(count)
+    ]
+    (tmp_path / "said.json").write_text(json.dumps(rows))
+    given, least = [files / "first.safetensors", tmp_path / "said.json"], {"label": {"least_boxes": 2}}
+    project = merge_project_of(tmp_path / "project", given, [files / "photos"], least, method=method)
+    run_until(project, "merge_plan")
+    warning = "1 classes are taught through boxes alone, and the images hold under 20 of each: rare (8)."
+    assert warning in capsys.readouterr().err
+
+
 def test_a_teacher_needs_a_student_and_images_of_its_classes(files, results, tmp_path):
     with pytest.raises(UserError, match="Add --student"):
         api.merge([results], data=files / "photos", out=tmp_path / "out")

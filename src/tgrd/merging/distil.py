@@ -2,12 +2,9 @@
 
 import copy
 
-import numpy as np
-
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.merged.joined import Named
 from tgrd.detectors.yolo.detector import Yolo
-from tgrd.labelling.filling import count_boxes
 from tgrd.merging.blending import blend
 from tgrd.merging.cost import flops
 from tgrd.merging.job import Job, Outline, Training, architecture_of, some
@@ -15,8 +12,6 @@ from tgrd.merging.objective import OutputDistillation
 from tgrd.merging.settings import Recipe
 from tgrd.merging.soft_targets import shares_cells
 from tgrd.merging.trainer import Trainer, chances
-
-_PLENTY = 10  # model-labelled boxes that are worth one true box here
 
 
 def outline(job: Job) -> Outline:
@@ -30,7 +25,10 @@ def outline(job: Job) -> Outline:
         warnings.append(
             f"The student's own classes are not kept: {some(dropped)}. To keep them, name it as a model too."
         )
-    voices = [network for network, _ in _soft_teachers(job) if isinstance(network, Detector)]
+    teachers = _soft_teachers(job)
+    heard = {name for _, names in teachers for name in names}
+    warnings += job.thinly_taught([name for name in job.classes if name not in heard])
+    voices = [network for network, _ in teachers if isinstance(network, Detector)]
     training = Training(_recipe(job), len(job.data.given), student, 1.0, voices)
     return Outline(f"one {architecture_of(student)}", flops(student), (), [training], warnings)
 
@@ -54,13 +52,8 @@ def run(job: Job, trainer: Trainer) -> Teacher:
 
 def _recipe(job: Job) -> Recipe:
     """The student can move far if the images can teach again every class that it knows."""
-    least = job.data.label.least_boxes
-    is_covered = (count_boxes(job.data.given) >= least) | (count_boxes(job.data.filled) >= _PLENTY * least)
-    return (
-        job.settings.retrain
-        if is_covered[np.isin(job.classes, job.base.classes)].all()
-        else job.settings.distil
-    )
+    kept = set(job.classes) & set(job.base.classes)
+    return job.settings.retrain if kept <= job.data.plentiful else job.settings.distil
 
 
 def _soft_teachers(job: Job) -> list[Named]:

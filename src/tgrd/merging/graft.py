@@ -43,7 +43,9 @@ def outline(job: Job) -> Outline:
     words += f", with a branch for {some(grafted)}" if grafted else ""
     others = [expert for expert in whole if expert != host]
     words += f", and {some(others)} joined whole" if others else ""
-    return Outline(words, compute, unchanged, trainings)
+    teachers = [expert for expert in grafted if not isinstance(job.models[expert], Detector)]
+    warnings = job.thinly_taught([name for expert in teachers for name in job.own(expert)])
+    return Outline(words, compute, unchanged, trainings, warnings)
 
 
 def run(job: Job, trainer: Trainer) -> Teacher:

@@ -20,6 +20,8 @@ from tgrd.merging.cost import is_open
 from tgrd.merging.settings import NEW_CLASSES, Merge, Recipe
 from tgrd.merging.trainer import Trainer
 
+_PLENTY = 10  # model-labelled boxes that are worth one true box
+
 
 @dataclass(frozen=True, eq=False)
 class Images:
@@ -36,6 +38,13 @@ class Images:
     def exclusive_among(self, classes: Sequence[str]) -> np.ndarray:
         columns = [self.given.classes.index(name) for name in classes]
         return self.exclusive[np.ix_(columns, columns)]
+
+    @cached_property
+    def plentiful(self) -> set[str]:
+        """The classes that a network can learn from these boxes alone."""
+        least = self.label.least_boxes
+        enough = (count_boxes(self.given) >= least) | (count_boxes(self.filled) >= _PLENTY * least)
+        return {name for name, has in zip(self.given.classes, enough, strict=True) if has}
 
     def leaving_to_teachers(self, classes: Sequence[str]) -> Dataset:
         """`filled`, with the gaps of these classes open again, for teachers whose soft outputs fill them."""
@@ -119,6 +128,17 @@ class Job:
     def at_risk(self) -> list[str]:
         """What a model knows, and the images do not show."""
         return [name for name in self.too_few() if self.owners[name] != NEW_CLASSES]
+
+    def thinly_taught(self, from_boxes: Sequence[str]) -> list[str]:
+        """A warning, if some of these classes are new to the base, and shown but not plentiful."""
+        others = {*self.base.classes, *self.data.plentiful, *self.too_few()}
+        if not (thin := [f"{name} ({self.boxes[name]})" for name in from_boxes if name not in others]):
+            return []
+        return [
+            f"{len(thin)} classes are taught through boxes alone, and the images hold under "
+            f"{_PLENTY * self.data.label.least_boxes} of each: {some(thin, 100)}. Expect to lose most of "
+            "their AP. Add images of them, labelled or not."
+        ]
 
 
 @dataclass(frozen=True, eq=False)
