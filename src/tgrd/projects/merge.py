@@ -24,6 +24,7 @@ from tgrd.merging.soft_targets import shares_cells
 from tgrd.projects.choose import as_parameter, describe_dataset
 from tgrd.projects.merge_pipeline import merge_pipeline
 from tgrd.projects.render import change, load_commented, load_preset, render, replace_entries
+from tgrd.projects.threshold import threshold_settings
 from tgrd.readers.classes import near_duplicates
 
 MERGE_PARAMS = Path(__file__).parent / "template/merge_params.yaml"
@@ -83,6 +84,10 @@ def merge_project(request: Request) -> tuple[str, str]:
     change(values, {"label": {"exclusive": "all" if request.exclusive == "all" else groups}})
     if all(shares_cells(base, model) or not is_open(model) for model in models.values()):
         change(values, {"label": {"scales": [1.0]}})  # the boxes are only counted, or are slow to get
+    if datasets:
+        unlabelled = set(_wanted(originals, request)) - set(_renamed(labelled, request))
+        blind = [path for path in request.models if unlabelled & set(_wanted(models[path].classes, request))]
+        change(values, {"label": threshold_settings({path: models[path] for path in blind})})
 
     # DVC needs every output under any method. With a student, the other models only teach.
     kept = [base] if request.student else filter(is_open, models.values())

@@ -13,9 +13,11 @@ import transformers
 from safetensors.torch import load_file, save_file
 
 from tests.detectors.teachers.shared import rows, through_a_model_file
-from tests.importing.cases import photo
+from tests.importing.cases import NAMES, draw_dataset, photo
+from tests.merging.made_up import lively, merge_project_of, photos
 from tgrd.cli import main
 from tgrd.common.errors import UserError
+from tgrd.config.params import load_params
 from tgrd.config.society import HUB_WEIGHTS, Member
 from tgrd.detectors import model_file
 from tgrd.importing.any import load_teacher
@@ -99,6 +101,28 @@ def test_a_size_far_below_its_own_gets_a_warning(saved, capsys):
     assert "warning" not in capsys.readouterr().err
     teacher.set_image_size((32, 32))
     assert "made for up to 128 px, and at 32 px" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("kind", "other", "aliases", "threshold", "warns"),
+    [
+        ("detr", NAMES, {}, 0.9, False),
+        ("rt_detr", NAMES, {}, 0.4, False),
+        ("detr", ["unlabelled"], {}, 0.4, True),
+        ("detr", ["unlabelled"], {"cat": NAMES[0], "dog": NAMES[1]}, 0.4, False),
+    ],
+)
+def test_a_merge_asks_more_of_a_detrs_scores_where_no_labels_calibrate_them(
+    kind, other, aliases, threshold, warns, saved, tmp_path, capsys
+):
+    model_file.save(lively("yolov8n", other), tmp_path / "other.safetensors")
+    draw_dataset(tmp_path / "squares", count=10)
+    models, data = [tmp_path / "other.safetensors", saved[kind][0]], [tmp_path / "squares"]
+    project = merge_project_of(
+        tmp_path / "out", models, [*data, photos(tmp_path / "photos")], aliases=aliases
+    )
+    assert load_params(project / "params.yaml").label.threshold == threshold
+    assert ("many of its boxes will be wrong" in capsys.readouterr().err) == warns
 
 
 def test_coco_labels_that_the_dataset_never_uses_are_not_classes(saved, tmp_path):
