@@ -24,7 +24,7 @@ from tgrd.merging.soft_targets import shares_cells
 from tgrd.projects.choose import as_parameter, describe_dataset
 from tgrd.projects.merge_pipeline import merge_pipeline
 from tgrd.projects.render import change, load_commented, load_preset, render, replace_entries
-from tgrd.projects.threshold import threshold_settings
+from tgrd.projects.threshold import raised_threshold
 from tgrd.readers.classes import near_duplicates
 
 MERGE_PARAMS = Path(__file__).parent / "template/merge_params.yaml"
@@ -87,7 +87,8 @@ def merge_project(request: Request) -> tuple[str, str]:
     if datasets:
         unlabelled = set(_wanted(originals, request)) - set(_renamed(labelled, request))
         blind = [path for path in request.models if unlabelled & set(_wanted(models[path].classes, request))]
-        change(values, {"label": threshold_settings({path: models[path] for path in blind})})
+        if threshold := raised_threshold({path: models[path] for path in blind}):
+            change(values, {"label": {"threshold": threshold}})
 
     # DVC needs every output under any method. With a student, the other models only teach.
     kept = [base] if request.student else filter(is_open, models.values())

@@ -13,20 +13,20 @@ _SOFTMAX_QUERIES = ("detr", "table-transformer", "yolos")
 _THEIR_THRESHOLD = 0.9
 
 
-def threshold_settings(uncalibrated: Mapping[Path, Teacher]) -> dict[str, float]:
-    """Keys of `label`, given the models that have classes with no true labels. They share one threshold."""
+def raised_threshold(uncalibrated: Mapping[Path, Teacher]) -> float | None:
+    """The one `label.threshold` of the models that have classes with no true labels. None: the default."""
     high = [str(path) for path, model in uncalibrated.items() if _scores_high(model)]
     if not high:
-        return {}
+        return None
     why = f"{', '.join(high)} gives high scores to wrong boxes too"
     if len(high) == len(uncalibrated):
         note(f"{why}, so label.threshold is {_THEIR_THRESHOLD}.")
-        return {"threshold": _THEIR_THRESHOLD}
+        return _THEIR_THRESHOLD
     note(
         f"warning: {why}, and the other models need a lower label.threshold, so many of its boxes will be "
         "wrong. Add --data with some true labels of its classes, which calibrate it."
     )
-    return {}
+    return None
 
 
 def _scores_high(model: Teacher) -> bool:

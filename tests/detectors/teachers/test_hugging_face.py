@@ -17,10 +17,10 @@ from tests.importing.cases import NAMES, draw_dataset, photo
 from tests.merging.made_up import lively, merge_project_of, photos
 from tgrd.cli import main
 from tgrd.common.errors import UserError
-from tgrd.config.params import load_params
 from tgrd.config.society import HUB_WEIGHTS, Member
 from tgrd.detectors import model_file
 from tgrd.importing.any import load_teacher
+from tgrd.projects.render import load_commented
 from tgrd.training.members import import_member
 
 IMAGE = photo(200, 120)
@@ -121,7 +121,7 @@ def test_a_merge_asks_more_of_a_detrs_scores_where_no_labels_calibrate_them(
     project = merge_project_of(
         tmp_path / "out", models, [*data, photos(tmp_path / "photos")], aliases=aliases
     )
-    assert load_params(project / "params.yaml").label.threshold == threshold
+    assert load_commented(project / "params.yaml")["label"]["threshold"] == threshold
     assert ("many of its boxes will be wrong" in capsys.readouterr().err) == warns
 
 
