@@ -50,14 +50,20 @@ def data(tmp_path, monkeypatch):
         "init data --data data",
         "init new/../data --data data",
         "init data/project --data data",
+        "merge MODEL MODEL --out MODEL",
+        "merge MODEL --data data --out data",
+        "merge MODEL --data data --out new/../data",
+        "merge MODEL --data data/data.yaml --out link",
+        "merge MODEL --data data/data.yaml --out data/project",
+        "merge MODEL --data data/images --out data/images/project",
     ],
 )
 def test_an_output_aimed_at_the_users_files_changes_nothing(tmp_path, capsys, model, command):
-    before = snapshot(tmp_path)
+    before = snapshot(tmp_path), Path(model).read_bytes()
     assert main([model if word == "MODEL" else word for word in command.split()]) == 1
     error = capsys.readouterr().err
     assert any(word in error for word in ("overwritten", "not an empty folder", "inside the dataset")), error
-    assert snapshot(tmp_path) == before
+    assert (snapshot(tmp_path), Path(model).read_bytes()) == before
 
 
 def test_use_does_not_replace_its_own_input(tmp_path, capsys):

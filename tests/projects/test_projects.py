@@ -12,6 +12,7 @@ from PIL import Image
 from tests.importing.cases import draw_dataset, run_without_tgrd
 from tests.merging.made_up import lively
 from tests.projects.running import read, run_here, shell, small_project
+from tests.readers.samples import snapshot
 from tgrd.cli import main
 from tgrd.config.params import load_params
 from tgrd.config.society import Generated
@@ -109,6 +110,15 @@ def test_the_next_round_starts_from_the_reciprocal_detectors(finished, tmp_path)
     for name, reciprocal in first["carriers"]["retinanet"]["reciprocal"].items():
         assert second["experts"][name]["AP"] == reciprocal["AP"] > 0
     assert second["carriers"]["retinanet"]["initial"]["AP"] == first["carriers"]["retinanet"]["final"]["AP"]
+
+
+def test_a_round_aimed_at_its_own_project_changes_nothing(finished, capsys):
+    before = snapshot(finished)
+    with contextlib.chdir(finished):
+        for folder in (".", "models", "params.yaml", "new/.."):
+            assert tgrd("round", folder) == 1
+            assert "not an empty folder" in capsys.readouterr().err
+    assert snapshot(finished) == before
 
 
 def test_the_carrier_still_teaches_in_a_round_where_no_class_is_lacking(finished, tmp_path, capsys):
