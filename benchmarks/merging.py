@@ -17,11 +17,11 @@ from pathlib import Path
 
 import stock
 
-from tgrd.detectors.merged import cuts
-from tgrd.detectors.merged.grafted import Branch, Grafted, Link
-from tgrd.detectors.merged.joined import Joined
-from tgrd.exporting.to_ultralytics import write_ultralytics
 from tgrd.importing.any import load_any
+from tgrd.merging.models.cuts import layers_of
+from tgrd.merging.models.grafted import Branch, Grafted, Link
+from tgrd.merging.models.joined import Joined
+from tgrd.merging.models.stock_file import write_ultralytics
 from tgrd.readers.source import read_source
 
 SIZE = 256
@@ -50,9 +50,9 @@ def merge(name, *arguments):
 def frozen_branch(coco, splits):
     """Ultralytics trains a second head on the frozen network, and both heads go into one file."""
     trunk = load_any(coco, image_size=(SIZE, SIZE))
-    cut, head = cuts.neck_cut(trunk), Path("head.pt").resolve()
+    cut, head = layers_of(trunk).neck_cut, Path("head.pt").resolve()
     stock.fine_tune(coco, splits, STEPS, SIZE, head, freeze=cut)
-    links = [Link(into=one, tap=one) for one in cuts.read_across(trunk, cut)]
+    links = [Link(into=one, tap=one) for one in layers_of(trunk).read_across(cut)]
     both = Grafted.of(trunk, [Branch(load_any(head), cut, links)])
     write_ultralytics(Joined.of([both], both.classes), Path("frozen.pt"))
 

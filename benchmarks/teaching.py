@@ -16,8 +16,8 @@ from tgrd.common.files import read_json, write_json
 from tgrd.config import paths
 from tgrd.config.params import load_params
 from tgrd.config.training import Runtime
+from tgrd.detectors import model_file
 from tgrd.detectors.inference import detect
-from tgrd.detectors.model_file import load_teacher
 from tgrd.evaluation.scoring import score
 from tgrd.readers.source import read_source
 from tgrd.runtime.processes import single_world
@@ -30,7 +30,7 @@ def per_class(project, file, truth):
     """Low scores count, as in Ultralytics' `val`. The result is kept, since a large teacher is slow."""
     result = project.with_suffix(".scores") / f"{file.stem}-{len(truth)}.json"
     if not result.exists():
-        model = load_teacher(project / file)
+        model = model_file.read(project / file)
         found = detect(model, truth, single_world(Runtime()), score_threshold=0.001, label=file.stem)
         known = [name for name in model.classes if name in truth.classes]
         write_json(result, score(truth.with_classes(known), found)["per_class"])

@@ -16,7 +16,7 @@ from tgrd.config.architecture import Architecture
 from tgrd.data.batch import NO_BOX, Batch
 from tgrd.detectors.base import Spec
 from tgrd.detectors.yolo.detector import Yolo
-from tgrd.exporting.to_ultralytics import write_ultralytics
+from tgrd.merging.models.stock_file import write_ultralytics
 
 
 def make(backbone="yolo11n", classes=("a", "b", "c"), **settings):

@@ -12,8 +12,8 @@ from tgrd.config.architecture import Architecture
 from tgrd.detectors import model_file
 from tgrd.detectors.base import Picture, Spec
 from tgrd.detectors.families import build
-from tgrd.detectors.merged.joined import Joined
 from tgrd.importing.any import load_any, load_teacher
+from tgrd.merging.models.joined import Joined
 
 PICTURES = [Picture(photo(64, 48))]
 VEHICLE = {"car": "vehicle", "truck": "vehicle"}

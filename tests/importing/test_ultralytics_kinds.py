@@ -83,7 +83,7 @@ def test_every_kind_predicts_as_stock_from_its_model_file_and_trains_if_it_can(t
     for (name, (_, is_trainable, format)), theirs in zip(KINDS.items(), stock, strict=True):
         print(name)  # shown if it fails
         model_file.save(load_teacher(tmp_path / f"{name}.pt"), tmp_path / "ours.safetensors")
-        model = model_file.load_teacher(tmp_path / "ours.safetensors")
+        model = model_file.read(tmp_path / "ours.safetensors")
         assert (isinstance(model, Detector), model_file.header_of(model)["format"]) == (is_trainable, format)
         if is_trainable:
             batch, trained = two_images(), [one for one in model.parameters() if one.requires_grad]

@@ -19,8 +19,8 @@ from tgrd.cli import main
 from tgrd.common.errors import UserError
 from tgrd.detectors.model_file import save
 from tgrd.detectors.yolo.library import ultralytics
-from tgrd.exporting.to_ultralytics import write_ultralytics
 from tgrd.importing.any import load_any
+from tgrd.merging.models.stock_file import write_ultralytics
 
 _STOCK = """
 import json

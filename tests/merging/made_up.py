@@ -35,10 +35,10 @@ def _lively(kind, classes, size):
     examples = [photo(96, 80, seed) for seed in range(10)]
     detector, batch = build(spec.model_copy(update={"image_size": size})), batch_of(examples, size)
     if kind == "yolov8n":  # small boxes, so that each class has some of its own
-        for branch in detector._head.cv2:
+        for branch in detector.head.cv2:
             branch[-1].bias.data.view(4, -1)[:, 1] += 8
     elif kind == "yolo26n":  # no box turned inside out
-        for branch in detector._head.cv2:
+        for branch in detector.head.cv2:
             branch[-1].weight.data *= 0.1
     return enliven(detector, lambda: detector.predict(detector.features(batch), batch))
 

@@ -15,13 +15,13 @@ from tests.made_up import noise_batch
 from tests.merging.made_up import IMAGES, lively, rows_of, saved
 from tgrd.common.errors import UserError
 from tgrd.detectors.families import build
-from tgrd.detectors.merged import cuts
-from tgrd.detectors.merged.grafted import Branch, Grafted
-from tgrd.detectors.merged.joined import Joined
 from tgrd.detectors.yolo.library import ultralytics
-from tgrd.exporting.to_ultralytics import write_ultralytics
 from tgrd.importing.any import load_teacher
 from tgrd.merging.cutting import _possible_links, exact_branch
+from tgrd.merging.models.cuts import layers_of
+from tgrd.merging.models.grafted import Branch, Grafted
+from tgrd.merging.models.joined import Joined
+from tgrd.merging.models.stock_file import write_ultralytics
 
 _STOCK = """
 import json
@@ -37,8 +37,8 @@ for name in sys.argv[1:]:
 def grafted(trunk, donor):
     """With random adaptors, as one model."""
     torch.manual_seed(0)
-    cut, links = cuts.backbone_cut(donor), _possible_links(trunk, donor)
-    branch = Branch(donor, cut, [links[into][-1] for into in cuts.read_across(donor, cut)])
+    cut, links = layers_of(donor).backbone_cut, _possible_links(trunk, donor)
+    branch = Branch(donor, cut, [links[into][-1] for into in layers_of(donor).read_across(cut)])
     whole = Grafted.of(trunk, [branch])
     return Joined.of([whole], whole.classes)
 
@@ -91,7 +91,7 @@ def test_a_p6_models_maps_cover_the_same_cells_as_any_others():
     table = yaml.safe_load((ultralytics("utils").ROOT / "cfg/models/v8/yolov8-p6.yaml").read_bytes())
     spec = small_spec("yolo").model_copy(update={"yolo": {"table": table | {"scale": "n"}}})
     p6, batch = build(spec).eval(), noise_batch([(96, 160)])
-    neck = cuts.features_above(p6, cuts.neck_cut(p6), cuts.maps_of(p6, batch))
+    neck = layers_of(p6).features_above(layers_of(p6).neck_cut, layers_of(p6).maps(batch))
     assert [tuple(level.shape[2:]) for level in neck.values()] == [(12, 20), (6, 10), (3, 5), (2, 3)]
 
 

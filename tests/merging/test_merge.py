@@ -36,7 +36,7 @@ def files(tmp_path_factory):
     """The first model knows `unseen`, of which it is sure of none in the images."""
     folder = tmp_path_factory.mktemp("files")
     first = lively("yolov8n", ["a", "unseen"])
-    for branch in class_branches(first._head):
+    for branch in class_branches(first.head):
         branch[-1].weight.data[1] *= 0.02
         branch[-1].bias.data[1] = -2.6  # a score of 0.07
     saved(first, folder / "first.safetensors")

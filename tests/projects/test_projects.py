@@ -18,7 +18,7 @@ from tgrd.config.params import load_params
 from tgrd.config.society import Generated
 from tgrd.data.coco_writer import write_coco
 from tgrd.data.shapes import generate
-from tgrd.exporting.to_ultralytics import write_ultralytics
+from tgrd.merging.models.stock_file import write_ultralytics
 from tgrd.readers.source import read_source
 
 pytestmark = pytest.mark.xdist_group("projects")

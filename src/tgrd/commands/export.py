@@ -25,8 +25,8 @@ def run(args: argparse.Namespace) -> None:
     from tgrd.detectors.base import Detector
     from tgrd.exporting.to_onnx import write_onnx
     from tgrd.exporting.to_torchvision import recipe_file, write_torchvision
-    from tgrd.exporting.to_ultralytics import write_ultralytics
     from tgrd.importing.any import load_teacher
+    from tgrd.merging.models.stock_file import write_ultralytics
 
     model = load_teacher(args.model, names=args.names)
     out = args.out or Path(args.model.stem + _SUFFIXES[args.format])

@@ -6,23 +6,24 @@ from typing import Any
 from tgrd.common.errors import UserError
 from tgrd.detectors.base import Detector, Spec, Teacher
 
-# Each family's module in this package and its class, imported on first use: some need an optional library.
+# Each family's module and class, imported on first use: some need an optional library.
 FORMATS = {  # teachers with a file format of their own: see `teachers.foreign`
-    "hf": "teachers.hugging_face.HuggingFace",
-    "onnx": "teachers.onnx_graph.OnnxGraph",
-    "results": "teachers.results_file.ResultsFile",
+    "hf": ".teachers.hugging_face.HuggingFace",
+    "onnx": ".teachers.onnx_graph.OnnxGraph",
+    "results": ".teachers.results_file.ResultsFile",
 }
 FAMILIES = {
     **FORMATS,
-    "retinanet": "retinanet.RetinaNet",
-    "fcos": "fcos.FCOS",
-    "faster_rcnn": "faster_rcnn.detector.FasterRCNN",
-    "gfl": "gfl.GFL",
-    "yolo": "yolo.detector.Yolo",
-    "yolov5": "teachers.yolov5.YoloV5",
-    "nms_free": "teachers.nms_free.NmsFree",
-    "joined": "merged.joined.Joined",
-    "grafted": "merged.grafted.Grafted",
+    "retinanet": ".retinanet.RetinaNet",
+    "fcos": ".fcos.FCOS",
+    "faster_rcnn": ".faster_rcnn.detector.FasterRCNN",
+    "gfl": ".gfl.GFL",
+    "yolo": ".yolo.detector.Yolo",
+    "yolov5": ".teachers.yolov5.YoloV5",
+    "nms_free": ".teachers.nms_free.NmsFree",
+    # A merge's models are known only by name here, so that no training depends on the merge's code.
+    "joined": "tgrd.merging.models.joined.Joined",
+    "grafted": "tgrd.merging.models.grafted.Grafted",
 }
 
 
@@ -35,7 +36,7 @@ def build_teacher(spec: Spec) -> Teacher:
 
 def family_class(family: str) -> Any:
     module, _, name = FAMILIES[family].rpartition(".")
-    return getattr(importlib.import_module(f"tgrd.detectors.{module}"), name)
+    return getattr(importlib.import_module(module, __package__), name)
 
 
 def build(spec: Spec) -> Detector:

@@ -63,11 +63,11 @@ def load_handover(path: Path) -> dict[str, torch.Tensor]:
 
 def load(path: Path) -> Detector:
     """The detector on the CPU, in evaluation mode and still trainable. The global generator is left alone."""
-    return require_detector(load_teacher(path), path)
+    return require_detector(read(path), path)
 
 
-def load_teacher(path: Path) -> Teacher:
-    """As `load`, for a model of any kind."""
+def read(path: Path) -> Teacher:
+    """Return the model as it was saved, whether or not it can be trained."""
     header, tensors = _header(path), safetensors.torch.load(path.read_bytes())
     return rebuild(
         header, {name: one for name, one in tensors.items() if not name.startswith(_HANDOVER)}, path

@@ -14,11 +14,11 @@ from tgrd.detectors.faster_rcnn import detector as faster_rcnn
 from tgrd.detectors.faster_rcnn import proposals
 from tgrd.detectors.faster_rcnn import roi_align as pooling
 from tgrd.detectors.faster_rcnn.detector import FasterRCNN
-from tgrd.detectors.merged.grafted import Grafted, trunk_of
-from tgrd.detectors.merged.joined import Joined, asked_of, parts_of, unite
 from tgrd.detectors.parts.boxes import area, from_deltas
 from tgrd.detectors.parts.pyramid import PyramidDetector
 from tgrd.detectors.yolo.detector import NMS_IOU, PADDING_GREY, Yolo
+from tgrd.merging.models.grafted import Grafted, trunk_of
+from tgrd.merging.models.joined import Joined, asked_of, parts_of, unite
 
 SCORE_THRESHOLD, MAX_DETECTIONS = 0.05, 100
 _UNBOUNDED = (1 << 20, 1 << 20)  # a batch's sizes would be traced as constants, so clipping is done here

@@ -11,7 +11,7 @@ from tgrd.common.errors import UserError
 from tgrd.common.files import atomic
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.exporting.graph import MAX_DETECTIONS, SCORE_THRESHOLD, Graph, input_size
-from tgrd.exporting.stock_network import heads_of
+from tgrd.merging.models.stock_network import heads_of
 
 _OPSET = 17
 _OUTPUTS = ["boxes", "scores", "labels"]

@@ -8,8 +8,7 @@ import torch
 
 from tgrd.common.errors import UserError, did_you_mean
 from tgrd.detectors.base import Detector, Teacher
-from tgrd.detectors.families import require_detector
-from tgrd.detectors.merged.joined import Joined
+from tgrd.detectors.families import family_class, require_detector
 from tgrd.importing.formats import read_model
 from tgrd.importing.subset import keep_classes
 
@@ -77,7 +76,7 @@ def _chosen(model: Teacher, classes: Sequence[str] | None, source: str | Path) -
         return model
     if isinstance(model, Detector) and all(model.classes.count(name) == 1 for name in wanted):
         return keep_classes(model, wanted)
-    return Joined.of([model], wanted)
+    return family_class("joined").of([model], wanted)
 
 
 def _require_known(names: Sequence[str], model: Teacher, subject: str) -> None:

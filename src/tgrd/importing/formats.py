@@ -51,7 +51,7 @@ def read_model(path: Path, names: Sequence[str] | None) -> Teacher:
             "named as hf:OWNER/NAME."
         )
     if start[8:9] == b"{" or path.suffix.lower() == ".safetensors":
-        return _named(model_file.load_teacher(path), names, path)
+        return _named(model_file.read(path), names, path)
     content = read_pickle(path)
     if isinstance(content, dict) and "tgrd" in content:
         return _named(_merged(content["tgrd"], path), names, path)

@@ -8,11 +8,11 @@ import numpy as np
 
 from tgrd.data.dataset import Dataset
 from tgrd.data.detections import Detections
-from tgrd.detectors.merged.joined import SAME_NAME_IOU
 from tgrd.evaluation.scoring import score
 from tgrd.labelling.calibration import MATCH_IOU, rows_of
 from tgrd.labelling.contest import UNSURE, groups
 from tgrd.labelling.filling import count_boxes, pool
+from tgrd.merging.models.joined import SAME_NAME_IOU
 from tgrd.merging.planning import Plan
 from tgrd.merging.settings import NEW_CLASSES
 

@@ -6,10 +6,10 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from tgrd.data.batch import Batch
 from tgrd.detectors.base import Detector, Features, Teacher
-from tgrd.detectors.merged import cuts
-from tgrd.detectors.merged.grafted import Branch, Grafted, trunk_of
-from tgrd.detectors.merged.joined import parts_of
 from tgrd.detectors.yolo.detector import Yolo
+from tgrd.merging.models.cuts import layers_of
+from tgrd.merging.models.grafted import Branch, Grafted, trunk_of
+from tgrd.merging.models.joined import parts_of
 
 
 def is_open(model: Teacher) -> bool:
@@ -36,7 +36,7 @@ def flops(model: Teacher) -> int:
             whole = part if isinstance(part, Grafted) else Grafted.of(trunk, [])
             batch = blank(trunk)
             for head, own in zip(
-                whole.heads, whole.features_of_heads(cuts.maps_of(trunk, batch)), strict=True
+                whole.heads, whole.features_of_heads(layers_of(trunk).maps(batch)), strict=True
             ):
                 _run_head(head, own, batch)
     return counter.get_total_flops()
@@ -45,7 +45,7 @@ def flops(model: Teacher) -> int:
 @torch.no_grad()
 def branch_flops(branch: Branch, trunk: Detector) -> int:
     batch = blank(trunk)
-    maps = cuts.maps_of(trunk, batch)
+    maps = layers_of(trunk).maps(batch)
     with FlopCounterMode(display=False) as counter:
         _run_head(branch.detector, branch(maps), batch)
     return counter.get_total_flops()

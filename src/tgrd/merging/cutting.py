@@ -10,9 +10,9 @@ import torch
 from tgrd.data.dataset import Dataset
 from tgrd.data.loading import PlainBatches
 from tgrd.detectors.base import Detector
-from tgrd.detectors.merged import cuts
-from tgrd.detectors.merged.grafted import Branch, Link
 from tgrd.merging.cost import blank, branch_flops, flops
+from tgrd.merging.models.cuts import layers_of
+from tgrd.merging.models.grafted import Branch, Link
 from tgrd.method.alignment import alignment_loss
 from tgrd.method.regression import Fit, Regression
 
@@ -30,16 +30,16 @@ class Candidate:
 
 def exact_branch(trunk: Detector, donor: Detector) -> Branch | None:
     """A donor that is the trunk below its backbone's end needs no adaptor and no training."""
-    cut = cuts.backbone_cut(donor)
-    if type(trunk) is not type(donor) or cuts.backbone_cut(trunk) != cut:
+    cut = layers_of(donor).backbone_cut
+    if type(trunk) is not type(donor) or layers_of(trunk).backbone_cut != cut:
         return None
     if trunk.spec.image_size != donor.spec.image_size:
         return None
-    ours, theirs = (cuts.below(one, cut).state_dict() for one in (trunk, donor))
+    ours, theirs = (layers_of(one).below(cut).state_dict() for one in (trunk, donor))
     if ours.keys() != theirs.keys() or not all(ours[name].cpu().equal(theirs[name].cpu()) for name in ours):
         return None
     return Branch(
-        copy.deepcopy(donor), cut, [Link(into=one, tap=one) for one in cuts.read_across(donor, cut)]
+        copy.deepcopy(donor), cut, [Link(into=one, tap=one) for one in layers_of(donor).read_across(cut)]
     )
 
 
@@ -57,22 +57,21 @@ def candidates(trunk: Detector, donor: Detector, images: Dataset, budget: float)
         for part in (order[min(scored, len(order) - 1) :][:_FIT_IMAGES], order[:scored])
     )
     links, unit = _possible_links(trunk, donor), max(flops(trunk), flops(donor))
+    layers = layers_of(donor)
     affordable: list[int] = []
-    for cut in reversed(cuts.cuts(donor)):
+    for cut in reversed(layers_of(donor).cuts()):
         narrowest = [
-            min(links[one], key=lambda link: link.channels or (0, 0)) for one in cuts.read_across(donor, cut)
+            min(links[one], key=lambda link: link.channels or (0, 0)) for one in layers.read_across(cut)
         ]
         if affordable and branch_flops(_branch(donor, cut, narrowest), trunk) > budget * unit:
             break
         affordable.append(cut)
 
-    needed = sorted({one for cut in affordable for one in cuts.read_across(donor, cut)})
+    needed = sorted({one for cut in affordable for one in layers_of(donor).read_across(cut)})
     fits = _fit(trunk, donor, [link for one in needed for link in links[one]], fit)
     found: list[tuple[Branch, float]] = []
     for cut in affordable:
-        chosen = [
-            min(links[one], key=lambda link: fits[link].unexplained) for one in cuts.read_across(donor, cut)
-        ]
+        chosen = [min(links[one], key=lambda link: fits[link].unexplained) for one in layers.read_across(cut)]
         branch = _branch(donor, cut, chosen)
         for link, adaptor in zip(chosen, branch.adaptors, strict=True):
             fits[link].copy_to(adaptor.get_submodule("0"))
@@ -93,7 +92,7 @@ def _possible_links(trunk: Detector, donor: Detector) -> dict[int, list[Link]]:
 
     def shapes(detector: Detector) -> dict[int, tuple[int, int]]:
         """Channels, and the logarithm of the stride."""
-        maps = cuts.maps_of(detector, batch)
+        maps = layers_of(detector).maps(batch)
         if maps.keys() == detector.channels.keys():
             return {key: (one.shape[1], round(math.log2(key))) for key, one in maps.items()}
         return {
@@ -101,7 +100,7 @@ def _possible_links(trunk: Detector, donor: Detector) -> dict[int, list[Link]]:
             for key, one in maps.items()
         }
 
-    ours, links = {tap: shape for tap, shape in shapes(trunk).items() if tap in cuts.taps(trunk)}, {}
+    ours, links = {tap: shape for tap, shape in shapes(trunk).items() if tap in layers_of(trunk).taps()}, {}
     for into, (channels, level) in shapes(donor).items():
         nearest = min((own for _, own in ours.values()), key=lambda own: abs(own - level))
         links[into] = [
@@ -116,7 +115,7 @@ def _fit(trunk: Detector, donor: Detector, links: Sequence[Link], batches: Plain
     regressions = {link: Regression() for link in links}
     for index in range(len(batches)):
         batch = batches[index].to(trunk.device)
-        ours, theirs = cuts.maps_of(trunk, batch), cuts.maps_of(donor, batch)
+        ours, theirs = layers_of(trunk).maps(batch), layers_of(donor).maps(batch)
         for link, regression in regressions.items():
             regression.add(link.adaptor()[1:](ours[link.tap]), theirs[link.into])
     return {link: regression.solve(_RIDGE) for link, regression in regressions.items()}
@@ -128,7 +127,7 @@ def _residuals(
     totals = [0.0] * len(branches)
     for index in range(len(batches)):
         batch = batches[index].to(trunk.device)
-        maps, own = cuts.maps_of(trunk, batch), donor.features(batch)
+        maps, own = layers_of(trunk).maps(batch), donor.features(batch)
         for number, branch in enumerate(branches):
             totals[number] += alignment_loss(branch(maps), own, batch).sum().item()
     return [total / len(batches.dataset) for total in totals]

@@ -3,11 +3,11 @@
 import copy
 
 from tgrd.detectors.base import Detector, Teacher
-from tgrd.detectors.merged.joined import Named
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.merging.blending import blend
 from tgrd.merging.cost import flops
 from tgrd.merging.job import Job, Outline, Training, architecture_of, some
+from tgrd.merging.models.joined import Named
 from tgrd.merging.objective import OutputDistillation
 from tgrd.merging.settings import Recipe
 from tgrd.merging.soft_targets import shares_cells
@@ -38,7 +38,7 @@ def run(job: Job, trainer: Trainer) -> Teacher:
     trainer.seed_for("distil")
     student = job.base.with_classes(job.classes)
     if isinstance(student, Yolo):
-        student.network.model[: student._depth_of(recipe.frozen_stride)].requires_grad_(False)
+        student.network.model[: student.depth_of(recipe.frozen_stride)].requires_grad_(False)
     data = images.leaving_to_teachers([name for _, names in teachers for name in names if name is not None])
     objective = OutputDistillation(
         student, teachers, recipe, images.exclusive, start=_start(job, teachers) if recipe.anchor else None

@@ -7,13 +7,13 @@ import numpy as np
 from tgrd.common.errors import UserError
 from tgrd.common.progress import note
 from tgrd.detectors.base import Detector, Teacher
-from tgrd.detectors.merged.grafted import Branch, Grafted, trunk_of
-from tgrd.detectors.merged.joined import Joined, Named
 from tgrd.importing.subset import keep_classes
 from tgrd.merging import cutting
 from tgrd.merging.cost import branch_flops, flops, is_open
 from tgrd.merging.job import Job, Outline, Training, architecture_of, some
 from tgrd.merging.learning import learn, learning
+from tgrd.merging.models.grafted import Branch, Grafted, trunk_of
+from tgrd.merging.models.joined import Joined, Named
 from tgrd.merging.objective import OutputDistillation
 from tgrd.merging.soft_targets import shares_cells
 from tgrd.merging.trainer import Trainer, chances

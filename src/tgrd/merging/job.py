@@ -13,10 +13,10 @@ from tgrd.common.errors import UserError
 from tgrd.config.method import Label
 from tgrd.data.dataset import TRUE_LABEL, Dataset
 from tgrd.detectors.base import Detector, Teacher
-from tgrd.detectors.merged.joined import Named, parts_of
 from tgrd.labelling.exclusion import exclusive_pairs
 from tgrd.labelling.filling import count_boxes
 from tgrd.merging.cost import is_open
+from tgrd.merging.models.joined import Named, parts_of
 from tgrd.merging.settings import NEW_CLASSES, Merge, Recipe
 from tgrd.merging.trainer import Trainer
 

@@ -2,9 +2,9 @@
 
 from tgrd.common.errors import UserError
 from tgrd.detectors.base import Teacher
-from tgrd.detectors.merged.joined import Joined
 from tgrd.merging.cost import flops, is_open
 from tgrd.merging.job import Job, Outline, some
+from tgrd.merging.models.joined import Joined
 from tgrd.merging.trainer import Trainer
 
 

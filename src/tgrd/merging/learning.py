@@ -9,8 +9,8 @@ import numpy as np
 
 from tgrd.data.dataset import Dataset
 from tgrd.detectors.base import Detector
-from tgrd.detectors.merged import cuts
 from tgrd.merging.job import Images, Training
+from tgrd.merging.models.cuts import layers_of
 from tgrd.merging.objective import OutputDistillation
 from tgrd.merging.settings import Merge
 from tgrd.merging.trainer import Trainer, chances
@@ -21,7 +21,7 @@ _TRAINED_SHARE = 0.6
 def learn(key: str, base: Detector, classes: Sequence[str], images: Images, trainer: Trainer) -> Detector:
     trainer.seed_for(key)
     student = base.with_classes(classes)
-    cuts.below(student, cuts.backbone_cut(student)).requires_grad_(False)
+    layers_of(student).below(layers_of(student).backbone_cut).requires_grad_(False)
     useful = useful_images(images.filled, classes)
     data = images.filled.take(useful).with_classes(classes)
     objective = OutputDistillation(student, [], trainer.settings.learn, images.exclusive_among(classes))

@@ -9,12 +9,12 @@ from tgrd.config.society import Member
 from tgrd.data.dataset import Dataset
 from tgrd.detectors import model_file
 from tgrd.detectors.base import Detector, History, Teacher
-from tgrd.detectors.merged.grafted import trunk_of
-from tgrd.detectors.merged.joined import parts_of
 from tgrd.importing.any import load_teacher
 from tgrd.importing.subset import keep_classes
 from tgrd.merging.cost import is_open
 from tgrd.merging.job import Images, Job
+from tgrd.merging.models.grafted import trunk_of
+from tgrd.merging.models.joined import parts_of
 from tgrd.merging.settings import CARRIER, NEW_CLASSES, Merge
 
 BASE = f"carriers/step0/{CARRIER}"
@@ -70,7 +70,7 @@ def load_job(params: Params, planning: bool = False) -> Job:
         if planning and name == NEW_CLASSES and isinstance(expert.classes, tuple):
             models[name] = base.with_classes(expert.classes)
         else:
-            models[name] = model_file.load_teacher(paths.model(f"experts/{name}"))
+            models[name] = model_file.read(paths.model(f"experts/{name}"))
     classes = list(dict.fromkeys(name for model in models.values() for name in model.classes))
     given, filled = (Dataset.load(path) for path in (paths.split("train"), paths.LABELS / "train.npz"))
     images = Images(given.with_classes(classes), filled.with_classes(classes), params.label)

@@ -10,11 +10,11 @@ from torch import Tensor, nn
 
 from tgrd.data.batch import Batch
 from tgrd.detectors.base import Detector, Features
-from tgrd.detectors.merged import cuts
-from tgrd.detectors.merged.grafted import Branch
-from tgrd.detectors.merged.joined import Named
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.detectors.yolo.loss import Grid
+from tgrd.merging.models.cuts import layers_of
+from tgrd.merging.models.grafted import Branch
+from tgrd.merging.models.joined import Named
 from tgrd.merging.settings import Recipe
 from tgrd.merging.soft_targets import soft_targets
 from tgrd.training.objective import Objective
@@ -65,7 +65,7 @@ class OutputDistillation(Objective):
         with torch.no_grad():
             heard = {one: one.features(batch) for one in self.teachers if one is not trunk}
             maps = (
-                cuts.maps_of(trunk, batch, [link.tap for link in self.branch.links])
+                layers_of(trunk).maps(batch, [link.tap for link in self.branch.links])
                 if trunk and self.branch
                 else {}
             )

@@ -33,7 +33,7 @@ def faster_rows(student: Detector, new: Sequence[str], new_rows: float, head: fl
     """`new_rows` times the rate for the rows of the classes `new`, and `head` for a YOLO's class branch."""
     rates: dict[nn.Module, Tensor] = {}  # of each output row
     if isinstance(student, Yolo) and head != 1:
-        for branch in class_branches(student._head):
+        for branch in class_branches(student.head):
             layers = (one for one in branch.modules() if isinstance(one, nn.Conv2d))
             rates |= {one: one.weight.new_full((one.out_channels,), head) for one in layers}
     for layer, is_new in rows_of(student, new).items() if new and new_rows != 1 else ():

@@ -6,7 +6,7 @@ from tgrd.common.files import write_json, write_text
 from tgrd.config import paths
 from tgrd.detectors import model_file
 from tgrd.detectors.base import Teacher
-from tgrd.exporting.to_ultralytics import fits_ultralytics, write_ultralytics
+from tgrd.merging.models.stock_file import fits_ultralytics, write_ultralytics
 from tgrd.merging.planning import Plan
 from tgrd.reporting.merge_page import Seen, merge_page
 

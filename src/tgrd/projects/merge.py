@@ -14,11 +14,11 @@ from tgrd.config import paths
 from tgrd.config.params import parse_params
 from tgrd.config.society import HUB_PREFIX, HUB_WEIGHTS
 from tgrd.detectors.base import Detector, Teacher
-from tgrd.exporting.to_ultralytics import fits_ultralytics
 from tgrd.importing.any import load_teacher
 from tgrd.merging.cost import is_open
 from tgrd.merging.members import BASE, base_of, resize
 from tgrd.merging.methods import require_known
+from tgrd.merging.models.stock_file import fits_ultralytics
 from tgrd.merging.settings import CARRIER, NEW_CLASSES
 from tgrd.merging.soft_targets import shares_cells
 from tgrd.projects.choose import as_parameter, describe_dataset

@@ -6,7 +6,7 @@ from typing import Any
 
 from tgrd.common.progress import note
 from tgrd.detectors.base import Teacher
-from tgrd.detectors.merged.joined import parts_of
+from tgrd.merging.models.joined import parts_of
 
 # Each query is a softmax in which "no object" was given little weight, so wrong boxes score high too.
 _SOFTMAX_QUERIES = ("detr", "table-transformer", "yolos")

@@ -10,8 +10,8 @@ from tgrd.config import paths
 from tgrd.config.params import Params
 from tgrd.data.dataset import TRUE_LABEL, Dataset
 from tgrd.data.detections import Detections
+from tgrd.detectors import model_file
 from tgrd.detectors.inference import detect
-from tgrd.detectors.model_file import load_teacher
 from tgrd.evaluation.scoring import score
 from tgrd.runtime.processes import join_world
 
@@ -27,7 +27,7 @@ def run(params: Params, group: str, kind: str = "trajectory") -> None:
     models = {}
     with join_world(params.runtime) as world:
         for key in _model_keys(params, group, kind == "merge"):
-            detector = load_teacher(paths.model(key))
+            detector = model_file.read(paths.model(key))
             found = detect(
                 detector,
                 truth,

@@ -81,15 +81,15 @@ def _detect(
     also: np.ndarray | None = None,
 ) -> dict[str, Detections]:
     """Each expert on the images that lack labels for its classes, and on `also`. Only this needs torch."""
+    from tgrd.detectors import model_file
     from tgrd.detectors.inference import detect
-    from tgrd.detectors.model_file import load_teacher
     from tgrd.runtime.processes import single_world
 
     world, found = single_world(params.runtime), {}
     for name, classes in experts.items():
         images = np.flatnonzero(~data.labelled[:, np.isin(data.classes, classes)].all(axis=1))
         images = images if also is None else np.union1d(images, also)
-        expert, part = load_teacher(paths.model(f"experts/{name}")), data.take(images)
+        expert, part = model_file.read(paths.model(f"experts/{name}")), data.take(images)
         if not len(images):
             found[name] = Detections(expert.classes, images, np.zeros((0, 4)), np.zeros(0), images)
             continue

@@ -44,31 +44,29 @@ class Yolo(Detector):
         if not blueprint.is_trainable:
             raise UserError("An RT-DETR, or a YOLO without its one-to-many head, can only teach.")
         self.network = build_network(blueprint, spec.classes)
-        self._strides = [int(stride) for stride in self._head.stride]
+        self._strides = [int(stride) for stride in self.head.stride]
         self.multiple = max(PAD_MULTIPLE, *self._strides)  # of the sides of what the network is given
         # The spec keeps the whole blueprint, so a model file does not depend on Ultralytics' own tables.
-        resolved = {"class_width": self._head.cv3[0][-1].in_channels, "stride": self.multiple}
+        resolved = {"class_width": self.head.cv3[0][-1].in_channels, "stride": self.multiple}
         self.spec = spec.model_copy(update={"yolo": blueprint.model_copy(update=resolved).stored()})
-        self._backbone_depth = len(blueprint.table.backbone)
+        self.backbone_depth = len(blueprint.table.backbone)
         self._progress = 0.0
-        self._frozen_depth = self._depth_of(spec.architecture.frozen_stride)
+        self._frozen_depth = self.depth_of(spec.architecture.frozen_stride)
         self.network.model[: self._frozen_depth].requires_grad_(False)
         self.train()
 
     @property
-    def _head(self) -> Any:
+    def head(self) -> Any:
         return self.network.model[-1]
 
     @property
     def channels(self) -> dict[int, int]:
-        return {
-            s: branch[0].conv.in_channels for s, branch in zip(self._strides, self._head.cv2, strict=True)
-        }
+        return {s: branch[0].conv.in_channels for s, branch in zip(self._strides, self.head.cv2, strict=True)}
 
     def train(self, mode: bool = True) -> Yolo:
         super().train(mode)
         is_frozen = self.spec.architecture.norm == "frozen"
-        self.network.model[: self._backbone_depth if is_frozen else self._frozen_depth].eval()
+        self.network.model[: self.backbone_depth if is_frozen else self._frozen_depth].eval()
         return self
 
     def load_backbone(self, path: Path | None) -> None:
@@ -92,7 +90,7 @@ class Yolo(Detector):
                 f"{path} holds {source.backbone}, not {self.spec.architecture.backbone}. "
                 "Set `backbone` to the file's model, or give another file."
             )
-        self.network, self.spec = donor.network.to(self._head.stride.device), donor.spec
+        self.network, self.spec = donor.network.to(self.head.stride.device), donor.spec
         self.train(self.training)
 
     def frame(self, images: Sequence[Image.Image], image_size: tuple[int, int]) -> Framed:
@@ -156,18 +154,18 @@ class Yolo(Detector):
         return [one if one >= 0 else number + one for one in ([read] if isinstance(read, int) else read)]
 
     def neck(self, maps: dict[int, Tensor]) -> Features:
-        return {stride: maps[source] for stride, source in zip(self._strides, self._head.f, strict=True)}
+        return {stride: maps[source] for stride, source in zip(self._strides, self.head.f, strict=True)}
 
     def set_progress(self, fraction: float) -> None:
         self._progress = fraction
 
     @property
     def has_one_to_one(self) -> bool:
-        return getattr(self._head, "one2one_cv2", None) is not None
+        return getattr(self.head, "one2one_cv2", None) is not None
 
     def outputs(self, features: Features, one_to_one: bool = False) -> tuple[Tensor, Tensor]:
         """One head's class logits [B, N, K] and box outputs [B, N, 4 × bins] at every cell, in fp32."""
-        head, levels = self._head, self._levels(features)
+        head, levels = self.head, self._levels(features)
         if not one_to_one:
             return _run(head.cv3, levels), _run(head.cv2, levels)
         levels = {stride: level.detach() for stride, level in levels.items()}  # it trains no layer below it
@@ -195,14 +193,14 @@ class Yolo(Detector):
 
     def class_logits(self, features: Features, batch: Batch, regions: Any = None) -> Logits:
         levels = self._levels(features)
-        return Logits(_run(self._head.cv3, levels), _valid(levels, batch), exclusive=False)
+        return Logits(_run(self.head.cv3, levels), _valid(levels, batch), exclusive=False)
 
     def candidates(self, features: Features) -> tuple[Tensor, Tensor, Tensor]:
         """Each cell's box [B, N, 4], and the score [B, N] and label [B, N] of its best class."""
         levels = self._levels(features)
         grid = Grid.of(levels)
-        logits, labels = _run(self._head.cv3, levels).max(-1)
-        boxes = decode(_run(self._head.cv2, levels), grid.centres, grid.strides)
+        logits, labels = _run(self.head.cv3, levels).max(-1)
+        boxes = decode(_run(self.head.cv2, levels), grid.centres, grid.strides)
         return _upright(boxes), logits.sigmoid(), labels
 
     @torch.no_grad()
@@ -210,7 +208,7 @@ class Yolo(Detector):
         self, features: Features, batch: Batch, score_threshold: float = 0.05, max_detections: int = 100
     ) -> list[Prediction]:
         """As Ultralytics predicts by default: the one-to-many head, one class for each cell, then NMS."""
-        if is_folded(self._head.cv2[0][0]) and batch.pixels.is_cpu:
+        if is_folded(self.head.cv2[0][0]) and batch.pixels.is_cpu:
             return self._predict_sparsely(features, batch, score_threshold, max_detections)
         predictions = []
         for boxes, scores, labels, size in zip(*self.candidates(features), batch.sizes, strict=True):
@@ -224,7 +222,7 @@ class Yolo(Detector):
     ) -> list[Prediction]:
         found = [
             sure_boxes(features[stride], stride, classes, boxes, score_threshold)
-            for stride, classes, boxes in zip(self._strides, self._head.cv3, self._head.cv2, strict=True)
+            for stride, classes, boxes in zip(self._strides, self.head.cv3, self.head.cv2, strict=True)
         ]
         images, boxes, scores, labels = (torch.cat(column) for column in zip(*found, strict=True))
         kept = suppress(len(batch), images, _upright(boxes), scores, labels, iou=NMS_IOU, most=max_detections)
@@ -234,10 +232,10 @@ class Yolo(Detector):
         ]
 
     def with_classes(self, classes: Sequence[str]) -> Yolo:
-        grown = Yolo(self.spec.model_copy(update={"classes": tuple(classes)})).to(self._head.stride.device)
+        grown = Yolo(self.spec.model_copy(update={"classes": tuple(classes)})).to(self.head.stride.device)
         new_rows = [row for row, name in enumerate(classes) if name in self.classes]
         old_rows = [self.classes.index(classes[row]) for row in new_rows]
-        last_convolutions = {branch[-1] for branch in class_branches(grown._head)}
+        last_convolutions = {branch[-1] for branch in class_branches(grown.head)}
         weights = self.state_dict()
         for prefix, module in grown.named_modules():
             if module in last_convolutions:
@@ -251,16 +249,16 @@ class Yolo(Detector):
     def _levels(self, features: Features) -> Features:
         return {stride: features[stride] for stride in self._strides}
 
-    def _depth_of(self, stride: int) -> int:
+    def depth_of(self, stride: int) -> int:
         """How many of the backbone's layers work at this stride or a finer one."""
         reached = 1
-        for depth, layer in enumerate(self.network.model[: self._backbone_depth]):
+        for depth, layer in enumerate(self.network.model[: self.backbone_depth]):
             reached *= max(
                 (part.stride[0] for part in layer.modules() if isinstance(part, nn.Conv2d)), default=1
             )
             if reached > stride:
                 return depth
-        return self._backbone_depth
+        return self.backbone_depth
 
 
 def _run(branches: Iterable[nn.Module], levels: Features) -> Tensor:

@@ -38,7 +38,7 @@
     params: [experts, label.threshold]
     deps: ["models/carriers/step${progressive.steps[-1].k}/merged.safetensors", reports/merge_plan.json,
            models/experts, data/partition/val.npz, src/tgrd/stages/check.py, @CODE@,
-           src/tgrd/evaluation, src/tgrd/exporting, src/tgrd/reporting]
+           src/tgrd/evaluation, src/tgrd/reporting]
     outs: [@MODELS@, merge.html: {cache: false}, merge.json: {cache: false}]
 
   join:
@@ -46,6 +46,6 @@
     params: [merge, experts, train]
     deps: [@FILES@,
            src/tgrd/stages/join.py, @CODE@,
-           src/tgrd/evaluation, src/tgrd/exporting, src/tgrd/reporting]
+           src/tgrd/evaluation, src/tgrd/reporting]
     outs: [@MODELS@, merge.html: {cache: false}, merge.json: {cache: false},
            reports/merge_plan.json: {cache: false}, reports/merge_plan.txt: {cache: false}]

@@ -7,10 +7,10 @@ import torch
 from torch import nn
 
 from tgrd.detectors.base import Teacher
-from tgrd.detectors.merged.grafted import Grafted
-from tgrd.detectors.merged.joined import DROPPED, Joined, parts_of
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.detectors.yolo.library import ultralytics
+from tgrd.merging.models.grafted import Grafted
+from tgrd.merging.models.joined import DROPPED, Joined, parts_of
 
 _NEVER = -30.0  # the logit of a class at a level of another network
 # Ultralytics trains what it builds from this table, and would drop the other networks without a word.
@@ -40,7 +40,7 @@ def stock_network(model: Joined) -> Any:
         tables = ([table[row] for row in rows] for rows in whole.tables)
         heads += zip(whole.heads, places, tables, strict=True)
     detect = _detect([(head, table) for head, _, table in heads], len(model.classes))
-    _append(layers, detect, [place[source] for head, place, _ in heads for source in head._head.f])
+    _append(layers, detect, [place[source] for head, place, _ in heads for source in head.head.f])
 
     network = heads[0][0].network
     network.model, network.stride, network.nc = nn.Sequential(*layers), detect.stride, detect.nc
@@ -72,14 +72,14 @@ def _append_above(layers: list[Any], yolo: Yolo, cut: int, places: dict[int, int
 
 
 def _detect(heads: Sequence[tuple[Yolo, list[int]]], count: int) -> Any:
-    bins = {yolo._head.reg_max for yolo, _ in heads}
-    strides = torch.cat([yolo._head.stride for yolo, _ in heads])
+    bins = {yolo.head.reg_max for yolo, _ in heads}
+    strides = torch.cat([yolo.head.stride for yolo, _ in heads])
     detect = ultralytics("nn.modules.head").Detect(
         count, max(bins) if len(bins) == 1 else 1, ch=[16] * len(strides)
     )
     detect.stride, detect.cv2, detect.cv3 = strides, nn.ModuleList(), nn.ModuleList()
     for yolo, table in heads:
-        own = yolo._head
+        own = yolo.head
         # Heads with different numbers of bins each turn their own into distances.
         decoding = [nn.Flatten(2), own.dfl] if own.reg_max != detect.reg_max else []
         detect.cv2.extend(nn.Sequential(*branch, *decoding) for branch in own.cv2)

@@ -12,10 +12,10 @@ from tgrd.common.errors import UserError
 from tgrd.common.files import atomic
 from tgrd.common.progress import note
 from tgrd.detectors.base import Teacher
-from tgrd.detectors.merged.joined import Joined, parts_of
 from tgrd.detectors.model_file import header_of
 from tgrd.detectors.yolo.detector import Yolo
-from tgrd.exporting.stock_network import heads_of, stock_network
+from tgrd.merging.models.joined import Joined, parts_of
+from tgrd.merging.models.stock_network import heads_of, stock_network
 
 
 def fits_ultralytics(model: Teacher) -> bool:

@@ -14,8 +14,8 @@ from torch import nn
 from tgrd.config.section import Section
 from tgrd.detectors.base import Detector, Features, Picture, Prediction, Spec, Teacher
 from tgrd.detectors.families import build
-from tgrd.detectors.merged import cuts
-from tgrd.detectors.merged.joined import unite
+from tgrd.merging.models.cuts import Maps, layers_of
+from tgrd.merging.models.joined import unite
 
 
 class Link(Section):
@@ -40,15 +40,15 @@ class Branch(nn.Module):
 
     def __init__(self, detector: Detector, cut: int, links: Sequence[Link]) -> None:
         super().__init__()
-        cuts.drop_below(detector, cut)
+        layers_of(detector).drop_below(cut)
         self.detector, self.cut, self.links = detector, cut, tuple(links)
         self.adaptors = nn.ModuleList(link.adaptor() for link in links)
 
-    def forward(self, maps: cuts.Maps) -> Features:
+    def forward(self, maps: Maps) -> Features:
         adapted = {
             link.into: one(maps[link.tap]) for link, one in zip(self.links, self.adaptors, strict=True)
         }
-        return cuts.features_above(self.detector, self.cut, adapted)
+        return layers_of(self.detector).features_above(self.cut, adapted)
 
     def settings(self) -> dict[str, Any]:
         links = [link.model_dump(mode="json") for link in self.links]
@@ -106,8 +106,8 @@ class Grafted(Teacher):
     def open_image(self, path: Path, size: tuple[int, int], scale: float = 1.0) -> Image.Image:
         return self.trunk.open_image(path, size, scale)
 
-    def features_of_heads(self, maps: cuts.Maps) -> list[Features]:
-        own = cuts.features_above(self.trunk, cuts.neck_cut(self.trunk), maps)
+    def features_of_heads(self, maps: Maps) -> list[Features]:
+        own = layers_of(self.trunk).features_above(layers_of(self.trunk).neck_cut, maps)
         return [own, *(branch(maps) for branch in self.branches)]
 
     @torch.no_grad()
@@ -120,7 +120,7 @@ class Grafted(Teacher):
     ) -> list[Prediction]:
         framed = self.trunk.frame([picture.image for picture in pictures], self.input_size(scale))
         batch = framed.batch.to(self.device)
-        features = self.features_of_heads(cuts.maps_of(self.trunk, batch))
+        features = self.features_of_heads(layers_of(self.trunk).maps(batch))
         found = [
             framed.restore(head.predict(own, batch, score_threshold, max_detections))
             for head, own in zip(self.heads, features, strict=True)
