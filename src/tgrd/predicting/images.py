@@ -1,0 +1,67 @@
+"""Predicting images: a drawn JPEG of each, and one COCO results file for all."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from tgrd.common.errors import UserError
+from tgrd.common.files import atomic, protect_others, write_json
+from tgrd.common.progress import progress
+from tgrd.common.text import load_json
+from tgrd.data.images import inspect_image, open_rgb
+from tgrd.predicting.ids import ids_from
+from tgrd.predicting.inputs import Job, output_names, usable
+from tgrd.predicting.predictor import RESULT_KEYS, Predictor, as_results
+
+_MARK = b"Drawn by tgrd predict"  # a drawing's JPEG comment
+_KEYS = RESULT_KEYS | {"image_id", "file_name"}
+
+
+def plan(images: Sequence[Path], out: Path) -> list[Job]:
+    """Name the files that will be written for the images."""
+    names = zip(images, output_names(images, ".jpg"), strict=True)
+    return [Job(image, out / "drawn" / name, out / "results.json") for image, name in names]
+
+
+def check(jobs: Sequence[Job], skip_bad: bool) -> list[Job]:
+    """Refuse to replace a file of the user's, and return the jobs whose image decodes."""
+    protect_others({job.results for job in jobs}, _is_our_results)
+    protect_others([job.drawn for job in jobs], _is_our_drawing)
+    return usable(jobs, inspect_image, "images", skip_bad)
+
+
+def predict(predictor: Predictor, jobs: Sequence[Job], ids: Path | None) -> str:
+    """Write the drawings and the results, with the ids of a COCO file if given. Returns the closing text."""
+    images = [job.source for job in jobs]
+    predictor.model.teacher.expect(images)
+    image_ids: list[Any] = list(range(1, len(jobs) + 1))
+    category_ids = predictor.category_ids
+    if ids:
+        image_ids, category_ids = ids_from(ids, images, predictor.model.classes)
+    results = []
+    for job, image_id in progress(zip(jobs, image_ids, strict=True), "predicting", len(jobs)):
+        image = open_rgb(job.source)
+        found = predictor.find(image, job.source)
+        named = {"image_id": image_id, "file_name": os.fsencode(job.source).decode(errors="replace")}
+        results += [named | result for result in as_results(found, category_ids)]
+        with atomic(job.drawn) as scratch:
+            predictor.draw(image, found).save(scratch, "JPEG", quality=90, comment=_MARK)
+    file = jobs[0].results
+    write_json(file, results, indent=None)
+    return (
+        f"images: {len(jobs):,}, drawn in {file.with_name('drawn')}\ndetections: {len(results):,}, in {file}"
+    )
+
+
+def _is_our_results(path: Path) -> bool:
+    try:
+        entries = load_json(path) if path.with_name("drawn").is_dir() else None
+    except UserError:
+        return False
+    return isinstance(entries, list) and all(isinstance(one, dict) and one.keys() == _KEYS for one in entries)
+
+
+def _is_our_drawing(path: Path) -> bool:
+    with path.open("rb") as file:
+        return _MARK in file.read(1024)

@@ -1,0 +1,1 @@
+"""Video files, read and written one frame at a time through PyAV."""
