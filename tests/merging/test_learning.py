@@ -1,0 +1,132 @@
+"""Merges of tiny trained YOLOs on drawn shapes: each way learns, and does not without its loss."""
+
+import contextlib
+import json
+import shutil
+
+import pytest
+import torch
+
+from tests.detectors.batches import small_spec
+from tests.importing.cases import assert_same_detections
+from tests.merging.made_up import edit, merge_project_of, rows_of, run_until, saved
+from tests.projects.running import read
+from tgrd.config.society import Generated
+from tgrd.config.training import Runtime, Train
+from tgrd.data.images import open_rgb
+from tgrd.data.shapes import generate
+from tgrd.detectors.families import build
+from tgrd.detectors.inference import detect
+from tgrd.detectors.yolo.detector import Yolo
+from tgrd.evaluation.scoring import score
+from tgrd.importing.any import load_teacher
+from tgrd.merging.soft_targets import SoftTargets
+from tgrd.readers.source import read_source
+from tgrd.runtime.processes import single_world
+from tgrd.training.fitting import run_training
+from tgrd.training.objective import Objective
+from tgrd.training.schedule import Schedule
+
+pytestmark = pytest.mark.xdist_group("merges")
+FIRST, SECOND = ["red disc"], ["green disc", "blue disc"]
+TINY = {
+    "backbone": [[-1, 1, "Conv", [width, 3, 2]] for width in (8, 16, 24, 32)],
+    "head": [[-1, 1, "Conv", [32, 3, 1]], [[4], 1, "Detect", ["nc"]]],
+    "reg_max": 4,
+}
+WORLD = single_world(Runtime(device="cpu"))
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    """Two trained models; `shapes/train` as unlabelled photos; `second`, labelled for that one's classes."""
+    folder = tmp_path_factory.mktemp("learning")
+    generate(Generated(train=120, val=30, size=64, forms=1, colours=3), folder / "shapes")
+    train = read_source(folder / "shapes").splits["train"]
+    settings = Train(
+        image_size=(64, 64), batch_size=8, optimizer="adamw", lr=0.01, warmup_steps=10, schedule="cosine"
+    ).model_copy(update={"precision": "fp32"})
+    # The first is trained on every colour and then keeps one, so its features are general, as COCO's are.
+    for seed, (name, classes) in enumerate({"first": FIRST + SECOND, "second": SECOND}.items()):
+        torch.manual_seed(seed)
+        model = build(
+            small_spec("yolo", classes, backbone="yolo").model_copy(update={"yolo": {"table": TINY}})
+        )
+        runtime, data = Runtime(resume_dir=str(folder / "resume")), train.with_classes(classes)
+        run_training(name, Objective(model), data, Schedule(settings, 250), seed, WORLD, runtime)
+        saved(model.with_classes(FIRST if name == "first" else SECOND), folder / f"{name}.safetensors")
+    shutil.copytree(folder / "shapes", folder / "second")
+    for path in (folder / "second/annotations").iterdir():
+        coco = json.loads(path.read_text())
+        coco["categories"] = [one for one in coco["categories"] if one["name"] in SECOND]
+        kept = {one["id"] for one in coco["categories"]}
+        coco["annotations"] = [one for one in coco["annotations"] if one["category_id"] in kept]
+        path.write_text(json.dumps(coco))
+    return folder
+
+
+def merged(files, project, models, data, method, **recipes):
+    given = [files / f"{name}.safetensors" for name in models]
+    merge_project_of(project, given, [files / data], method=method, batch_size=8)
+    edit(project, {"merge": recipes, "label": {"least_boxes": 5}, "train": {"ema": 0.0, "warmup_steps": 5}})
+    return load_teacher(run_until(project) / "merged.safetensors")
+
+
+def ap(model, files, classes):
+    """The worst class's, on images and labels that the merge may not have had."""
+    truth = read_source(files / "shapes").splits["val"].with_classes(classes)
+    return min(score(truth, detect(model, truth, WORLD), "pycocotools")["per_class"].values())
+
+
+def assert_keeps_the_first(model, files):
+    first, image = load_teacher(files / "first.safetensors"), open_rgb(files / "shapes/val/000001.jpg")
+    assert_same_detections(rows_of(first, image), rows_of(model, image, FIRST), least=1)
+
+
+@contextlib.contextmanager
+def switched_off(monkeypatch, owner, name, terms_of=lambda result: result):
+    """The function's loss terms are multiplied by 0."""
+    original = getattr(owner, name)
+
+    def silent(*arguments, **options):
+        result = original(*arguments, **options)
+        terms = terms_of(result)
+        terms.update({key: 0 * term for key, term in terms.items()})
+        return result
+
+    with monkeypatch.context() as patch:
+        patch.setattr(owner, name, silent)
+        yield
+
+
+def test_a_graft_learns_its_donors_classes_from_unlabelled_images(files, tmp_path, monkeypatch):
+    options = {"branch_compute": 0.3, "graft": {"steps": [100, 100], "train": {"lr": 0.01}}}
+    model = merged(files, tmp_path / "on", ["first", "second"], "shapes/train", "graft", **options)
+    assert ap(model, files, SECOND) > 50  # the donor has 61, and the fitted adaptors alone 40
+    assert_keeps_the_first(model, files)
+    assert read(tmp_path / "on", "merge.json")["compute"] <= 1.6
+    with switched_off(monkeypatch, SoftTargets, "losses"):
+        model = merged(files, tmp_path / "off", ["first", "second"], "shapes/train", "graft", **options)
+    assert ap(model, files, SECOND) < 50
+
+
+def test_a_distil_learns_every_class_from_unlabelled_images(files, tmp_path, monkeypatch):
+    recipe = {"new_rows": 10, "steps": [100, 100], "train": {"lr": 0.01}}
+    options = {"retrain": recipe}
+    model = merged(files, tmp_path / "on", ["first", "second"], "shapes/train", "auto", **options)
+    assert ap(model, files, FIRST + SECOND) > 45  # the models have 67 and 61
+    result = read(tmp_path / "on", "merge.json")
+    assert isinstance(model, Yolo) and result["method"] == "distil" and result["compute"] < 1.01
+    with switched_off(monkeypatch, SoftTargets, "losses"):
+        model = merged(files, tmp_path / "off", ["first", "second"], "shapes/train", "auto", **options)
+    assert ap(model, files, SECOND) < 5
+
+
+def test_classes_that_no_model_knows_are_learned_from_their_labels(files, tmp_path, monkeypatch):
+    options = {"learn": {"steps": [100, 100], "train": {"lr": 0.01}}}
+    model = merged(files, tmp_path / "on", ["first"], "second", "graft", **options)
+    assert ap(model, files, SECOND) > 50
+    assert_keeps_the_first(model, files)
+    with switched_off(monkeypatch, Yolo, "loss_of", lambda loss: loss.terms):
+        model = merged(files, tmp_path / "off", ["first"], "second", "graft", **options)
+    assert ap(model, files, SECOND) < 5
