@@ -4,6 +4,7 @@ import pytest
 
 from tgrd.commands.preset_options import PRESETS
 from tgrd.common.errors import UserError
+from tgrd.config.architecture import Architecture
 from tgrd.config.method import Reciprocal
 from tgrd.config.params import Params, load_params, parse_params
 from tgrd.projects.render import change, load_preset, render
@@ -84,7 +85,8 @@ def test_the_coco_preset_is_the_papers_recipe():
     assert params.progressive.epochs * len(params.experts) == 48
     rates = {family: params.train.resolved(family, {}).lr for family in ("retinanet", "faster_rcnn")}
     assert rates == {"retinanet": 0.01, "faster_rcnn": 0.02}
-    for name in ("model", "label", "idtd", "plan", "evaluate", "partition", "runtime"):
+    assert params.model == Architecture(variant="mmdetection")
+    for name in ("label", "idtd", "plan", "evaluate", "partition", "runtime"):
         assert getattr(params, name) == Params.model_fields[name].default
     assert params.reciprocal == Reciprocal(adaptors="fitted")  # the paper does not say how they start
 

@@ -10,12 +10,13 @@ from tests.detectors.contract import total_loss
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("counts", [(4, 1), (1, 0), (0, 0)])
-def test_mean_gradient_is_that_of_the_global_batch(family, counts, monkeypatch):
-    detector = small_detector(family, norm="group", rpn_samples=16, roi_samples=8)
-    parameters = list(detector.parameters())
-    wanted = torch.autograd.grad(total_loss(detector, make_batch(counts=counts)), parameters)
+@pytest.mark.parametrize(("variant", "second_size"), [("v1", (64, 64)), ("mmdetection", (90, 30))])
+def test_mean_gradient_is_that_of_the_global_batch(family, counts, variant, second_size, monkeypatch):
+    detector = small_detector(family, norm="group", rpn_samples=16, roi_samples=8, variant=variant)
+    parameters, sizes = list(detector.parameters()), [(64, 64), second_size]
+    wanted = torch.autograd.grad(total_loss(detector, make_batch(sizes, counts)), parameters)
 
-    shards, sent = [make_batch([(64, 64)], count, seed=rank) for rank, count in enumerate(counts)], []
+    shards, sent = [make_batch([sizes[rank]], count, seed=rank) for rank, count in enumerate(counts)], []
     monkeypatch.setattr(dist, "is_initialized", lambda: True)
     monkeypatch.setattr(dist, "get_world_size", lambda: 2)
     monkeypatch.setattr(dist, "all_reduce", lambda totals: sent.append(totals.clone()))

@@ -10,9 +10,10 @@ from tgrd.detectors.parts import matching
 
 class PyramidContract(DetectorContract):
     family: str
+    variant = "v1"
 
     def make(self, classes=CLASSES):
-        return small_detector(self.family, classes)
+        return small_detector(self.family, classes, variant=self.variant)
 
     def test_growing_leaves_decoded_boxes_unchanged(self):
         detector, batch = self.varied(), make_batch(UNEQUAL)
@@ -75,6 +76,22 @@ class TestGFL(DenseContract):
 
 class TestFasterRCNN(PyramidContract):
     family = "faster_rcnn"
+
+
+class TestMMDetectionRetinaNet(TestRetinaNet):
+    variant = "mmdetection"
+
+
+class TestMMDetectionFCOS(TestFCOS):
+    variant = "mmdetection"
+
+
+class TestMMDetectionGFL(TestGFL):
+    variant = "mmdetection"
+
+
+class TestMMDetectionFasterRCNN(TestFasterRCNN):
+    variant = "mmdetection"
 
 
 def test_sampling_keeps_its_quotas_and_follows_each_seed():

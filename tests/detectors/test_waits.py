@@ -22,6 +22,12 @@ def test_waits_for_the_device_do_not_grow_with_the_levels(family, most):
     assert few == many and many.total() <= most
 
 
+@pytest.mark.parametrize(("family", "most"), [("retinanet", 2), ("fcos", 2), ("gfl", 2), ("faster_rcnn", 18)])
+def test_mmdetections_variant_waits_no_more_with_several_padded_sizes(family, most):
+    shape = {"variant": "mmdetection", "norm": "frozen", "train_proposals": 64}
+    assert waits_of_a_step(family, side=96, shrink=2, **shape).total() <= most
+
+
 def test_a_yolo_does_not_wait_for_each_level():
     assert waits_of_a_step("yolo", True, side=64).total() <= 4
 

@@ -51,12 +51,12 @@ def _waits(name, args, kwargs):
     return name == "new_tensor" or name in READS | SIZED_BY_VALUES
 
 
-def waits_of_a_step(family, distil=False, side=256, **architecture):
+def waits_of_a_step(family, distil=False, side=256, shrink=1, **architecture):
     """Forward, backward and reading the losses, for 16 images of mixed sizes."""
     own = {"backbone": "yolov8n"} if family == "yolo" else {"strides": None, "train_proposals": 2000}
     student, teacher = (small_detector(family, CLASSES, seed, **own | architecture) for seed in (0, 1))
     objective = FeatureDistillation(student, [teacher], Afd()) if distil else Objective(student)
-    batch = make_batch([(side - image, side - 2 * image) for image in range(16)])
+    batch = make_batch([(side - shrink * image, side - 2 * shrink * image) for image in range(16)])
     # Only a CPU splits the proposals' NMS by level, which test_families.py checks.
     with mock.patch.object(proposals, "_MAX_JOINT_NMS", sys.maxsize), Waits() as waits:
         losses = torch.stack(list(objective(batch).values()))

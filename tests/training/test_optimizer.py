@@ -48,6 +48,18 @@ def test_fp16_after_an_overflowing_first_step_equals_torchs_plain_optimiser(
     torch.testing.assert_close(layer.state_dict(), twin.state_dict())
 
 
+def test_biases_take_their_own_rate_and_decay_also_after_resuming():
+    module = torch.nn.Sequential(torch.nn.Conv2d(1, 1, 1), torch.nn.GroupNorm(1, 1))
+    settings = Train(momentum=0, weight_decay=0.5, bias_lr=2, bias_decay=0)
+    optimizer = Optimizer(module, settings, CPU, torch.float32)
+    optimizer.load_state_dict(Optimizer(module, settings, CPU, torch.float32).state_dict())
+    for parameter in module.parameters():
+        parameter.grad = torch.ones_like(torch.nn.init.ones_(parameter))
+    optimizer.step(0, 0.1)
+    # As in MMDetection, a norm's bias loses its decay but keeps its rate.
+    assert [one.item() for one in module.parameters()] == pytest.approx([0.85, 0.8, 0.85, 0.9])
+
+
 @pytest.mark.parametrize("kind", ["sgd", "adamw"])
 def test_a_step_runs_on_mps_tensors(kind):
     with FakeTensorMode():

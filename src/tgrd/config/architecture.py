@@ -20,7 +20,8 @@ class Architecture(Section):
     width: PositiveInt = 256  # FPN channels
     head_depth: PositiveInt = 4  # convolutions in each tower of a dense head
     strides: tuple[PositiveInt, ...] | None = None  # None: the family's own
-    variant: Literal["v1", "v2"] = "v1"  # torchvision's two designs of RetinaNet and of Faster R-CNN
+    # torchvision's two designs of RetinaNet and of Faster R-CNN, or MMDetection's of all four FPN families
+    variant: Literal["v1", "v2", "mmdetection"] = "v1"
     norm_eps: NonNegativeFloat = 1e-5  # of batch norm; a timm backbone keeps its own
 
     anchor_size: PositiveFloat | None = None  # in strides. None: RetinaNet 4, Faster R-CNN and GFL 8
@@ -30,11 +31,17 @@ class Architecture(Section):
     bins: Annotated[int, Field(ge=2)] = 17  # GFL: of each side's distribution, one stride apart
 
     # Faster R-CNN, for each image
-    train_proposals: PositiveInt = 2000  # kept on each level before NMS, and in all after it
+    train_proposals: PositiveInt = (
+        2000  # kept on each level before NMS, and in all after it (mmdetection: half)
+    )
     test_proposals: PositiveInt = 1000
     rpn_samples: Annotated[int, Field(ge=2)] = 256  # anchors in the loss, at most half of them objects
     roi_samples: Annotated[int, Field(ge=4)] = 512  # regions in the loss, at most a quarter of them objects
     box_head_width: PositiveInt = 1024
+
+    @property
+    def is_mmdetection(self) -> bool:
+        return self.variant == "mmdetection"
 
     @field_validator("strides")
     @classmethod

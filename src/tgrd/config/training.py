@@ -23,8 +23,11 @@ class Train(Section):
     lr: PositiveFloat = 0.01
     momentum: Annotated[float, Field(ge=0, lt=1)] = 0.9
     weight_decay: NonNegativeFloat = 1e-4
+    bias_lr: PositiveFloat = 1.0  # a factor on `lr` for the biases of convolutions and linear layers
+    bias_decay: NonNegativeFloat = 1.0  # a factor on `weight_decay` for all biases
     clip: PositiveFloat | None = None  # on the gradient's norm
     warmup_steps: NonNegativeInt = 500
+    warmup_start: Fraction = 0.001  # the share of the rate from which the warm-up rises
     schedule: Literal["step", "cosine"] = "step"
     milestones: tuple[Fraction, ...] = (8 / 12, 11 / 12)  # where `step` divides the rate by ten
     ema: Annotated[float, Field(ge=0, lt=1)] = 0.0  # decay of a weight average; 0 keeps the last weights

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 from torchvision.ops import batched_nms
 
 from tgrd.data.batch import Batch, send
 from tgrd.detectors.base import Features, Logits, Loss, Prediction
 from tgrd.detectors.parts.anchors import AnchorLayout, Anchors
-from tgrd.detectors.parts.boxes import clip, take
-from tgrd.detectors.parts.losses import background_loss
-from tgrd.detectors.parts.matching import taught_classes
+from tgrd.detectors.parts.boxes import area, clip, take
+from tgrd.detectors.parts.losses import background_loss, count_without_objects
+from tgrd.detectors.parts.matching import only_own, taught_classes
+from tgrd.detectors.parts.padding import own_cells, run_alone
 from tgrd.detectors.parts.pyramid import PyramidDetector
 
 DENSE_STRIDES = (8, 16, 32, 64, 128)
@@ -32,6 +33,7 @@ class Positives:
     logits: Tensor  # [P] fp32, of the true class
     regression: Tensor  # [P, C] fp32
     count: Tensor  # scalar P
+    empty_images: Tensor | int = 0  # the images that have none, in a variant that counts each as one
 
 
 class DenseDetector(PyramidDetector):
@@ -46,6 +48,11 @@ class DenseDetector(PyramidDetector):
     def _match(self, anchors: Anchors, batch: Batch) -> Tensor:
         """[B, N] the box that each anchor learns, or BACKGROUND or UNUSED."""
 
+    def _match_own(self, anchors: Anchors, batch: Batch, own: Tensor | None) -> Tensor:
+        """`_match` among each image's `own` anchors [B, N], or all. A family whose anchors compete for a
+        box overrides this, so that those in the padding take no part."""
+        return only_own(self._match(anchors, batch), own)
+
     @abstractmethod
     def _loss(self, logits: Tensor, background: Tensor, positives: Positives, anchors: Anchors) -> Loss:
         """`background` is each image's `background_loss`."""
@@ -58,7 +65,29 @@ class DenseDetector(PyramidDetector):
         """What an ignored region must cover: an anchor's centre or its box."""
         return anchors.centres
 
-    def _regression_tower(self, levels: list[Tensor]) -> tuple[list[Tensor], Tensor, Tensor]:
+    def _own_anchors(self, levels: list[Tensor], batch: Batch) -> Tensor | None:
+        """[B, N] bool: the anchors that each image would have alone. None where all of them count."""
+        if not self.spec.architecture.is_mmdetection:
+            return None
+        cells = own_cells(batch, dict(zip(self.strides, levels, strict=True)))
+        return None if cells is None else cells.repeat_interleave(self.layout.per_cell, 1)
+
+    def _tower(self, tower: nn.Module, levels: list[Tensor], batch: Batch) -> list[Tensor]:
+        if not self.spec.architecture.is_mmdetection:
+            return [tower(level) for level in levels]
+        features = dict(zip(self.strides, levels, strict=True))
+        maps = run_alone(lambda own: {stride: tower(one) for stride, one in own.items()}, features, batch)
+        return list(maps.values())
+
+    def _logits(self, levels: list[Tensor], batch: Batch) -> Tensor:
+        """[B, N, K]"""
+        branch = self.head.classification_head
+        if not self.spec.architecture.is_mmdetection:
+            return branch(levels)
+        cells = [_by_cell(branch.cls_logits(level)) for level in self._tower(branch.conv, levels, batch)]
+        return torch.cat(cells, 1).unflatten(2, (self.layout.per_cell, -1)).flatten(1, 2)
+
+    def _regression_tower(self, levels: list[Tensor], batch: Batch) -> tuple[list[Tensor], Tensor, Tensor]:
         """The tower's maps, and the weight and the bias of its last layers as one convolution."""
         branch = self.head.regression_head
         layers = [branch.get_submodule(name) for name in self.regression_layers]
@@ -66,13 +95,13 @@ class DenseDetector(PyramidDetector):
             torch.cat([layer.weight for layer in layers]),
             torch.cat([layer.bias for layer in layers]),
         )
-        return [branch.conv(level) for level in levels], weight, bias
+        return self._tower(branch.conv, levels, batch), weight, bias
 
     def _regression_at(
-        self, levels: list[Tensor], anchors: Anchors, images: Tensor, indices: Tensor
+        self, levels: list[Tensor], batch: Batch, anchors: Anchors, images: Tensor, indices: Tensor
     ) -> Tensor:
         """[P, C]. Only positives have a box loss, so the last convolution runs on their windows alone."""
-        maps, weight, bias = self._regression_tower(levels)
+        maps, weight, bias = self._regression_tower(levels, batch)
         cells = [_by_cell(level) for level in maps]
         table = torch.cat([*cells, cells[0].new_zeros(len(cells[0]), 1, weight.shape[1])], 1)
         per_cell = self.layout.per_cell
@@ -85,9 +114,9 @@ class DenseDetector(PyramidDetector):
 
     def loss(self, features: Features, batch: Batch) -> Loss:
         levels = self._levels(features)
-        logits, anchors = self.head.classification_head(levels), self.layout.on(levels, batch)
+        logits, anchors = self._logits(levels, batch), self.layout.on(levels, batch)
         _, count, classes = logits.shape
-        matches = self._match(anchors, batch)
+        matches = self._match_own(anchors, batch, self._own_anchors(levels, batch))
         is_positive = matches >= 0
         images, indices = is_positive.nonzero(as_tuple=True)  # the step's only wait for the device
         rows, matched = images * count + indices, matches[images, indices]
@@ -95,28 +124,34 @@ class DenseDetector(PyramidDetector):
         background, own = background_loss(logits, taught, rows * classes + batch.labels[images, matched])
         boxes, regression = (
             batch.boxes[images, matched],
-            self._regression_at(levels, anchors, images, indices),
+            self._regression_at(levels, batch, anchors, images, indices),
         )
-        positives = Positives(images, indices, rows, boxes, own, regression, is_positive.sum())
+        empty = count_without_objects(matches) if self.spec.architecture.is_mmdetection else 0
+        positives = Positives(images, indices, rows, boxes, own, regression, is_positive.sum(), empty)
         return self._loss(logits, background, positives, anchors)
 
     def class_logits(self, features: Features, batch: Batch, regions: Any = None) -> Logits:
         levels = self._levels(features)
         cells = [batch.valid(stride, features[stride].shape).flatten(1) for stride in self.strides]
         valid = torch.cat(cells, 1).repeat_interleave(self.layout.per_cell, 1)
-        return Logits(self.head.classification_head(levels), valid, exclusive=False)
+        return Logits(self._logits(levels, batch), valid, exclusive=False)
 
     def decode(self, features: Features, batch: Batch) -> tuple[Tensor, Tensor]:
         """Clipped boxes [B, N, 4] and scores [B, N, K] before NMS, in fp32, by tensor operations alone."""
         levels = self._levels(features)
-        maps, weight, bias = self._regression_tower(levels)
+        maps, weight, bias = self._regression_tower(levels, batch)
         regression = torch.cat(
             [_by_cell(functional.conv2d(level, weight, bias, padding=1)) for level in maps], 1
         )
         regression = regression.unflatten(2, (self.layout.per_cell, -1)).flatten(1, 2).float()
-        logits = self.head.classification_head(levels).float()
+        logits = self._logits(levels, batch).float()
         boxes, scores = self._decode(logits, regression, self.layout.on(levels, batch))
-        return clip(boxes, batch), scores
+        boxes, own = clip(boxes, batch), self._own_anchors(levels, batch)
+        return boxes, self.without_empty(boxes, scores if own is None else scores * own[..., None])
+
+    def without_empty(self, boxes: Tensor, scores: Tensor) -> Tensor:
+        """The scores [B, N, K], which MMDetection's variant sets to 0 where a box [B, N, 4] has no area."""
+        return scores * (area(boxes) > 0)[..., None] if self.spec.architecture.is_mmdetection else scores
 
     @torch.no_grad()
     def predict(

@@ -18,16 +18,23 @@ _CENTRE_RADIUS = 1.5  # in strides
 
 
 class FCOS(DenseDetector):
+    """MMDetection's puts its points in the middle of their cells, learns a scale for each level's distances,
+    and weights each box's loss by its centre-ness."""
+
     regression_layers = ("bbox_reg", "bbox_ctrness")  # four distances in strides, and the centre-ness logit
 
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec, DENSE_STRIDES, "p5")
-        self.layout = AnchorLayout(self.strides, size=1)
-        width, depth = spec.architecture.width, spec.architecture.head_depth
+        shape = spec.architecture
+        offset = 0.5 if shape.is_mmdetection else 0.0
+        self.layout = AnchorLayout(self.strides, size=1, even_spacing=shape.is_mmdetection, offset=offset)
+        width, depth = shape.width, shape.head_depth
         classification = FCOSClassificationHead(width, 1, len(spec.classes), depth, norm_layer=group_norm)
         regression = FCOSRegressionHead(width, 1, depth, norm_layer=group_norm)
-        # Distances pass through a ReLU. From torchvision's bias of 0, half of them start with no gradient.
-        nn.init.ones_(regression.bbox_reg.bias)
+        if shape.is_mmdetection:
+            self.scales = nn.Parameter(torch.ones(len(self.strides)))
+        else:  # distances pass through a ReLU: from a bias of 0, half of them start with no gradient
+            nn.init.ones_(regression.bbox_reg.bias)
         self.head = nn.ModuleDict({"classification_head": classification, "regression_head": regression})
         self._settle()
 
@@ -48,7 +55,10 @@ class FCOS(DenseDetector):
             fits = (off_x < half_x) & (off_y < half_y)
             fits &= torch.maximum(off_x, off_y) < _CENTRE_RADIUS * anchors.strides
             farthest = torch.maximum(off_x.add_(half_x), off_y.add_(half_y))
-            fits &= (farthest > least) & (farthest < most)
+            if self.spec.architecture.is_mmdetection:
+                fits &= (farthest >= least) & (farthest <= most)
+            else:
+                fits &= (farthest > least) & (farthest < most)
             areas = area(boxes).masked_fill(labels == NO_BOX, torch.inf)
             smallest, index = torch.where(fits, areas[..., None], torch.inf).min(1)
             return index.masked_fill_(smallest == torch.inf, BACKGROUND)
@@ -67,15 +77,26 @@ class FCOS(DenseDetector):
         before, after = to_distances(positives.boxes, points).split(2, -1)
         wanted = (torch.minimum(before, after) / torch.maximum(before, after)).prod(-1, keepdim=True).sqrt()
         background, objects = focal_loss(background, positives.logits)
-        sums = {
-            "classification": background.sum() + objects.sum(),
-            "box": giou_loss(from_distances(distances.relu() * strides, points), positives.boxes).sum(),
-            "centreness": functional.binary_cross_entropy_with_logits(centreness, wanted, reduction="sum"),
+        distances = self._in_strides(distances, anchors.levels[positives.anchors])
+        box = giou_loss(from_distances(distances * strides, points), positives.boxes)
+        entropy = functional.binary_cross_entropy_with_logits(centreness, wanted, reduction="sum")
+        weights = wanted[:, 0] if self.spec.architecture.is_mmdetection else torch.ones_like(box)
+        count, weight = normalisers(positives.count, weights.sum())
+        terms = {
+            "classification": (background.sum() + objects.sum()) / count,
+            "box": (box * weights).sum() / weight,
+            "centreness": entropy / count,
         }
-        (count,) = normalisers(positives.count)
-        return Loss({name: total / count for name, total in sums.items()}, count)
+        return Loss(terms, count)
 
     def _decode(self, logits: Tensor, regression: Tensor, anchors: Anchors) -> tuple[Tensor, Tensor]:
         distances, centreness = regression.split(4, -1)
-        boxes = from_distances(distances.relu() * anchors.strides[:, None], anchors.centres)
+        distances = self._in_strides(distances, anchors.levels)
+        boxes = from_distances(distances * anchors.strides[:, None], anchors.centres)
         return boxes, (logits.sigmoid() * centreness.sigmoid()).sqrt()
+
+    def _in_strides(self, outputs: Tensor, levels: Tensor) -> Tensor:
+        """The distances [..., N, 4] that the head's outputs stand for, at points on these levels [N]."""
+        if self.spec.architecture.is_mmdetection:
+            outputs = outputs * self.scales.index_select(0, levels)[:, None]
+        return outputs.relu()

@@ -1,5 +1,7 @@
 """Generalized Focal Loss (Li et al., 2020), with ATSS assignment (Zhang et al., 2020)."""
 
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -12,7 +14,7 @@ from tgrd.detectors.parts.anchors import AnchorLayout, Anchors
 from tgrd.detectors.parts.backbones import group_norm
 from tgrd.detectors.parts.boxes import from_distances, giou_loss, iou, margin, to_distances
 from tgrd.detectors.parts.losses import normalisers
-from tgrd.detectors.parts.matching import BACKGROUND, in_parts
+from tgrd.detectors.parts.matching import BACKGROUND, in_parts, only_own
 
 _NEAREST = 9  # ATSS's candidates on each level
 _BOX_WEIGHT, _DISTRIBUTION_WEIGHT = 2.0, 0.25
@@ -22,12 +24,16 @@ class GFL(DenseDetector):
     regression_layers = ("cls_logits",)  # both towers are FCOS's class tower, which gives this name
 
     def __init__(self, spec: Spec) -> None:
-        super().__init__(spec, DENSE_STRIDES, "p5")
         shape = spec.architecture
+        super().__init__(spec, DENSE_STRIDES, "p5", has_relu=not shape.is_mmdetection)
         self.layout = AnchorLayout(self.strides, shape.anchor_size or 8, even_spacing=True)
 
         def tower(outputs: int, prior: float) -> nn.Module:
-            return FCOSClassificationHead(shape.width, 1, outputs, shape.head_depth, prior, group_norm)
+            branch = FCOSClassificationHead(shape.width, 1, outputs, shape.head_depth, prior, group_norm)
+            for layer in branch.conv:
+                if shape.is_mmdetection and isinstance(layer, nn.Conv2d):
+                    layer.bias = None  # a norm follows
+            return branch
 
         self.head = nn.ModuleDict(
             {
@@ -36,10 +42,13 @@ class GFL(DenseDetector):
             }
         )
         self.scales = nn.Parameter(torch.ones(len(self.strides)))
-        self._settle()
+        self._settle(trains_affine=shape.is_mmdetection)
 
     def _match(self, anchors: Anchors, batch: Batch) -> Tensor:
-        return in_parts(lambda *part: atss(anchors, *part), batch.boxes, batch.labels, len(anchors.boxes))
+        return self._match_own(anchors, batch, None)
+
+    def _match_own(self, anchors: Anchors, batch: Batch, own: Tensor | None) -> Tensor:
+        return in_parts(partial(atss, anchors), batch.boxes, batch.labels, len(anchors.boxes), own)
 
     def _loss(self, logits: Tensor, background: Tensor, positives: Positives, anchors: Anchors) -> Loss:
         points, strides = anchors.centres[positives.anchors], anchors.strides[positives.anchors, None]
@@ -50,7 +59,7 @@ class GFL(DenseDetector):
         distribution = distribution_focal_loss(sides, to_distances(positives.boxes, points) / strides).mean(
             -1
         )
-        count, weight = normalisers(positives.count, weights.sum())
+        count, weight = normalisers(positives.count + positives.empty_images, weights.sum())
         terms = {
             "classification": (background.sum() + quality_focal_loss(positives.logits, quality).sum())
             / count,
@@ -69,23 +78,39 @@ class GFL(DenseDetector):
         return scaled.unflatten(-1, (4, self.spec.architecture.bins))
 
 
-def atss(anchors: Anchors, boxes: Tensor, labels: Tensor) -> Tensor:
+def atss(anchors: Anchors, boxes: Tensor, labels: Tensor, own: Tensor | None = None) -> Tensor:
     """[B, N] matches. Of each level's nearest anchors, a box takes those inside it with an IoU of at least
-    their mean plus their standard deviation. An anchor that several boxes take learns the best fit."""
+    their mean plus their standard deviation. An anchor that several boxes take learns the best fit.
+
+    With `own` [B, N], only those anchors of each image take part.
+    """
     centre_x, centre_y = ((boxes[..., :2] + boxes[..., 2:]) / 2).split(1, -1)
     x, y = anchors.centres.unbind(-1)
     distances = (x - centre_x).square_().add_((y - centre_y).square_())  # [B, M, N]
+    if own is not None:
+        distances.masked_fill_(~own[:, None], torch.inf)
     nearest, start = [], 0
     for level in distances.split(list(anchors.counts), -1):
         nearest.append(start + level.topk(min(_NEAREST, level.shape[-1]), largest=False).indices)
         start += level.shape[-1]
     candidates = torch.cat(nearest, -1)  # [B, M, C]
     quality = iou(anchors.boxes[candidates], boxes[:, :, None])
-    spread = quality.std(-1, keepdim=True) if quality.shape[-1] > 1 else 0
-    taken = quality >= quality.mean(-1, keepdim=True) + spread
+    if own is None:
+        spread = quality.std(-1, keepdim=True) if quality.shape[-1] > 1 else 0
+        taken = quality >= quality.mean(-1, keepdim=True) + spread
+    else:  # a level may have fewer than nine of an image's own
+        taken = _stands_out(quality, distances.gather(2, candidates) < torch.inf)
     taken &= (margin(boxes[:, :, None], anchors.centres[candidates]) > 0.01) & (labels != NO_BOX)[..., None]
     best, index = distances.fill_(-1).scatter_(2, candidates, quality.masked_fill(~taken, -1)).max(1)
-    return index.masked_fill_(best < 0, BACKGROUND)
+    return only_own(index.masked_fill_(best < 0, BACKGROUND), own)
+
+
+def _stands_out(values: Tensor, counted: Tensor) -> Tensor:
+    """Which of the counted values [..., C] reach the mean plus the standard deviation of those."""
+    count = counted.sum(-1, keepdim=True)
+    mean = (values * counted).sum(-1, keepdim=True) / count
+    variance = ((values - mean) * counted).square().sum(-1, keepdim=True) / (count - 1).clamp(min=1)
+    return counted & (values >= mean + variance.sqrt())
 
 
 def expected_distance(side_logits: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from tgrd.detectors.families import FAMILIES, build_teacher, require_detector
 from tgrd.detectors.parts.pickles import refuse_impostor
 from tgrd.detectors.yolo.blueprint import Blueprint
 
-FORMAT_VERSION = 2  # the newest that is read; a model that format 1 can hold is written as format 1
+FORMAT_VERSION = 3  # the newest that is read; a model is written in the lowest format that holds it
 _FIRST_FAMILIES = ("retinanet", "fcos", "faster_rcnn", "gfl", "yolo")
 _KEY = "tgrd"  # the only one: safetensors writes several keys in an order that changes from run to run
 _HANDOVER = "handover/"  # starts the names of tensors that are not weights
@@ -26,11 +26,19 @@ _CURE = "Give a .safetensors model that tgrd wrote."
 
 def header_of(model: Teacher) -> dict[str, Any]:
     is_first_format = _fits_first_format(model.spec)
+    spec = model.spec.model_dump(mode="json", exclude={"inner"} if is_first_format else None)
     return {
-        "format": 1 if is_first_format else 2,
-        "spec": model.spec.model_dump(mode="json", exclude={"inner"} if is_first_format else None),
+        "format": 3 if _names_mmdetection(spec) else 1 if is_first_format else 2,
+        "spec": spec,
         "history": model.history.model_dump(mode="json"),
     }
+
+
+def _names_mmdetection(value: Any) -> bool:
+    """Whether a dumped spec, or that of any part of a merged model, has the variant `mmdetection`."""
+    if isinstance(value, dict):
+        return value.get("variant") == "mmdetection" or any(map(_names_mmdetection, value.values()))
+    return isinstance(value, list) and any(map(_names_mmdetection, value))
 
 
 def _fits_first_format(spec: Spec) -> bool:
@@ -47,7 +55,9 @@ def _fits_first_format(spec: Spec) -> bool:
 
 def save(detector: Teacher, path: Path, handover: Mapping[str, torch.Tensor] | None = None) -> None:
     """Atomic. Equal detectors give equal bytes. `handover` is the state of a training that is to go on."""
-    header = header_of(detector) | ({"format": 2} if handover else {})
+    header = header_of(detector)
+    if handover:
+        header["format"] = max(2, header["format"])
     tensors = detector.state_dict() | {_HANDOVER + name: one for name, one in (handover or {}).items()}
     tensors = {name: tensor.to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
     with atomic(path) as scratch:

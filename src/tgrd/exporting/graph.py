@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torchvision.ops import batched_nms, roi_align
+from torchvision.ops import batched_nms
 
 from tgrd.data.batch import PAD_MULTIPLE, Batch
 from tgrd.detectors.base import Detector, Features, Prediction, Teacher
@@ -109,7 +109,7 @@ def _pyramid(detector: PyramidDetector, pixels: Tensor) -> tuple[Features, Batch
 
 def _dense(detector: DenseDetector, features: Features, batch: Batch, limits: Tensor) -> _Candidates:
     boxes, scores = detector.decode(features, batch)
-    classes, scores = len(detector.classes), scores.flatten()
+    classes, scores = len(detector.classes), detector.without_empty(_clip(boxes, limits), scores).flatten()
     counts = [
         level.shape[2] * level.shape[3] * detector.layout.per_cell * classes for level in features.values()
     ]
@@ -125,7 +125,8 @@ def _two_stage(detector: FasterRCNN, features: Features, batch: Batch, limits: T
     real = _where(_shorter_side(regions) >= proposals.LEAST_SIDE)
     best, regions = best[real], regions[real]
     kept = batched_nms(regions, found.logits[0][best], found.anchors.levels[best], proposals.NMS_IOU)
-    regions, pooled = _pool({s: level for s, level in features.items() if s <= 32}, regions[kept[:count]])
+    levels = {stride: level for stride, level in features.items() if stride <= 32}
+    regions, pooled = _pool(levels, regions[kept[:count]], detector.spec.architecture.is_mmdetection)
 
     hidden = detector.roi_heads["box_head"](pooled)
     logits, deltas = (detector.head_output(layer, hidden) for layer in ("cls_score", "bbox_pred"))
@@ -136,13 +137,13 @@ def _two_stage(detector: FasterRCNN, features: Features, batch: Batch, limits: T
     return boxes[real], logits.softmax(-1)[:, 1:].flatten()[real], real % classes
 
 
-def _pool(features: Features, regions: Tensor) -> tuple[Tensor, Tensor]:
+def _pool(features: Features, regions: Tensor, aligned: bool) -> tuple[Tensor, Tensor]:
     """The regions, ordered by the level that suits them, and what is pooled for each."""
     sides = area(regions).sqrt() / (pooling.SIDE_IN_STRIDES * min(features))
     choice = (sides.log2() + 1e-6).floor().clamp(0, len(features) - 1)
     groups = [regions[_where(choice == index)] for index in range(len(features))]
     pooled = [
-        roi_align(level, functional.pad(group, (1, 0)), pooling.BINS, 1 / stride, pooling.SAMPLES)
+        pooling.align(level, functional.pad(group, (1, 0)), stride, aligned)
         for group, (stride, level) in zip(groups, features.items(), strict=True)
     ]
     return torch.cat(groups), torch.cat(pooled)

@@ -51,6 +51,7 @@ def _recipe(spec: Spec) -> dict[str, Any]:
         key for key in ("backbone", "width", "strides", *fixed) if getattr(shape, key) != getattr(stock, key)
     ]
     differing += ["norm"] * (shape.norm == "group")
+    differing += ["variant"] * shape.is_mmdetection
     if differing:
         settings = ", ".join(f"{key}: {getattr(shape, key)}" for key in differing)
         raise UserError(f"torchvision's {builder} cannot be built with {settings}. Use --format onnx.")

@@ -19,11 +19,12 @@ class Optimizer:
         self._named = {name: one for name, one in module.named_parameters() if one.requires_grad}
         self._trained = list(self._named.values())
         self._is_fused = device.type in ("cpu", "cuda")
-        shared: dict[str, Any] = {"weight_decay": settings.weight_decay, "fused": self._is_fused}
+        shared: dict[str, Any] = {"fused": self._is_fused}
+        groups = _groups(module, self._named, settings)
         self._inner: torch.optim.Optimizer = (
-            torch.optim.SGD(self._trained, settings.lr, settings.momentum, **shared)
+            torch.optim.SGD(groups, settings.lr, settings.momentum, **shared)
             if settings.optimizer == "sgd"
-            else torch.optim.AdamW(self._trained, settings.lr, (settings.momentum, 0.999), **shared)
+            else torch.optim.AdamW(groups, settings.lr, (settings.momentum, 0.999), **shared)
         )
         if settings.optimizer == "sgd" and settings.momentum:
             # Fused SGD leaves its momentum uninitialised when the first step overflows, as fp16 often does.
@@ -39,7 +40,8 @@ class Optimizer:
         self._scaler.scale(loss).backward()
 
     def step(self, step: int, lr: float) -> None:
-        self._inner.param_groups[0]["lr"] = lr
+        for group in self._inner.param_groups:
+            group["lr"] = lr * group.get("factor", 1.0)  # an older release's state has none
         if self._settings.clip:
             self._scaler.unscale_(self._inner)
             nn.utils.clip_grad_norm_(self._trained, self._settings.clip)
@@ -102,3 +104,17 @@ class Optimizer:
             self._scaler.load_state_dict(state["scaler"])
         for average, stored in zip(self._average, state["average"], strict=True):
             average.copy_(stored)
+
+
+def _groups(module: nn.Module, named: dict[str, nn.Parameter], settings: Train) -> list[dict[str, Any]]:
+    """The parameters, grouped by their weight decay and by their `factor` on the learning rate."""
+    layers = (part for part in module.modules() if isinstance(part, nn.Conv2d | nn.Linear))
+    outside_norms = {id(layer.bias) for layer in layers}
+    groups: dict[tuple[float, float], list[nn.Parameter]] = {}
+    for name, parameter in named.items():
+        factor = settings.bias_lr if id(parameter) in outside_norms else 1.0
+        decay = settings.bias_decay if name.rpartition(".")[2] == "bias" else 1.0
+        groups.setdefault((factor, settings.weight_decay * decay), []).append(parameter)
+    return [
+        {"params": own, "factor": factor, "weight_decay": decay} for (factor, decay), own in groups.items()
+    ]

@@ -23,7 +23,8 @@ class Schedule:
         else:
             factor = 0.1 ** sum(done >= milestone for milestone in settings.milestones)
         if self.before + step < settings.warmup_steps:
-            factor *= 0.001 + 0.999 * (self.before + step) / settings.warmup_steps
+            start = settings.warmup_start
+            factor *= start + (1 - start) * (self.before + step) / settings.warmup_steps
         return settings.lr * factor
 
 

@@ -20,14 +20,18 @@ from tgrd.detectors.parts.backbones import norm_layer
 from tgrd.detectors.parts.boxes import clip, from_deltas, take
 from tgrd.detectors.parts.losses import normalisers
 from tgrd.detectors.parts.matching import BACKGROUND, UNUSED, overlaps, sample, spare_ignored
-from tgrd.detectors.parts.pyramid import PyramidDetector
+from tgrd.detectors.parts.padding import run_alone
+from tgrd.detectors.parts.pyramid import PyramidDetector, start_from_xavier
 
 DELTA_WEIGHTS = (10, 5)
 _OBJECT_IOU, LEAST_SIDE = 0.5, 1e-2
 
 
 class FasterRCNN(PyramidDetector):
-    """Row 0 of the head is the background. v2 has norm in the FPN, a deeper RPN and a convolutional head."""
+    """Row 0 of the head is the background. v2 has norm in the FPN, a deeper RPN and a convolutional head.
+
+    MMDetection's has L1 box losses and aligned pooling, and trains its head on half as many proposals.
+    """
 
     nms_iou = 0.5
 
@@ -40,29 +44,32 @@ class FasterRCNN(PyramidDetector):
             box_head = FastRCNNConvFCHead((width, BINS, BINS), [width] * 4, [hidden], norm_layer(shape))
         else:
             box_head = TwoMLPHead(width * BINS**2, hidden)
+        if shape.is_mmdetection:
+            start_from_xavier(box_head)
         predictor = FastRCNNPredictor(hidden, 1 + spec.dropped + len(spec.classes))
         for layer, std in ((predictor.cls_score, 0.01), (predictor.bbox_pred, 0.001)):  # as in the paper
             nn.init.normal_(layer.weight, std=std)
             nn.init.zeros_(layer.bias)
         self.roi_heads = nn.ModuleDict({"box_head": box_head, "box_predictor": predictor})
-        self._settle()
+        self._settle(trains_affine=shape.is_mmdetection)
 
     def loss(self, features: Features, batch: Batch) -> Loss:
         shape = self.spec.architecture
         found = self.rpn(self._levels(features), batch)
-        objectness, proposal_box, anchors_used = proposal_sums(found, batch, shape.rpn_samples)
-        proposals = best_regions(found, batch, shape.train_proposals, shape.train_proposals)
+        objectness, proposal_box, anchors_used = proposal_sums(found, batch, shape)
+        kept = max(1, shape.train_proposals // 2) if shape.is_mmdetection else shape.train_proposals
+        proposals = best_regions(found, batch, shape.train_proposals, kept)
         boxes, matches = self._sample(proposals, batch)
         labels = torch.where(matches >= 0, 1 + batch.labels.gather(1, matches.clamp(min=0)), matches + 1)
 
-        hidden, most = self._hidden(features, boxes), shape.roi_samples // 4
+        hidden, most = self._hidden(features, batch, boxes), shape.roi_samples // 4
         logits = _among_labelled(self.head_output("cls_score", hidden), boxes, labels, batch)
         classification = functional.cross_entropy(
             logits.flatten(0, 1), labels.flatten(), ignore_index=UNUSED + 1, reduction="sum"
         )
         deltas = self.head_output("bbox_pred", hidden[:, :most]).unflatten(-1, (-1, 4))  # objects come first
         deltas = deltas.gather(2, labels[:, :most, None, None].clamp(min=0).expand(-1, -1, 1, 4))[:, :, 0]
-        box = box_sum(deltas, boxes[:, :most], matches[:, :most], batch, DELTA_WEIGHTS)
+        box = box_sum(deltas, boxes[:, :most], matches[:, :most], batch, shape, DELTA_WEIGHTS)
 
         anchors, regions, positives = normalisers(
             anchors_used, (matches != UNUSED).sum(), (matches >= 0).sum()
@@ -77,17 +84,24 @@ class FasterRCNN(PyramidDetector):
 
     def _sample(self, proposals: Regions, batch: Batch) -> tuple[Tensor, Tensor]:
         """Boxes [B, S, 4] drawn from the proposals and the true boxes, objects first, and their matches."""
-        real, samples = batch.labels != NO_BOX, self.spec.architecture.roi_samples
+        shape = self.spec.architecture
+        real, samples = batch.labels != NO_BOX, shape.roi_samples
         boxes = torch.cat([proposals.boxes, batch.boxes * real[..., None]], 1)
         best, matches = overlaps(boxes, batch.boxes, batch.labels).max(1)
         matches = spare_ignored(matches.masked_fill_(best < _OBJECT_IOU, BACKGROUND), boxes, batch)
         matches = matches.masked_fill(~torch.cat([proposals.valid, real], 1), UNUSED)
-        chosen, matches = sample(matches, batch, samples, samples // 4, stream=1)
+        chosen, matches = sample(
+            matches, batch, samples, samples // 4, stream=1, by_rank=shape.is_mmdetection
+        )
         return take(boxes, chosen), matches
 
-    def _hidden(self, features: Features, boxes: Tensor) -> Tensor:
+    def _hidden(self, features: Features, batch: Batch, boxes: Tensor) -> Tensor:
         """[B, R, hidden]"""
-        pooled = pool({stride: features[stride] for stride in self.strides if stride <= 32}, boxes)
+        levels = {stride: features[stride] for stride in self.strides if stride <= 32}
+        if is_mmdetection := self.spec.architecture.is_mmdetection:
+            # Beyond a map's edge RoIAlign reads its last cell, and so it must beyond an image's own cells.
+            levels = run_alone(lambda own: own, levels, batch, fill="replicate")
+        pooled = pool(levels, boxes, aligned=is_mmdetection)
         return self.roi_heads["box_head"](pooled).unflatten(0, boxes.shape[:2])
 
     def head_output(self, layer: str, hidden: Tensor) -> Tensor:
@@ -109,7 +123,7 @@ class FasterRCNN(PyramidDetector):
 
     def class_logits(self, features: Features, batch: Batch, regions: Regions | None = None) -> Logits:
         regions = regions or self.propose(features, batch)
-        logits = self.head_output("cls_score", self._hidden(features, regions.boxes))
+        logits = self.head_output("cls_score", self._hidden(features, batch, regions.boxes))
         # Data-parallel training needs a gradient even at levels that no region reads.
         if torch.is_grad_enabled():
             logits = logits + sum(level[:0].sum() for level in self._levels(features))
@@ -122,7 +136,7 @@ class FasterRCNN(PyramidDetector):
         """
         count = self.spec.architecture.test_proposals
         regions = best_regions(self.rpn(self._levels(features), batch), batch, count, count)
-        hidden = self._hidden(features, regions.boxes)
+        hidden = self._hidden(features, batch, regions.boxes)
         deltas = self.head_output("bbox_pred", hidden).unflatten(-1, (-1, 4))[:, :, 1:]
         boxes = clip(from_deltas(deltas, regions.boxes[:, :, None], DELTA_WEIGHTS), batch)
         is_box = torch.minimum(boxes[..., 2] - boxes[..., 0], boxes[..., 3] - boxes[..., 1]) >= LEAST_SIDE

@@ -15,7 +15,15 @@ SIDE_IN_STRIDES = 14  # FPN's rule: a region of 224 pixels is pooled at stride 1
 _MAX_DENSE_CELLS = 1024
 
 
-def pool(features: Features, boxes: Tensor) -> Tensor:
+def align(level: Tensor, regions: Tensor, stride: int, aligned: bool) -> Tensor:
+    """[R, C, 7, 7] from one level, for regions [R, 5] that start with their image's index.
+
+    `aligned` is MMDetection's way: a cell's value lies at its middle, and a bin has a sample for each cell.
+    """
+    return roi_align(level, regions, BINS, 1 / stride, 0 if aligned else SAMPLES, aligned)
+
+
+def pool(features: Features, boxes: Tensor, aligned: bool = False) -> Tensor:
     """[B × R, C, 7, 7] for boxes [B, R, 4] within the image, each from the level that suits its size."""
     finest = min(features)
     height, width = features[finest].shape[-2:]
@@ -24,9 +32,9 @@ def pool(features: Features, boxes: Tensor) -> Tensor:
     levels = {s: level for s, level in features.items() if s == finest or s * SIDE_IN_STRIDES <= largest}
     choice = (torch.log2(area(boxes).sqrt() / (SIDE_IN_STRIDES * finest)) + 1e-6).floor()
     choice = choice.clamp(0, len(levels) - 1)  # [B, R]
-    if height * width <= _MAX_DENSE_CELLS:
+    if height * width <= _MAX_DENSE_CELLS and not aligned:
         return _as_product(levels, boxes, choice)
-    return _by_level(levels, boxes, choice)
+    return _by_level(levels, boxes, choice, aligned)
 
 
 def _as_product(levels: Features, boxes: Tensor, choice: Tensor) -> Tensor:
@@ -55,7 +63,7 @@ def _cell_weights(spans: Tensor, cells: int) -> Tensor:
     return weights[..., 0::2, :] + weights[..., 1::2, :]
 
 
-def _by_level(levels: Features, boxes: Tensor, choice: Tensor) -> Tensor:
+def _by_level(levels: Features, boxes: Tensor, choice: Tensor, aligned: bool) -> Tensor:
     images = torch.arange(boxes.shape[0], device=boxes.device).view(-1, 1, 1).expand(-1, boxes.shape[1], 1)
     regions = torch.cat([images.float(), boxes], -1).flatten(0, 1)
     first = next(iter(levels.values()))
@@ -64,5 +72,5 @@ def _by_level(levels: Features, boxes: Tensor, choice: Tensor) -> Tensor:
     ends = (choice.flatten() <= torch.arange(len(levels), device=choice.device)[:, None]).sum(1)
     groups = choice.flatten().argsort(stable=True).tensor_split(ends.tolist())
     for rows, (stride, level) in zip(groups[:-1], levels.items(), strict=True):
-        pooled[rows] = roi_align(level.float(), regions[rows], BINS, 1 / stride, SAMPLES).to(pooled.dtype)
+        pooled[rows] = align(level.float(), regions[rows], stride, aligned).to(pooled.dtype)
     return pooled

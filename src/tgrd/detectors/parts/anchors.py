@@ -7,6 +7,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from tgrd.config.architecture import Architecture
 from tgrd.data.batch import Batch, send
 
 
@@ -31,6 +32,8 @@ class AnchorLayout:
     # torchvision spaces anchors by image side // map side, which is less than the stride where that
     # does not divide the image. Its weights have learned this.
     even_spacing: bool = False
+    whole_pixels: bool = True  # torchvision rounds an anchor's sides, and MMDetection does not
+    offset: float = 0.0  # of an anchor's centre from its cell's corner, in strides
 
     @property
     def per_cell(self) -> int:
@@ -43,9 +46,21 @@ class AnchorLayout:
         return make(self, shapes, tuple(batch.pixels.shape[-2:]), levels[0].device)
 
 
+def anchor_layout(shape: Architecture, strides: tuple[int, ...], size: float, scales: tuple) -> AnchorLayout:
+    """The anchors of RetinaNet or of an RPN, whose own `size` and `scales` hold where `shape` sets none."""
+    return AnchorLayout(
+        strides,
+        shape.anchor_size or size,
+        shape.anchor_scales or scales,
+        shape.anchor_ratios,
+        even_spacing=shape.is_mmdetection,
+        whole_pixels=not shape.is_mmdetection,
+    )
+
+
 def _make(layout: AnchorLayout, shapes: tuple, image: tuple, device: torch.device) -> Anchors:
     boxes, strides, levels = [], [], []
-    at_origin = send(torch.tensor([_at_origin(layout, stride) for stride in layout.strides]), device)
+    at_origin = send(torch.stack([_at_origin(layout, stride) for stride in layout.strides]), device)
     for level, (stride, shape) in enumerate(zip(layout.strides, shapes, strict=True)):
         rows, columns = (
             torch.arange(cells, device=device) * (stride if layout.even_spacing else side // cells)
@@ -69,10 +84,17 @@ def _make(layout: AnchorLayout, shapes: tuple, image: tuple, device: torch.devic
     )
 
 
-def _at_origin(layout: AnchorLayout, stride: int) -> list[list[int]]:
-    sides = [max(2, int(layout.size * stride * scale)) for scale in layout.scales]
-    halves = [(side / ratio**0.5 / 2, side * ratio**0.5 / 2) for ratio in layout.ratios for side in sides]
-    return [[-round(x), -round(y), round(x), round(y)] for x, y in halves]
+def _at_origin(layout: AnchorLayout, stride: int) -> Tensor:
+    """[shapes, 4] the anchors of a level's first cell."""
+    if layout.whole_pixels:
+        sides = [max(2, int(layout.size * stride * scale)) for scale in layout.scales]
+        exact = [(side / ratio**0.5 / 2, side * ratio**0.5 / 2) for ratio in layout.ratios for side in sides]
+        halves = torch.tensor([[round(x), round(y)] for x, y in exact])
+    else:  # in MMDetection's order of operations, since rounding decides which anchors tie for a box
+        roots = torch.tensor(layout.ratios).sqrt()[:, None]
+        scales = torch.tensor([layout.size * scale for scale in layout.scales])
+        halves = torch.stack([stride * (1 / roots) * scales, stride * roots * scales], -1).flatten(0, 1) / 2
+    return torch.cat([-halves, halves], 1) + layout.offset * stride
 
 
 def _neighbours(shapes: tuple, device: torch.device) -> Tensor:

@@ -23,6 +23,11 @@ def normalisers(*totals: Tensor) -> tuple[Tensor, ...]:
     return (summed.clamp(min=1) / dist.get_world_size()).unbind()
 
 
+def count_without_objects(matches: Tensor) -> Tensor:
+    """The images with no positive among their matches [B, N]. MMDetection counts each as one positive."""
+    return (matches < 0).all(1).sum()
+
+
 class _BackgroundLoss(torch.autograd.Function):
     """Nearly every output is background, so its gradient is worked out in place, with no graph."""
 

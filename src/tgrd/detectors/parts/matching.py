@@ -15,15 +15,18 @@ _MOSTLY_INSIDE, _WELL_OVERLAPPED = 0.5, 0.3
 
 
 def in_parts(
-    function: Callable[[Tensor, Tensor], Tensor], boxes: Tensor, labels: Tensor, count: int
+    function: Callable[..., Tensor], boxes: Tensor, labels: Tensor, count: int, own: Tensor | None = None
 ) -> Tensor:
-    """`function(boxes, labels)` for as many images at a time as can be paired with `count` anchors."""
+    """`function(boxes, labels)` for as many images at a time as can be paired with `count` anchors.
+
+    `own` [B, N] tells which anchors each image has. If given, it is the function's third argument.
+    """
+    arguments = (boxes, labels) if own is None else (boxes, labels, own)
     images = max(1, _MAX_PAIRS // (boxes.shape[1] * count))
     if images >= len(boxes):
-        return function(boxes, labels)
-    return torch.cat(
-        [function(*part) for part in zip(boxes.split(images), labels.split(images), strict=True)]
-    )
+        return function(*arguments)
+    parts = zip(*(argument.split(images) for argument in arguments), strict=True)
+    return torch.cat([function(*part) for part in parts])
 
 
 def overlaps(candidates: Tensor, boxes: Tensor, labels: Tensor) -> Tensor:
@@ -41,6 +44,32 @@ def match_anchors(anchors: Tensor, batch: Batch, low: float, high: float) -> Ten
         return torch.where((best >= high) | is_closest, index, torch.where(best < low, BACKGROUND, UNUSED))
 
     return in_parts(match, batch.boxes, batch.labels, len(anchors))
+
+
+def match_by_claim(
+    anchors: Tensor, batch: Batch, low: float, high: float, least: float, own: Tensor | None
+) -> Tensor:
+    """MMDetection's `match_anchors`: a box claims its best anchors from any other box, if their IoU is at
+    least `least`. The last box to claim an anchor gets it. Anchors that are not an image's `own` are UNUSED.
+    """
+
+    def match(boxes: Tensor, labels: Tensor, own: Tensor | None = None) -> Tensor:
+        quality = overlaps(anchors, boxes, labels)
+        if own is not None:
+            quality.mul_(own[:, None])
+        best, index = quality.max(1)
+        matches = torch.where(best >= high, index, torch.where(best < low, BACKGROUND, UNUSED))
+        claims = quality >= quality.amax(2, keepdim=True).clamp(min=max(least, 1e-12))
+        numbers = torch.arange(1, 1 + boxes.shape[1], device=boxes.device, dtype=torch.int32)
+        last = (claims * numbers[:, None]).amax(1)
+        return only_own(torch.where(last > 0, last - 1, matches), own)
+
+    return in_parts(match, batch.boxes, batch.labels, len(anchors), own)
+
+
+def only_own(matches: Tensor, own: Tensor | None) -> Tensor:
+    """The matches, with UNUSED at the anchors that an image has only through its batch's padding."""
+    return matches if own is None else matches.masked_fill(~own, UNUSED)
 
 
 def covered(candidates: Tensor, regions: Tensor) -> Tensor:
@@ -85,15 +114,18 @@ def taught_classes(matches: Tensor, candidates: Tensor, batch: Batch, classes: i
 
 
 def sample(
-    matches: Tensor, batch: Batch, total: int, most_objects: int, stream: int
+    matches: Tensor, batch: Batch, total: int, most_objects: int, stream: int, by_rank: bool = False
 ) -> tuple[Tensor, Tensor]:
     """Up to `total` random candidates of each image, objects first: their indices and their matches.
 
     Both are [B, S]; a place that could not be filled is UNUSED. The draw depends on the image's seed alone.
+    With `by_rank`, UNUSED candidates take no random number, so adding some does not change the draw.
     """
     count = matches.shape[1]
     draws = [np.random.default_rng([seed % 2**64, stream]).random(count, np.float32) for seed in batch.seeds]
     keys = send(torch.from_numpy(np.stack(draws)), matches.device)
+    if by_rank:
+        keys = keys.gather(1, ((matches != UNUSED).cumsum(1) - 1).clamp(min=0))
     object_keys, objects = keys.masked_fill(matches < 0, -4).topk(min(most_objects, count), sorted=False)
     priority = keys.masked_fill(matches != BACKGROUND, -1).scatter_reduce_(
         1, objects, object_keys + 2, "amax"

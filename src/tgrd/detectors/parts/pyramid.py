@@ -16,14 +16,15 @@ from tgrd.data.batch import Batch
 from tgrd.detectors.base import Detector, Features, Spec
 from tgrd.detectors.parts.backbone_weights import load_weights
 from tgrd.detectors.parts.backbones import build_body, norm_layer
+from tgrd.detectors.parts.padding import run_alone
 
 Top = Literal["p5", "c5", "pool"]  # strides over 32: convolve the neck's or the body's last map, or subsample
 
 
 class _TopLevels(ExtraFPNBlock):
-    def __init__(self, count: int, top: Top, body_channels: int, width: int) -> None:
+    def __init__(self, count: int, top: Top, body_channels: int, width: int, has_relu: bool) -> None:
         super().__init__()
-        self._count, self._top = count, top
+        self._count, self._top, self._has_relu = count, top, has_relu
         for index in range(0 if top == "pool" else count):
             conv = nn.Conv2d(body_channels if top == "c5" and not index else width, width, 3, 2, 1)
             nn.init.kaiming_uniform_(conv.weight, a=1)
@@ -37,7 +38,7 @@ class _TopLevels(ExtraFPNBlock):
             if self._top == "pool":
                 level = nn.functional.max_pool2d(level, 1, 2)
             else:
-                level = _halve(self.get_submodule(name), level.relu() if index else level)
+                level = _halve(self.get_submodule(name), level.relu() if index and self._has_relu else level)
             neck, names = [*neck, level], [*names, name]
         return neck, names
 
@@ -56,16 +57,21 @@ class Pyramid(nn.Module):
     scale: Tensor
     shift: Tensor
 
-    def __init__(self, architecture: Architecture, strides: Sequence[int], top: Top, has_norm: bool) -> None:
+    def __init__(
+        self, architecture: Architecture, strides: Sequence[int], top: Top, has_norm: bool, has_relu: bool
+    ) -> None:
         super().__init__()
         body, width = build_body(architecture, strides[0]), architecture.width
         self.body = body.network
         self.fpn = FeaturePyramidNetwork(
             list(body.channels.values()),
             width,
-            _TopLevels(sum(stride > 32 for stride in strides), top, body.channels[32], width),
+            _TopLevels(sum(stride > 32 for stride in strides), top, body.channels[32], width, has_relu),
             norm_layer(architecture) if has_norm else None,
         )
+        if architecture.is_mmdetection:
+            start_from_xavier(self.fpn)
+        self._strides, self._is_mmdetection = strides, architecture.is_mmdetection
         for index in range(len(strides), len(body.channels)):  # these only feed the finer levels
             self.fpn.layer_blocks[index] = nn.Identity()
         for module in body.up_to(architecture.frozen_stride):
@@ -80,29 +86,52 @@ class Pyramid(nn.Module):
         self.register_buffer("scale", 1 / (255 * std), persistent=False)
         self.register_buffer("shift", -mean / std, persistent=False)
 
-    def forward(self, batch: Batch) -> list[Tensor]:
+    def forward(self, batch: Batch) -> Features:
         # Whole rows at a time: broadcasting over three interleaved channels is several times slower.
         rows, width = batch.pixels.permute(0, 2, 3, 1).flatten(2).float(), batch.pixels.shape[-1]
         rows = torch.addcmul(self.shift.repeat(width), rows, self.scale.repeat(width))
         if batch.is_padded:
             rows.masked_fill_(~batch.valid(1, batch.pixels.shape)[:, 0].repeat_interleave(3, -1), 0)
-        maps = self.body(rows.unflatten(2, (width, 3)).permute(0, 3, 1, 2))
-        return list(self.fpn(maps if isinstance(maps, dict) else dict(enumerate(maps))).values())
+        pixels = {1: rows.unflatten(2, (width, 3)).permute(0, 3, 1, 2)}
+        return run_alone(self._levels, pixels, batch) if self._runs_alone() else self._levels(pixels)
+
+    def _runs_alone(self) -> bool:
+        """Batch statistics need the whole batch, and a compiled graph cannot follow the images' sizes."""
+        if not self._is_mmdetection or torch.compiler.is_compiling():
+            return False
+        return not any(isinstance(part, _BatchNorm) and part.training for part in self.modules())
+
+    def _levels(self, pixels: Features) -> Features:
+        maps = self.body(pixels[1])
+        levels = self.fpn(maps if isinstance(maps, dict) else dict(enumerate(maps))).values()
+        return dict(zip(self._strides, levels, strict=False))
+
+
+def start_from_xavier(layers: nn.Module) -> None:
+    """Initialise convolutions and linear layers as MMDetection does those of an FPN and of a box head."""
+    for layer in layers.modules():
+        if isinstance(layer, nn.Conv2d | nn.Linear):
+            nn.init.xavier_uniform_(layer.weight)
+            nn.init.zeros_(layer.get_parameter("bias"))
 
 
 class PyramidDetector(Detector):
     """A subclass adds its head, then calls `_settle`."""
 
-    def __init__(self, spec: Spec, strides: tuple[int, ...], top: Top, has_norm: bool = False) -> None:
+    def __init__(
+        self, spec: Spec, strides: tuple[int, ...], top: Top, has_norm: bool = False, has_relu: bool = True
+    ) -> None:
+        """`has_norm` puts norm layers in the FPN, and `has_relu` a ReLU between its strides 64 and 128."""
         super().__init__(spec)
         self.strides = spec.architecture.strides or strides
-        self.backbone = Pyramid(spec.architecture, self.strides, top, has_norm)
+        self.backbone = Pyramid(spec.architecture, self.strides, top, has_norm, has_relu)
 
-    def _settle(self) -> None:
+    def _settle(self, trains_affine: bool = False) -> None:
+        """With `trains_affine`, frozen norm above `frozen_stride` still learns its scale and shift."""
         self._fixed_norms = [f"backbone.{name}" for name in sorted(self.backbone.fixed_norms)]
         if self.spec.architecture.norm == "frozen":
             self._fixed_norms = [name for name, part in self.named_modules() if isinstance(part, _BatchNorm)]
-        for name in self._fixed_norms:
+        for name in [] if trains_affine else self._fixed_norms:
             self.get_submodule(name).requires_grad_(False)
         self.to(memory_format=torch.channels_last)
         self.train()
@@ -118,7 +147,7 @@ class PyramidDetector(Detector):
         return dict.fromkeys(self.strides, self.spec.architecture.width)
 
     def features(self, batch: Batch) -> Features:
-        return dict(zip(self.strides, self.backbone(batch), strict=False))
+        return self.backbone(batch)
 
     def _levels(self, features: Features) -> list[Tensor]:
         return [features[stride] for stride in self.strides]

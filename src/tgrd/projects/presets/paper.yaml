@@ -34,7 +34,7 @@ model:
   width: 256
   head_depth: 4
   strides: null  # null: each family's own
-  variant: v1
+  variant: v1  # v1, v2 or mmdetection
   norm_eps: 0.00001
   anchor_size: null
   anchor_scales: null
@@ -56,8 +56,11 @@ train:
   lr: 0.01
   momentum: 0.9
   weight_decay: 0.0001
+  bias_lr: 1.0  # factors on lr and weight_decay for biases
+  bias_decay: 1.0
   clip: null
   warmup_steps: 500
+  warmup_start: 0.001
   schedule: step  # step or cosine
   milestones: [0.666667, 0.916667]
   ema: 0.0
