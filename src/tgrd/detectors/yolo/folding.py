@@ -14,7 +14,7 @@ Model = TypeVar("Model", bound=nn.Module)
 
 @torch.no_grad()
 def folded(model: Model) -> Model:
-    """For predicting only, to within rounding; a model with no YOLO in it comes back itself.
+    """Return a twin that predicts the same to within rounding, or the model itself if it holds no YOLO.
 
     The model must be in evaluation mode and on its device, and is not changed. The twin shares what it does
     not fold, so drop it when the weights change. Nothing is cached.
@@ -53,28 +53,27 @@ class FoldedConvolution:
             )
         self.weight = self.weight.contiguous(memory_format=torch.channels_last)
         self.geometry = convolution.padding, convolution.stride, convolution.dilation, convolution.groups
-        self._packed = None
-        if self.weight.is_cpu and isinstance(activation, nn.SiLU) and _has_fused_kernel():
-            self._packed = torch.ops.mkldnn._reorder_convolution_weight(self.weight, *self.geometry)
+        # The weights are not packed beforehand: with AVX2, oneDNN would unpack them again at every call.
+        self._is_fused = self.weight.is_cpu and isinstance(activation, nn.SiLU) and _has_fused_kernel()
 
     def __call__(self, x: Tensor) -> Tensor:
-        if self._packed is not None:
-            return _with_silu(x.float(), self._packed, self.bias, self.geometry)
+        if self._is_fused:
+            return _with_silu(x.float(), self.weight, self.bias, self.geometry)
         padding, stride, dilation, groups = self.geometry
         return self.activation(F.conv2d(x, self.weight, self.bias, stride, padding, dilation, groups))
 
 
-def _with_silu(x: Tensor, packed: Tensor, bias: Tensor | None, geometry: tuple[Any, ...]) -> Tensor:
-    return torch.ops.mkldnn._convolution_pointwise.default(x, packed, bias, *geometry, "swish", [], "")
+def _with_silu(x: Tensor, weight: Tensor, bias: Tensor | None, geometry: tuple[Any, ...]) -> Tensor:
+    return torch.ops.mkldnn._convolution_pointwise.default(x, weight, bias, *geometry, "swish", [], "")
 
 
 @functools.cache
 def _has_fused_kernel() -> bool:
-    """oneDNN's convolution with an activation, which torch.compile uses. Not every build of torch has it."""
+    """Say whether this torch has oneDNN's convolution with an activation, which torch.compile uses."""
     x, weight = torch.linspace(-1, 1, 32).view(1, 2, 4, 4), torch.linspace(-1, 2, 36).view(2, 2, 3, 3)
     geometry = (1, 1), (1, 1), (1, 1), 1
     try:
-        found = _with_silu(x, torch.ops.mkldnn._reorder_convolution_weight(weight, *geometry), None, geometry)
+        found = _with_silu(x, weight, None, geometry)
     except (AttributeError, RuntimeError, TypeError):
         return False
     return torch.allclose(found, F.silu(F.conv2d(x, weight, padding=1)), atol=1e-4)
