@@ -4,6 +4,7 @@ import copy
 import json
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -208,3 +209,25 @@ def test_one_file_of_a_folder_points_to_the_folder(folder):
     for name in ("config.json", "model.safetensors"):
         with pytest.raises(UserError, match="Give its folder"):
             load_teacher(folder / name)
+
+
+@pytest.mark.parametrize("image_size", [None, (64, 64)])
+@pytest.mark.parametrize("size", [(200, 120), (90, 200)])
+@pytest.mark.parametrize("pad_size", [None, {"height": 96, "width": 128}])
+@pytest.mark.parametrize("kind", ["detr", "rt_detr"])
+def test_a_network_that_gives_its_training_target_gives_the_labelled_box(
+    kind, pad_size, size, image_size, saved, tmp_path
+):
+    """The target is the processor's own, so it is a fraction of the padded image if there is padding."""
+    folder = Path(shutil.copytree(saved[kind][0], tmp_path / "model"))
+    sizes = {"size": {"max_height": 96, "max_width": 96}, "pad_size": pad_size, "do_pad": True}
+    edit(folder / "preprocessor_config.json", **sizes)
+    teacher, image = load_teacher(folder, image_size=image_size), photo(*size)
+    labels = {"image_id": 0, "annotations": [{"bbox": [20, 30, 50, 60], "category_id": 1, "area": 3000}]}
+    options = teacher._sizing(teacher.input_size())
+    target = teacher.processor(images=image, annotations=labels, return_tensors="pt", **options)["labels"][0]
+    logits = torch.tensor([[[-9.0, 9, -9, -9]]])
+    answer = SimpleNamespace(logits=logits, pred_boxes=target["boxes"][None])
+    teacher.network.forward = lambda **inputs: answer
+    ((name, _, box),) = rows(teacher, image, 0.5)
+    assert name == "cat" and box == pytest.approx([20, 30, 70, 90], abs=0.01)

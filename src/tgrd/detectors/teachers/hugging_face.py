@@ -138,9 +138,22 @@ class HuggingFace(Foreign):
                 outputs, threshold=score_threshold, target_sizes=[picture.image.size[::-1]]
             )
             kept, labels = (found["labels"].cpu()[:, None] == rows).nonzero().T
-            named = Prediction(found["boxes"].cpu()[kept], found["scores"].cpu()[kept], labels)
+            boxes = found["boxes"].cpu()[kept] * self._padding_gains(inputs)
+            named = Prediction(boxes, found["scores"].cpu()[kept], labels)
             predictions.append(best_of(named, picture, score_threshold, max_detections))
         return predictions
+
+    def _padding_gains(self, inputs: Any) -> torch.Tensor:
+        """What to multiply a box's corners by, for a processor that pads every image to its `pad_size`.
+
+        In training it gives boxes as fractions of the padded image, but it decodes them as fractions of the
+        image alone. Without `pad_size` one image has no padding, and the gains are 1.
+        """
+        if "pixel_mask" not in inputs or getattr(self.processor, "do_convert_annotations", None) is False:
+            return torch.ones(4)
+        (is_image,) = inputs["pixel_mask"].cpu().bool()
+        across, down = (len(line) / line.sum().item() for line in (is_image.any(0), is_image.any(1)))
+        return torch.tensor([across, down, across, down])
 
     def _sizing(self, image_size: tuple[int, int]) -> dict[str, dict[str, int]]:
         """What to tell the processor for another size than its own. A model that stretches still does."""
