@@ -20,7 +20,8 @@ from PIL import Image, ImageOps
 
 from tgrd.common.errors import UserError
 from tgrd.common.text import read_text
-from tgrd.data.images import open_rgb, to_rgb
+from tgrd.data.images import open_rgb
+from tgrd.data.pixels import to_rgb
 from tgrd.detectors.base import Picture, Teacher
 from tgrd.detectors.yolo.folding import folded
 from tgrd.importing.any import load_teacher

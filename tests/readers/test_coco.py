@@ -12,7 +12,7 @@ from tests.readers.samples import CAT, DOG, boxes_of, coco, lay_out, one_coco, p
 from tests.shared_data import shared
 from tgrd.common.errors import UserError
 from tgrd.data.coco_writer import write_coco
-from tgrd.readers.coco.annotations import class_positions, id_key, image_positions, read_annotations
+from tgrd.readers.coco.annotations import id_key, read_annotations
 from tgrd.readers.source import read_source
 
 
@@ -47,8 +47,8 @@ def test_results_match_ids_however_they_are_typed(tmp_path):
     dataset = read_annotations(
         put(tmp_path / "gt.json", coco({"a.jpg": [], "b.jpg": []}, {"b": "10", "a": "9"}))
     )
-    assert [image_positions(dataset)[id_key(id)] for id in (2, 2.0, "2")] == [1, 1, 1]
-    assert class_positions(dataset) == {"9": 0, "10": 1}
+    assert {id_key(id) for id in (2, 2.0, "2")} == {id_key(dataset.image_id(1))}
+    assert list(map(id_key, dataset.category_ids)) == ["9", "10"]
 
 
 @pytest.mark.parametrize(("parent", "used"), [("pets", False), ("cat", False), ("pets", True)])

@@ -10,11 +10,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 from PIL import ExifTags, Image, UnidentifiedImageError
 
 from tgrd.common.errors import UserError
 from tgrd.common.text import absence, refuse_lfs_pointer, within_memory
+from tgrd.data.pixels import Flaw, flaw_of, to_rgb
 
 MAX_PIXELS = 160_000_000
 MAX_IMAGE_BYTES = 1 << 30
@@ -54,6 +54,7 @@ class ImageFacts(NamedTuple):
     orientation: int  # EXIF: 1 is upright, 5 to 8 swap width and height
     digest: int  # 64 bits of a hash of the file's bytes
     unended: bool = False  # a whole JPEG that decodes only once it is given an end
+    flaw: Flaw | None = None  # why its decoded pixels show little or nothing
 
 
 def open_rgb(path: Path, at_least: tuple[int, int] | None = None) -> Image.Image:
@@ -86,11 +87,11 @@ def inspect_image(path: Path, verify: bool = True) -> ImageFacts:
     data = _bytes_of(path)
     digest = int.from_bytes(hashlib.sha256(data).digest()[:8])
     try:
-        return ImageFacts(*_measured(data, path, verify), digest)
+        return _measured(data, path, verify)._replace(digest=digest)
     except _Damaged:
         if _with_an_end(data, path) is None:
             raise
-        return ImageFacts(*_measured(data, path, verify=False), digest, unended=True)
+        return _measured(data, path, verify=False)._replace(digest=digest, unended=True)
 
 
 def _bytes_of(path: Path) -> bytes:
@@ -100,16 +101,19 @@ def _bytes_of(path: Path) -> bytes:
         return path.read_bytes()
 
 
-def _measured(data: bytes, path: Path, verify: bool) -> tuple[int, int, int]:
+def _measured(data: bytes, path: Path, verify: bool) -> ImageFacts:
     with _opened(io.BytesIO(data), path) as image:
         orientation = _orientation(image)
         width, height = image.size
         if orientation > 4 and image.format != "TIFF":  # Pillow gives a TIFF's size upright already
             width, height = height, width
+        flaw = None
         if verify:
             image.draft(None, (1, 1))  # a JPEG at an eighth of its size: every byte, in half the time
-            image.load()
-    return width, height, orientation
+            flaw = flaw_of(image)
+        if flaw and image.format in ("JPEG", "MPO"):  # fine detail may have been averaged away
+            flaw = flaw_of(_decoded(io.BytesIO(data), path))
+    return ImageFacts(width, height, orientation, 0, flaw=flaw)
 
 
 def _with_an_end(data: bytes, path: Path) -> bytes | None:
@@ -252,16 +256,3 @@ def _orientation(image: Image.Image) -> int:
     except _DAMAGE:  # viewers show an image with unreadable EXIF as it is stored
         return 1
     return int(orientation) if orientation in _UPRIGHT else 1
-
-
-def to_rgb(image: Image.Image) -> Image.Image:
-    if image.mode == "RGB":
-        return image
-    if image.mode.startswith(("I", "F")):
-        values = np.nan_to_num(np.asarray(image, dtype=np.float32))
-        white = 65535 if image.mode != "F" else 1 if values.max() <= 1 else 255
-        scaled = values * (255 / max(white, values.max()))
-        image = Image.fromarray(scaled.round().clip(0, 255).astype(np.uint8))
-    elif "transparency" in image.info:
-        image = image.convert("RGBA")
-    return image.convert("RGB")

@@ -21,6 +21,7 @@ from tgrd.common.text import MAX_DEPTH, refuse_lfs_pointer, within_memory
 from tgrd.data.dataset import Dataset
 from tgrd.data.images import is_leftover, name_bytes
 from tgrd.readers.tree import peek, portable
+from tgrd.readers.zip_names import ENCRYPTED, entry_names
 
 MAX_ENTRIES = 500_000
 MAX_UNPACKED_BYTES = 64 << 30
@@ -30,7 +31,6 @@ SCRATCH_PREFIX = ".unpacked-"
 
 _BY_HAND = "Unpack it yourself, and give the folder."
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, ValueError, OverflowError)
-_UTF8_NAME, _ENCRYPTED = 0x800, 0x1  # an entry's flags
 
 
 def is_zip(path: Path) -> bool:
@@ -119,8 +119,7 @@ def _checked(archive: zipfile.ZipFile, path: Path) -> dict[str, zipfile.ZipInfo]
     if len(archive.filelist) > MAX_ENTRIES:
         raise UserError(f"{path} has more entries than the limit of {MAX_ENTRIES:,}. {_BY_HAND}")
     entries: dict[str, zipfile.ZipInfo] = {}
-    for entry in archive.filelist:
-        name = _name(entry)
+    for entry, name in zip(archive.filelist, map(portable, entry_names(archive)), strict=True):
         parts = [part for part in name.split("/") if part not in ("", ".")]
         if not parts:
             continue
@@ -133,7 +132,7 @@ def _checked(archive: zipfile.ZipFile, path: Path) -> dict[str, zipfile.ZipInfo]
             continue
         if stat.S_ISLNK(entry.external_attr >> 16):
             raise UserError(f"{path}: the entry {name!r:.200} is a link. Pack the file itself.")
-        if entry.flag_bits & _ENCRYPTED:
+        if entry.flag_bits & ENCRYPTED:
             raise UserError(f"{path} needs a password. {_BY_HAND}")
         if len(parts) > MAX_DEPTH:
             raise UserError(f"{path} has folders nested past the limit of {MAX_DEPTH} levels. {_BY_HAND}")
@@ -150,14 +149,6 @@ def _checked(archive: zipfile.ZipFile, path: Path) -> dict[str, zipfile.ZipInfo]
             "If you trust it, unpack it yourself and give the folder."
         )
     return entries
-
-
-def _name(entry: zipfile.ZipInfo) -> str:
-    name = entry.filename
-    if not entry.flag_bits & _UTF8_NAME:
-        with suppress(UnicodeError):  # macOS writes UTF-8 without saying so
-            name = name.encode("cp437").decode()
-    return portable(name)
 
 
 def _extract(archive: zipfile.ZipFile, entry: zipfile.ZipInfo, target: Path, path: Path) -> None:

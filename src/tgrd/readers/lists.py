@@ -21,7 +21,7 @@ _THEN_MORE = re.compile(
 )
 _LABEL_ENDING = re.compile(r"\.(xml|json|txt)$", re.IGNORECASE)
 _LABEL_ROW = re.compile(rb"\W*\d[\d.]*([ \t]+[-+\d.e]+){4}")
-_CLASS_ROW = re.compile(rb".*\S +(-1|0|1)\s*$", re.MULTILINE)  # whether an image has one class of VOC
+_CLASS_ROW = re.compile(rb".*\S[ \t]+(-1|0|1)\s*$", re.MULTILINE)  # whether an image has one class of VOC
 
 
 def split_of_list(file: Path) -> str | None:
@@ -45,12 +45,12 @@ def find_lists(reading: Reading) -> list[Path]:
         if fold(file.stem) not in reading.images.stems
         and (head := peek(file, 256).strip())
         and not _LABEL_ROW.match(head)
-        and not (file.parent.name.lower() == "main" and _CLASS_ROW.match(head))
+        and not _is_class_list(file)
     ]
 
 
 def image_sets(reading: Reading) -> list[Path]:
-    """The lists of VOC's devkit. Those for one class, such as `cat_train.txt`, are not splits."""
+    """The lists of VOC's devkit that each hold a whole split."""
     return [
         file
         for file in reading.around()
@@ -61,14 +61,28 @@ def image_sets(reading: Reading) -> list[Path]:
     ]
 
 
+def class_lists(reading: Reading) -> list[Path]:
+    """The devkit's lists for one class, such as `cat_train.txt`, whose rows say if an image shows it."""
+    return [file for file in reading.around() if _is_class_list(file)]
+
+
+def _is_class_list(file: Path) -> bool:
+    return (
+        file.name.lower().endswith(".txt")
+        and file.parent.name.lower() in ("main", "imagesets")
+        and not file.stem.isalpha()
+        and bool(split_named(file.stem) and _CLASS_ROW.match(peek(file, 256).strip().replace(b"\r", b"\n")))
+    )
+
+
 def names_in(path: Path) -> list[str]:
-    """Each row's image, also where its label file or its boxes follow it, or its label file stands for it."""
     rows = (row.strip() for row in read_text(path).split("\n") if not row.startswith("#"))
-    return [
-        match[1] if (match := _THEN_MORE.fullmatch(row[:4096])) else _LABEL_ENDING.sub("", row)
-        for row in rows
-        if row
-    ]
+    return [name_in(row) for row in rows if row]
+
+
+def name_in(row: str) -> str:
+    """A row's image, also where its label file or its boxes follow it, or its label file stands for it."""
+    return match[1] if (match := _THEN_MORE.fullmatch(row[:4096])) else _LABEL_ENDING.sub("", row)
 
 
 def listed(path: Path, split: str, reading: Reading) -> list[Path]:
@@ -89,6 +103,11 @@ def listed_splits(
         split: sorted({image for path in paths for image in listed(path, split, reading)})
         for split, paths in lists.items()
     }
+    for split, members in splits.items():
+        if moved := [file for file in members if reading.images.split_of(file) in set(splits) - {split}]:
+            reading.findings.repair(
+                "image in another split's folder read as its list says", moved[0], len(moved)
+            )
     unread = []
     for file in sorted(set(files).difference(*splits.values())) if splits else ():
         split = reading.images.split_of(file) or "train"

@@ -12,6 +12,7 @@ from tgrd.common.errors import UserError
 from tgrd.common.progress import progress
 from tgrd.data.dataset import Dataset
 from tgrd.data.images import ImageFacts, inspect_image
+from tgrd.data.pixels import Flaw
 from tgrd.readers.draft import Draft
 from tgrd.readers.findings import SKIP_BAD, Findings, some
 from tgrd.readers.tree import is_file
@@ -51,7 +52,22 @@ def settle(draft: Draft, split: str, verify: bool, findings: Findings) -> Datase
     _count(findings, "image turned upright by its EXIF tag", dataset, np.flatnonzero(orientations > 1))
     unended = np.flatnonzero([fact.unended for fact in facts])
     _count(findings, "JPEG with no end marker read", dataset, unended)
+    _warn_of_flaws(dataset, facts, split, findings)
     return _inside(dataset, draft.origin, findings)
+
+
+def _warn_of_flaws(dataset: Dataset, facts: list[ImageFacts], split: str, findings: Findings) -> None:
+    """Name the images that decode to little or nothing. A blank one matters only if it has boxes."""
+    has_boxes = np.diff(dataset.offsets) > 0
+    for flaw in Flaw:
+        images = [image for image, fact in enumerate(facts) if fact.flaw == flaw]
+        if flaw == Flaw.BLANK:  # and where all are blank, they are placeholders
+            images = [image for image in images if has_boxes[image]] if len(images) < len(facts) else []
+        if images:
+            findings.warn(
+                f"{len(images):,} of {len(facts):,} {split} images, such as {dataset.path(images[0])}, "
+                f"{flaw.value}."
+            )
 
 
 def _count(findings: Findings, kind: str, dataset: Dataset, images: np.ndarray) -> None:

@@ -231,6 +231,14 @@ class Tree:
         return kept
 
 
+def nearest(found: list[Path], to: Path) -> list[Path]:
+    """Those that share the most leading folders with a file: VOC2007's own image, not VOC2012's."""
+    for folder in to.parents if len(found) > 1 else ():
+        if inside := [image for image in found if image.is_relative_to(folder)]:
+            return inside
+    return found
+
+
 def _plain(name: str) -> str:
     return portable(name).removeprefix("./")
 

@@ -9,7 +9,7 @@ from tgrd.common.text import MAX_TEXT_BYTES, absence, load_json
 from tgrd.data.images import IMAGE_SUFFIXES, UNSUPPORTED_SUFFIXES
 from tgrd.readers.draft import Draft
 from tgrd.readers.findings import some
-from tgrd.readers.lists import find_lists, split_of_list
+from tgrd.readers.lists import class_lists, find_lists, image_sets, split_of_list
 from tgrd.readers.reader import Reading
 from tgrd.readers.tree import fold, is_file
 from tgrd.readers.xml_files import parse_xml
@@ -107,7 +107,8 @@ def name_other_labels(drafts: Mapping[str, Draft], claimed: Collection[Path], re
 
 def name_unused_lists(reading: Reading) -> None:
     followed = {file.resolve() for file in reading.followed}
-    if unused := [file for file in dict.fromkeys(find_lists(reading)) if file.resolve() not in followed]:
+    lists = find_lists(reading) + ([] if image_sets(reading) else class_lists(reading))
+    if unused := [file for file in dict.fromkeys(lists) if file.resolve() not in followed]:
         reading.findings.warn(
             f"These lists were not used, as the splits are given otherwise or they name none of the images: "
             f"{some(unused)}."

@@ -1,5 +1,6 @@
 """One COCO JSON file, read without touching any image."""
 
+import itertools
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,10 +11,20 @@ from tgrd.common.errors import UserError
 from tgrd.common.progress import note
 from tgrd.common.text import load_json
 from tgrd.data.dataset import TRUE_LABEL, Dataset
+from tgrd.readers.coco.boxes import (
+    SAMPLE,
+    SIZES,
+    box_values,
+    corners_of,
+    mode_of_file,
+    outline_box,
+    stated_mode,
+)
+from tgrd.readers.coco.tables import as_list
 from tgrd.readers.draft import Draft
 from tgrd.readers.duplicates import repeated_boxes
 from tgrd.readers.findings import Findings
-from tgrd.readers.shapes import POLYGON, TURNED, rotation_attribute, turned
+from tgrd.readers.shapes import POLYGON, TURNED, Corners, rotation_attribute, turned
 from tgrd.readers.values import declared_size, flag, number, text
 
 
@@ -26,6 +37,8 @@ def read_annotations(path: Path) -> Dataset:
     dataset = parse_coco(load_coco(path), path, findings, for_scoring=True).dataset()
     for kind, repair in findings.repairs.items():
         note(f"note: {kind}: {repair.count:,}, such as {repair.example}")
+    for warning in findings.warnings:
+        note(f"warning: {warning}")
     if repeated := repeated_boxes(dataset).sum():
         note(
             f"warning: {path} has exact duplicates of boxes: {repeated:,}. Each is scored as one more object."
@@ -44,25 +57,16 @@ def id_key(value: Any) -> str:
     return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
 
 
-def image_positions(dataset: Dataset) -> dict[str, int]:
-    """Each image's position, by `id_key`."""
-    return {id_key(dataset.image_id(image)): image for image in range(len(dataset))}
-
-
-def class_positions(dataset: Dataset) -> dict[str, int]:
-    """Each class's position, by `id_key`."""
-    return {id_key(id): label for label, id in enumerate(dataset.category_ids)}
-
-
 def load_coco(path: Path) -> Any:
-    """The parsed file without the outlines of boxes, which are most of its size."""
-    return load_json(path, _without_outline)
+    """The parsed file without the outlines of boxes, which are most of its size, but for the first few."""
+    boxes = itertools.count()
 
+    def without_outline(entry: dict) -> dict:
+        if entry.get("bbox") and next(boxes) >= SAMPLE and not _rotation(entry):
+            entry.pop("segmentation", None)
+        return entry
 
-def _without_outline(entry: dict) -> dict:
-    if entry.get("bbox") and not _rotation(entry):
-        entry.pop("segmentation", None)
-    return entry
+    return load_json(path, without_outline)
 
 
 def _rotation(entry: dict) -> float:
@@ -90,7 +94,19 @@ def parse_coco(document: Any, path: Path, findings: Findings, for_scoring: bool 
     reader.each("categories", reader.category)
     reader.each("images", reader.image)
     reader.number_by_id()
+    annotations = reader.entries("annotations")
+    try:
+        reader.mode = mode_of_file(document, annotations, path, findings)
+    except UserError as error:
+        if not for_scoring:
+            raise
+        findings.warn(str(error))
     reader.each("annotations", reader.annotation)
+    if reader.misnamed:
+        findings.warn(
+            f"Boxes whose `category_name` is not the name of their `category_id`: {len(reader.misnamed):,}, "
+            f"such as {reader.misnamed[0]}. The ids are read. If the names are right, mend the ids."
+        )
     if reader.scored and not for_scoring:
         findings.warn(
             f"{path}: {reader.scored:,} boxes have a score, as predictions do. Are they true labels?"
@@ -108,9 +124,14 @@ class _Reader:
         self.positions: dict[str, int] = {}
         self.annotation_ids: set[str] = set()
         self.scored = 0
+        self.misnamed: list[str] = []  # annotations whose `category_name` is not that of their id
+        self.mode = SIZES  # of the boxes that name none
 
     def entries(self, key: str) -> list:
         entries = self.document.get(key) or []
+        if isinstance(entries, dict):
+            entries = self.document[key] = as_list(entries, key)
+            self.findings.repair("table keyed by id read as a list", f'"{key}" in {self.path}')
         if not isinstance(entries, list):
             raise UserError(f'{self.path}: "{key}" must be a list. Export the file again in COCO format.')
         return entries
@@ -142,7 +163,10 @@ class _Reader:
     def image(self, entry: dict) -> None:
         id = _own_id(entry.get("id"))
         address = "/".join(str(entry.get("coco_url") or "").split("/")[-2:])  # all that LVIS gives
-        name = text(entry.get("file_name") or address or (id if self.for_scoring else None), "file_name")
+        name = text(
+            entry.get("file_name") or entry.get("filename") or address or (id if self.for_scoring else None),
+            "file_name",
+        )
         _add_once(self.images, (id, name, declared_size(entry.get("width"), entry.get("height"))))
 
     def number_by_id(self) -> None:
@@ -184,39 +208,57 @@ class _Reader:
             if key in self.annotation_ids:
                 self.findings.repair("box with a repeated annotation id kept", f"id {key} in {self.path}")
             self.annotation_ids.add(key)
-        if (box := self.box(entry)) is None:
-            self.findings.repair("entry with an empty box dropped", f"id {entry.get('id')!a} in {self.path}")
+        if (box := self.box(entry, image)) is None:
+            self.findings.repair("entry with an empty box dropped", self.place(entry))
             return
-        x, y, width, height = box
-        area = entry.get("area")
+        (corners, box_area), area = box, entry.get("area")
         if "attributes" in entry and (degrees := _rotation(entry)) and not _has_outline(entry):
-            place = f"id {entry.get('id')!a} in {self.path}"
-            self.findings.repair("turned box scored as upright" if self.for_scoring else TURNED, place)
+            self.findings.repair(
+                "turned box scored as upright" if self.for_scoring else TURNED, self.place(entry)
+            )
             if not self.for_scoring:
-                x, y, right, bottom = turned((x, y, x + width, y + height), degrees)
-                width, height, area = right - x, bottom - y, None
+                corners, box_area, area = turned(corners, degrees), None, None
+        if "category_name" in entry and _is_other_name(entry["category_name"], self.draft.classes[label]):
+            self.misnamed.append(self.place(entry))
+        ignore = flag(entry.get("iscrowd", 0), "iscrowd")
+        if not ignore and not self.for_scoring and (entry.get("ignore") == 1 or entry.get("difficult") == 1):
+            self.findings.repair(
+                "box marked `ignore` or `difficult` read as an ignored region", self.place(entry)
+            )
+            ignore = True
         if "score" in entry and entry["score"] not in (None, 1) and not entry.get("model_labelled"):
             self.scored += 1
         self.draft.add_box(
             image,
             label,
-            (x, y, x + width, y + height),
-            flag(entry.get("iscrowd", 0), "iscrowd"),
-            abs(width * height) if area is None or area == "" else number(area, "area"),
+            corners,
+            ignore,
+            box_area if area is None or area == "" else number(area, "area"),
             number(entry.get("score"), "score") if entry.get("model_labelled") is True else TRUE_LABEL,
         )
 
-    def box(self, entry: dict) -> list[float] | None:
-        """None for an entry that says it has no box, no outline and no area."""
+    def place(self, entry: dict) -> str:
+        return f"id {entry.get('id')!a} in {self.path}"
+
+    def box(self, entry: dict, image: int) -> tuple[Corners, float | None] | None:
+        """The corners and, free of their rounding, any width times height. None if the entry is empty."""
         box, outline = entry.get("bbox"), entry.get("segmentation")
-        if isinstance(box, list) and len(box) == 4:
-            return [number(value, "a bbox value") for value in box]
-        if not box and isinstance(outline, list) and all(isinstance(part, list) for part in outline):
-            points = [number(value, "a segmentation value") for part in outline for value in part]
-            if points and len(points) % 2 == 0:
-                self.findings.repair(POLYGON, f"id {entry.get('id')} in {self.path}")
-                xs, ys = points[::2], points[1::2]
-                return [min(xs), min(ys), max(xs) - min(xs), max(ys) - min(ys)]
+        if found := box_values(box, stated_mode(entry) or self.mode):
+            values, mode = found
+            if mode != SIZES and self.for_scoring and len(values) == 4 and not isinstance(box, dict):
+                self.findings.repair(
+                    f"box given as {mode} scored as {SIZES}, as by pycocotools", self.place(entry)
+                )
+                mode = SIZES
+            elif mode != SIZES:
+                self.findings.repair(f"box given as {mode} converted", self.place(entry))
+            area = abs(values[2] * values[3]) if mode == SIZES else None
+            return corners_of(values, mode, self.draft.sizes[image]), area
+        if not box and (corners := outline_box(entry)):
+            self.findings.repair(
+                "mask read as its box" if isinstance(outline, dict) else POLYGON, self.place(entry)
+            )
+            return corners, None
         nothing: tuple = (None, [], [[]], {}, "")
         if (
             box in nothing
@@ -225,9 +267,11 @@ class _Reader:
             and entry.keys() & {"bbox", "area"}
         ):
             return None
-        if not box and isinstance(outline, dict):
-            raise ValueError("it has a mask and no bbox, and masks are not decoded")
         raise ValueError("bbox must be [x, y, width, height]")
+
+
+def _is_other_name(given: Any, name: str) -> bool:
+    return isinstance(given, str) and given.strip().casefold() not in ("", name.strip().casefold())
 
 
 def id_order(id: int | str) -> tuple[bool, int | str]:

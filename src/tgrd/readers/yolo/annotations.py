@@ -19,15 +19,14 @@ _KEYPOINTS = "box with keypoints read as its box"
 class RowReader:
     """Reads one dataset's files. Only all its rows together can show that its polygons are not polygons."""
 
-    def __init__(self, labels: Mapping[int, int], keypoint_values: int, findings: Findings) -> None:
-        """`labels` maps class indices to labels; when empty, they are the same."""
-        self._labels, self._keypoint_values, self._findings = labels, keypoint_values, findings
+    def __init__(self, keypoint_values: int, findings: Findings) -> None:
+        self._keypoint_values, self._findings = keypoint_values, findings
         self._lengths: set[int] = set()  # of the rows read as polygons
         self._polygons = self._fitting = self._tracked = 0
         self._suspect = ""
 
-    def read(self, path: Path) -> list[tuple[int, Corners]]:
-        """Each row's label and corners."""
+    def read(self, path: Path, labels: Mapping[int, int]) -> list[tuple[int, Corners]]:
+        """Each row's label and corners. `labels` maps class indices to labels, unless it is empty."""
         boxes, repairs = [], []
         for line, row in enumerate(read_text(path, MAX_LABEL_BYTES).split("\n"), start=1):
             words = row.partition("#")[0].replace("\ufeff", "").split()
@@ -38,7 +37,7 @@ class RowReader:
                     raise ValueError(
                         "the row has commas or semicolons. Use spaces between values, and decimal points"
                     )
-                label = label_of(words[0], self._labels)
+                label = label_of(words[0], labels)
                 values, repair = self._outline(words[1:])
                 boxes.append((label, corners_of(values)))
             except ValueError as error:

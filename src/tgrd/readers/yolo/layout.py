@@ -17,8 +17,9 @@ from tgrd.readers.tree import Tree, existing, fold, peek, portable
 from tgrd.readers.unread import name_unsupported, no_images
 from tgrd.readers.yolo.annotations import RowReader
 from tgrd.readers.yolo.darknet import is_data_file
+from tgrd.readers.yolo.names import compare_names, names_by_folder, number_classes
 from tgrd.readers.yolo.pairs import label_files, may_be_labels, usual_labels
-from tgrd.readers.yolo.settings import Settings, find_yaml, read_settings, settings_of_folder
+from tgrd.readers.yolo.settings import Settings, choose_yaml, find_yaml, settings_of_folder
 
 _ROW = re.compile(rb"\W*\d+(\.0*)?([ \t]+[01]?\.\d+(e-\d+)?){4}")
 
@@ -41,14 +42,11 @@ def _with_rows(texts: list[Path]) -> list[Path]:
 
 
 def _read_with_yaml(files: list[Path], reading: Reading) -> dict[str, Draft]:
-    if len(files) > 1:
-        raise UserError(
-            f"{reading.tree.root} holds several YOLO datasets: {some(files)}. Give the path of one."
-        )
-    tree = reading.tree.at(files[0].parent)
+    settings = choose_yaml(files, reading)
+    tree = reading.tree.at(settings.origin.parent)
     images = tree if reading.images is reading.tree else reading.images
     inner = Reading(tree, images, reading.findings, None, reading.followed)
-    return _read(read_settings(files[0]), inner)
+    return _read(settings, inner)
 
 
 def _read_without_yaml(files: list[Path], reading: Reading) -> dict[str, Draft]:
@@ -69,15 +67,17 @@ def _read(settings: Settings, reading: Reading) -> dict[str, Draft]:
             splits = by_split(((images.split_of(file), file) for file in files), findings)
     if not label_of:
         _refuse_unpaired(settings, any(splits.values()), reading)
-    rows = RowReader(
-        {index: label for label, index in enumerate(settings.names)}, settings.keypoint_values, findings
-    )
-    drafts, highest = {}, -1
+    folders = {label.parent for label in label_of.values()}
+    lists = {tree.root: settings.names} if settings.names else names_by_folder(reading)
+    names, labels = number_classes(lists, folders, findings)
+    rows = RowReader(settings.keypoint_values, findings)
+    used: dict[Path, set[int]] = {folder: set() for folder in sorted(folders)}  # the labels in each
+    drafts = {}
     for split, files in splits.items():
         draft = drafts[split] = Draft(settings.origin, in_fractions=True)
         for file in progress(files, f"{split} labels"):
             try:
-                boxes = rows.read(label_of[file]) if file in label_of else []
+                boxes = rows.read(label_of[file], labels[label_of[file].parent]) if file in label_of else []
             except UserError as error:
                 findings.fault(file, error)
                 continue
@@ -86,10 +86,16 @@ def _read(settings: Settings, reading: Reading) -> dict[str, Draft]:
                 findings.repair("image with no label file read as a negative", file)
             for label, corners in boxes:
                 draft.add_box(image, label, corners)
-                highest = max(highest, label)
+                used[label_of[file].parent].add(label)
     rows.state_doubts()
-    names = settings.names or {index: str(index) for index in range(highest + 1)}
-    if not settings.names:
+    classes = list(names.values())
+    read_as = {
+        folder: {index: classes[label] for index, label in labels[folder].items() if label in used[folder]}
+        for folder in used
+    }
+    compare_names(read_as, classes, settings.origin, findings)
+    if not names:
+        names = {index: str(index) for index in range(max(set().union(*used.values()), default=-1) + 1)}
         findings.warn(f"Nothing in {tree.root} names the classes, so they are numbers. Add a classes.txt.")
     for draft in drafts.values():
         draft.category_ids, draft.classes = list(names), list(names.values())

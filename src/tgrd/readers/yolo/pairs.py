@@ -10,8 +10,9 @@ from tgrd.readers.findings import some
 from tgrd.readers.lists import split_of_list
 from tgrd.readers.reader import Reading
 from tgrd.readers.splits import split_of_folder
-from tgrd.readers.tree import existing, fold
+from tgrd.readers.tree import existing, fold, peek
 from tgrd.readers.unread import name_orphans
+from tgrd.readers.yolo.annotations import MAX_LABEL_BYTES
 
 _NOT_LABELS = ("classes", "readme", "license", "labels", "labelmap", "label_list", "notes")
 
@@ -29,6 +30,7 @@ def label_files(files: Iterable[Path], reading: Reading) -> dict[Path, Path]:
         for folder in lost:
             label_of |= _pair_elsewhere(folders[folder], spare, taken, reading)
     _warn_of_orphans(label_of, reading)
+    _warn_of_rivals(folders, label_of, reading)
     if shared := [label for label, count in Counter(label_of.values()).items() if count > 1]:
         owners = [image for image, label in label_of.items() if label == shared[0]]
         reading.findings.warn(
@@ -110,6 +112,22 @@ def _pair_elsewhere(
     if fits and taken:
         reading.findings.repair("labels found in another folder", next(iter(fits)))
     return next(iter(fits.values()), {})
+
+
+def _warn_of_rivals(folders: dict[Path, list[Path]], label_of: dict[Path, Path], reading: Reading) -> None:
+    """Name the label files beside their images that say something else than those in `labels`."""
+    rivals = [
+        (beside, label_of[image])
+        for folder, members in folders.items()
+        for image, beside in _pair(members, _texts_in(folder)).items()
+        if beside != label_of[image]
+        and peek(beside, MAX_LABEL_BYTES).split() != peek(label_of[image], MAX_LABEL_BYTES).split()
+    ]
+    if rivals:
+        reading.findings.warn(
+            f"Images with two label files that differ: {len(rivals):,}. {rivals[0][1]} is read, and not "
+            f"{rivals[0][0]}. Remove the ones that are out of date."
+        )
 
 
 def _warn_of_orphans(label_of: dict[Path, Path], reading: Reading) -> None:

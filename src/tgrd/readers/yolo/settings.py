@@ -2,29 +2,29 @@
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from tgrd.common.errors import UserError
-from tgrd.common.text import MAX_YAML_BYTES, load_yaml, read_text
+from tgrd.common.text import MAX_YAML_BYTES, load_yaml
 from tgrd.readers.draft import MAX_CLASSES
-from tgrd.readers.findings import some
+from tgrd.readers.findings import Findings, some
 from tgrd.readers.reader import Reading
 from tgrd.readers.splits import SPLITS, split_named
-from tgrd.readers.tree import Tree, is_file, peek, portable
+from tgrd.readers.tree import is_file, peek, portable
 from tgrd.readers.yolo.darknet import read_data_file
+from tgrd.readers.yolo.names import read_names
 
 _NULLS = ("", "~", "null", "Null", "NULL", "None")
 _USUAL_STEMS = ("data", "dataset")
-_NAME_FILES = ("classes.txt", "_darknet.labels", "classes.names", "obj.names")
 _NAMES_KEY = re.compile(rb"""^\W{0,4}names["']?\s*:""", re.MULTILINE | re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Settings:
     origin: Path
-    names: dict[int, str] = field(default_factory=dict)  # empty when nothing names the classes
+    names: dict[int, str] = field(default_factory=dict)  # empty if left to files such as classes.txt
     base: str = ""  # the yaml's `path`
     splits: dict[str, list[str]] = field(default_factory=dict)  # folders or list files, as written
     keypoint_values: int = 0
@@ -35,8 +35,29 @@ def find_yaml(reading: Reading) -> list[Path]:
     """The dataset yamls nearest to the top of the folder."""
     found = [file for file in reading.ending(".yaml", ".yml") if _is_dataset_yaml(file)]
     top = min((len(file.parts) for file in found), default=0)
-    found = [file for file in found if len(file.parts) == top]
-    return [file for file in found if file.stem.lower() in _USUAL_STEMS] or found
+    return [file for file in found if len(file.parts) == top]
+
+
+def choose_yaml(files: list[Path], reading: Reading) -> Settings:
+    """The settings of the yaml with a usual name, or of several that say the same."""
+    usual = [file for file in files if file.stem.lower() in _USUAL_STEMS] or files
+    chosen = read_settings(usual[0], reading.findings)
+    for file in files:
+        try:
+            other = read_settings(file, Findings())
+        except UserError:
+            other = Settings(file)
+        is_beside = file.parent == chosen.origin.parent
+        if file in usual and not (is_beside and replace(other, origin=chosen.origin) == chosen):
+            raise UserError(
+                f"{reading.tree.root} holds several YOLO datasets: {some(usual)}. Give the path of one."
+            )
+        if is_beside and other.splits == chosen.splits and other.names not in ({}, chosen.names):
+            reading.findings.warn(
+                f"{file} names the classes of the same images otherwise than {chosen.origin}, which is read. "
+                "To read the other, give its path."
+            )
+    return chosen
 
 
 def _is_dataset_yaml(path: Path) -> bool:
@@ -44,50 +65,30 @@ def _is_dataset_yaml(path: Path) -> bool:
     return path.stem.lower() in _USUAL_STEMS or bool(_NAMES_KEY.search(head))
 
 
-def find_name_files(tree: Tree) -> list[Path]:
-    return [
-        file for file in tree.files if file.name.lower() in _NAME_FILES or file.suffix.lower() == ".names"
-    ]
-
-
 def settings_of_folder(reading: Reading) -> Settings:
     data = read_data_file(reading)
-    names = _read_names(data.names) if data and data.names else _names_in(reading.tree)
     if not data:
-        return Settings(reading.tree.root, names)
+        return Settings(reading.tree.root)
+    names = read_names(data.names) if data.names else {}
     reading.followed.update(file for files in data.lists.values() for file in files)
     if names and data.classes.isdecimal() and data.classes.lstrip("0") != str(len(names)):
         reading.findings.warn(f"{data.path}: `classes` is {data.classes}, but there are {len(names)} names.")
     return Settings(data.path, names, lists=data.lists)
 
 
-def _names_in(tree: Tree) -> dict[int, str]:
-    lists = {tuple(_read_names(file).items()): file for file in reversed(find_name_files(tree))}
-    if len(lists) > 1:
-        raise UserError(
-            f"These files name different classes: {some(sorted(lists.values()))}. Make them agree."
-        )
-    return dict(next(iter(lists), ()))
-
-
-def _read_names(path: Path) -> dict[int, str]:
-    names = read_text(path, MAX_YAML_BYTES).rstrip().split("\n")
-    if names == [""]:
-        raise UserError(f"{path} is empty. List the class names in it, one a line.")
-    if blank := [line for line, name in enumerate(names, start=1) if not name.strip()]:
-        raise UserError(f"{path}, line {blank[0]}: a class has no name. Name it, or remove the line.")
-    return dict(enumerate(names))
-
-
-def read_settings(path: Path) -> Settings:
+def read_settings(path: Path, findings: Findings) -> Settings:
     document = load_yaml(path, as_text=True)
     if not isinstance(document, dict):
         raise UserError(f"{path} is not a YOLO dataset file. It needs the keys `train` and `names`.")
     keys = {str(key).strip().lower(): value for key, value in document.items() if value not in _NULLS}
     splits: dict[str, list[str]] = {}
     for key in sorted(keys, key=lambda key: key not in SPLITS):
-        if key.isalpha() and (split := split_named(key)) in SPLITS and split not in splits:
-            splits[str(split)] = _texts(keys[key], key, path)
+        if not key.isalpha() or (split := str(split_named(key))) not in SPLITS:
+            continue
+        if split not in splits:
+            splits[split] = _texts(keys[key], key, path)
+        elif keys[key] not in (splits[split], *splits[split]):
+            findings.warn(f"{path} gives the {split} split twice, and `{key}` is not read. Keep one of them.")
     base = _texts([keys.get("path", "")], "path", path)[0]
     shape = [
         _whole(size, "kpt_shape", path) for size in _texts(keys.get("kpt_shape", "0"), "kpt_shape", path)
@@ -106,7 +107,7 @@ def _names(keys: dict[str, Any], path: Path) -> dict[int, str]:
             raise UserError(f"{path}: `names` has an index twice. Keep one of the two.")
         names = dict(sorted(zip(indices, _texts(list(given.values()), "names", path), strict=True)))
     elif isinstance(given, str) and is_file(path.parent / portable(given)):
-        names = _read_names(path.parent / portable(given))
+        names = read_names(path.parent / portable(given))
     elif isinstance(given, list):
         names = dict(enumerate(_texts(given, "names", path)))
     else:
