@@ -10,7 +10,8 @@ for found in load(result.model).predict("photo.jpg"):
 import math
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any, Literal
 
@@ -23,6 +24,7 @@ from tgrd.common.text import read_text
 from tgrd.data.images import open_rgb
 from tgrd.data.pixels import to_rgb
 from tgrd.detectors.base import Picture, Teacher
+from tgrd.detectors.extras import Extra, Keypoints, Mask, RotatedBox
 from tgrd.detectors.yolo.folding import folded
 from tgrd.importing.any import load_teacher
 from tgrd.projects.merge import Request
@@ -37,9 +39,14 @@ _Path = str | os.PathLike[str]
 
 @dataclass(frozen=True)
 class Detection:
+    """One object. It has a mask, keypoints or a rotated box if the model of its class gives them."""
+
     name: str
     score: float
     box: tuple[float, float, float, float]  # x1, y1, x2, y2 in the pixels of the upright image
+    mask: np.ndarray | None = field(default=None, repr=False, compare=False)  # [height, width] bool
+    keypoints: tuple[tuple[float, float, float], ...] | None = None  # x, y and confidence of each
+    rotated_box: tuple[float, float, float, float, float] | None = None  # centre, width, height, radians
 
 
 class Model:
@@ -59,15 +66,29 @@ class Model:
         image: str | os.PathLike[str] | Image.Image | np.ndarray | Picture,
         threshold: float = 0.3,
         max_detections: int = 100,
+        *,
+        size: tuple[int, int] | None = None,
     ) -> list[Detection]:
-        """The objects that score over `threshold`, best first. An array is uint8 RGB, [height, width, 3]."""
+        """Return the objects that score over `threshold`, best first.
+
+        An array is uint8 RGB, [height, width, 3]. If the image is a scaled copy, `size` is the width and
+        height of the original, in whose pixels the detections are then given.
+        """
         if not 0 <= threshold <= 1:
             raise UserError(f"The threshold {threshold} is not a score. Give a number from 0 to 1.")
         if max_detections < 1:
             raise UserError(f"max_detections is {max_detections}. Give 1 or more.")
-        (found,) = self.teacher.find([_picture(image)], threshold, max_detections)
-        rows = zip(found.labels.tolist(), found.scores.tolist(), found.boxes.tolist(), strict=True)
-        return [Detection(self.classes[label], score, tuple(box)) for label, score, box in rows]
+        picture = _picture(image)
+        (found,) = self.teacher.find([picture], threshold, max_detections)
+        size = size or picture.image.size
+        gains = np.divide(size, picture.image.size)
+        boxes = (found.boxes.numpy() * np.tile(gains, 2)).tolist()
+        extras = [one and one.moved(1 / gains, np.zeros(2), np.array(size)) for one in found.extras or ()]
+        rows = zip_longest(found.labels.tolist(), found.scores.tolist(), boxes, extras)
+        return [
+            Detection(self.classes[label], score, tuple(box), **_beside_box(extra, box, size))
+            for label, score, box, extra in rows
+        ]
 
 
 def load(
@@ -150,6 +171,17 @@ def _paths(given: _Path | Sequence[_Path]) -> list[Path]:
 def _require_size(image_size: int | None) -> None:
     if image_size is not None and image_size < _LEAST_SIDE:
         raise UserError(f"The image size {image_size} is too small. Give {_LEAST_SIDE} or more.")
+
+
+def _beside_box(extra: Extra | None, box: Sequence[float], size: tuple[int, int]) -> dict[str, Any]:
+    match extra:
+        case Mask():
+            return {"mask": extra.pixels(box, size)}
+        case Keypoints():
+            return {"keypoints": tuple(map(tuple, extra.points.tolist()))}
+        case RotatedBox():
+            return {"rotated_box": tuple(extra.values.tolist())}
+    return {}
 
 
 def _picture(image: object) -> Picture:

@@ -63,7 +63,7 @@ def test_a_dataset_gives_what_each_image_gives_alone(yolo, tmp_path, monkeypatch
 def test_boxes_computed_only_where_a_class_scores_are_the_same(yolo, share):
     pictures = [Picture(photo(160, 96, seed)) for seed in range(2)]
     batch = yolo.frame([picture.image for picture in pictures], (160, 160)).batch
-    threshold = yolo.candidates(yolo.features(batch))[1].quantile(1 - share).item() - 1e-4
+    threshold = yolo.outputs(yolo.features(batch))[0].amax(-1).sigmoid().quantile(1 - share).item() - 1e-4
     expected = yolo.find(pictures, threshold)
     assert len(expected[1].scores)
     for ours, plain in zip(folded(yolo).find(pictures, threshold), expected, strict=True):

@@ -62,9 +62,9 @@ def with_lively_queries(network):
 KINDS = {  # the network, whether it can be trained, and its model file's format
     "v9": (lambda: stock_network("yolov9t"), True, 2),
     "v10": (lambda: stock_network("yolov10n"), True, 2),
-    "12-seg": (lambda: stock_network("yolo12n-seg", "SegmentationModel"), True, 1),
+    "12-seg": (lambda: stock_network("yolo12n-seg", "SegmentationModel"), True, 3),
     "v5u-p6": (lambda: stock_network("yolov5n-p6"), True, 2),
-    "v8-pose-fused": (lambda: fused(stock_network("yolov8n-pose", "PoseModel")), True, 2),
+    "v8-pose-fused": (lambda: fused(stock_network("yolov8n-pose", "PoseModel")), True, 3),
     "26-one-to-one": (lambda: fused(stock_network("yolo26n"), end2end=True), False, 2),
     "rtdetr": (
         lambda: with_lively_queries(stock_network("yolov8n-rtdetr", "RTDETRDetectionModel")),
@@ -86,12 +86,13 @@ def test_every_kind_predicts_as_stock_from_its_model_file_and_trains_if_it_can(t
         model = model_file.read(tmp_path / "ours.safetensors")
         assert (isinstance(model, Detector), model_file.header_of(model)["format"]) == (is_trainable, format)
         if is_trainable:
-            batch, trained = two_images(), [one for one in model.parameters() if one.requires_grad]
-            loss = sum(model.loss(model.features(batch), batch).terms.values())
+            student = load_any(tmp_path / "ours.safetensors")
+            batch, trained = two_images(), [one for one in student.parameters() if one.requires_grad]
+            loss = sum(student.loss(student.features(batch), batch).terms.values())
             assert all(gradient.isfinite().all() for gradient in torch.autograd.grad(loss, trained))
         assert_same_detections(detections(model, tmp_path / "photo.png"), theirs)
     notes = capsys.readouterr().err
-    assert "12-seg.pt also predicts masks" in notes and "fused.pt also predicts keypoints" in notes
+    assert "also predicts masks" in notes and "also predicts keypoints" in notes
 
 
 def test_published_checkpoints_predict_as_stock_on_real_photos(tmp_path):

@@ -157,7 +157,7 @@ def test_a_layer_that_the_table_does_not_give_is_explained(checkpoint):
 @pytest.mark.parametrize(
     ("kind", "table", "task"),
     [
-        ("OBBModel", "yolov8n-obb.yaml", "oriented-box"),
+        ("SemanticSegmentationModel", "yolo26n-sem.yaml", "semantic segmentation"),
         ("ClassificationModel", "yolo11n-cls.yaml", "classification"),
     ],
 )

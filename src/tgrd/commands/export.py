@@ -22,11 +22,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from tgrd.common.files import protect_inputs
+    from tgrd.common.progress import note
     from tgrd.detectors.base import Detector
     from tgrd.exporting.to_onnx import write_onnx
     from tgrd.exporting.to_torchvision import recipe_file, write_torchvision
     from tgrd.importing.any import load_teacher
     from tgrd.merging.models.stock_file import write_ultralytics
+    from tgrd.merging.models.stock_limits import stock_limits
 
     model = load_teacher(args.model, names=args.names)
     out = args.out or Path(args.model.stem + _SUFFIXES[args.format])
@@ -43,4 +45,7 @@ def run(args: argparse.Namespace) -> None:
         write_torchvision(model, out)
     else:
         raise UserError(f"{args.model} is not one network of a torchvision family. Use --format onnx.")
+    if args.format == "ultralytics":
+        for limit in stock_limits(model):
+            note(f"warning: {limit.sentence()} With --format onnx they stay as they are.")
     print(*written, sep="\n")

@@ -18,6 +18,7 @@ from tgrd.config.section import Section
 from tgrd.data.batch import Batch
 from tgrd.data.images import open_rgb
 from tgrd.data.loading import batch_of, fitted_size
+from tgrd.detectors.extras import Extra, Task
 
 Features = dict[int, Tensor]  # stride -> [B, C, h, w], in rising stride
 
@@ -29,7 +30,7 @@ class Spec(Section):
     classes: tuple[str, ...]
     architecture: Architecture = Architecture()
     image_size: tuple[int, int]  # an image is scaled to fit this shorter and longer side
-    dropped: int = 0  # Faster R-CNN: rows of classes that were taken out, which count as background
+    dropped: int = 0  # Faster R-CNN and YOLO: rows of classes that were left out, and still compete for a box
     yolo: dict[str, Any] | None = None  # a YOLO's layer table and widths; None: the stock `backbone`
     inner: dict[str, Any] | None = None  # what else a teacher or a merged model needs, in its own terms
 
@@ -62,6 +63,12 @@ class Prediction:
     boxes: Tensor  # [D, 4] x1, y1, x2, y2
     scores: Tensor  # [D] fp32
     labels: Tensor  # [D] int64 index into the detector's classes
+    extras: tuple[Extra | None, ...] | None = None  # [D] each box's mask, keypoints or rotated box
+
+    def take(self, rows: Tensor) -> Prediction:
+        """Return the detections at these positions."""
+        extras = None if self.extras is None else tuple(self.extras[row] for row in rows.tolist())
+        return Prediction(self.boxes[rows], self.scores[rows], self.labels[rows], extras)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,13 +92,17 @@ class Framed:
         for one, *place in zip(predictions, self.sizes, self.scales, self.offsets, strict=True):
             size, scale, offset = (np.tile(pair, 2) for pair in place)
             boxes = torch.from_numpy(((one.boxes.cpu().numpy() - offset) / scale).clip(0, size))
-            restored.append(Prediction(boxes, one.scores.cpu(), one.labels.cpu()))
+            extras = one.extras and tuple(
+                extra and extra.moved(scale[:2], offset[:2], size[:2]) for extra in one.extras
+            )
+            restored.append(Prediction(boxes, one.scores.cpu(), one.labels.cpu(), extras))
         return restored
 
 
 class Teacher(nn.Module, ABC):
     """Has classes and predicts boxes, which is all that labelling, scoring and distilling need."""
 
+    task: Task = "detect"  # of a single network; a model of several overrides `tasks`
     least_side = 0  # a merge does not scale its images below this, whatever size it is asked for
     is_reentrant = False  # whether several threads may be in `find` at once
 
@@ -103,6 +114,11 @@ class Teacher(nn.Module, ABC):
     @property
     def classes(self) -> tuple[str, ...]:
         return self.spec.classes
+
+    @property
+    def tasks(self) -> tuple[Task, ...]:
+        """For each class, whether its detections have a mask, keypoints, an angle, or only a box."""
+        return (self.task,) * len(self.classes)
 
     @property
     def device(self) -> torch.device:
@@ -196,7 +212,10 @@ class Detector(Teacher):
 
     @abstractmethod
     def with_classes(self, classes: Sequence[str]) -> Detector:
-        """A copy whose head has these classes: known rows are kept by name, others newly initialised."""
+        """Return a copy to train, which gives only boxes, and whose head has these classes.
+
+        Known rows are kept by name, and the others are newly initialised.
+        """
 
     @abstractmethod
     def load_backbone(self, source: Path | None) -> None:

@@ -28,17 +28,22 @@ def header_of(model: Teacher) -> dict[str, Any]:
     is_first_format = _fits_first_format(model.spec)
     spec = model.spec.model_dump(mode="json", exclude={"inner"} if is_first_format else None)
     return {
-        "format": 3 if _names_mmdetection(spec) else 1 if is_first_format else 2,
+        "format": 3 if _needs_third_format(spec) else 1 if is_first_format else 2,
         "spec": spec,
         "history": model.history.model_dump(mode="json"),
     }
 
 
-def _names_mmdetection(value: Any) -> bool:
-    """Whether a dumped spec, or that of any part of a merged model, has the variant `mmdetection`."""
-    if isinstance(value, dict):
-        return value.get("variant") == "mmdetection" or any(map(_names_mmdetection, value.values()))
-    return isinstance(value, list) and any(map(_names_mmdetection, value))
+def _needs_third_format(value: Any) -> bool:
+    """Say whether a dumped spec, or that of any part of a merged model, holds what format 2 lacks."""
+    if not isinstance(value, dict):
+        return isinstance(value, list) and any(map(_needs_third_format, value))
+    return (
+        value.get("variant") == "mmdetection"
+        or ("table" in value and Blueprint.model_validate(value).task != "detect")
+        or (value.get("family") == "yolo" and value.get("dropped", 0) > 0)
+        or any(map(_needs_third_format, value.values()))
+    )
 
 
 def _fits_first_format(spec: Spec) -> bool:
@@ -54,7 +59,7 @@ def _fits_first_format(spec: Spec) -> bool:
 
 
 def save(detector: Teacher, path: Path, handover: Mapping[str, torch.Tensor] | None = None) -> None:
-    """Atomic. Equal detectors give equal bytes. `handover` is the state of a training that is to go on."""
+    """Write atomically, equal detectors as equal bytes. `handover` is a training's state, to go on from."""
     header = header_of(detector)
     if handover:
         header["format"] = max(2, header["format"])
@@ -65,14 +70,14 @@ def save(detector: Teacher, path: Path, handover: Mapping[str, torch.Tensor] | N
 
 
 def load_handover(path: Path) -> dict[str, torch.Tensor]:
-    """What `save` was given beside the detector."""
+    """Return what `save` was given beside the detector."""
     _header(path)
     tensors = safetensors.torch.load(path.read_bytes())
     return {name.removeprefix(_HANDOVER): one for name, one in tensors.items() if name.startswith(_HANDOVER)}
 
 
 def load(path: Path) -> Detector:
-    """The detector on the CPU, in evaluation mode and still trainable. The global generator is left alone."""
+    """Return the detector on the CPU, in evaluation mode and trainable. No random number is used up."""
     return require_detector(read(path), path)
 
 

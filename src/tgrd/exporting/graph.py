@@ -1,5 +1,6 @@
 """A model's prediction for one image, by tensor operations alone, so that a trace holds at every size."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,9 +17,10 @@ from tgrd.detectors.faster_rcnn import roi_align as pooling
 from tgrd.detectors.faster_rcnn.detector import FasterRCNN
 from tgrd.detectors.parts.boxes import area, from_deltas
 from tgrd.detectors.parts.pyramid import PyramidDetector
-from tgrd.detectors.yolo.detector import NMS_IOU, PADDING_GREY, Yolo
+from tgrd.detectors.yolo.detector import PADDING_GREY, Yolo
+from tgrd.exporting.extras import Found, HeadExtras, outputs, united
 from tgrd.merging.models.grafted import Grafted, trunk_of
-from tgrd.merging.models.joined import Joined, asked_of, parts_of, unite
+from tgrd.merging.models.joined import Joined, asked_of, parts_of
 
 SCORE_THRESHOLD, MAX_DETECTIONS = 0.05, 100
 _UNBOUNDED = (1 << 20, 1 << 20)  # a batch's sizes would be traced as constants, so clipping is done here
@@ -30,29 +32,28 @@ class Graph(nn.Module):
         super().__init__()
         self.model = model
 
-    def forward(self, image: Tensor) -> _Candidates:
+    def forward(self, image: Tensor) -> tuple[Tensor, ...]:
         """`image` is [H, W, 3] uint8 RGB, scaled to `input_size` and not padded."""
         model, pixels = self.model, image.permute(2, 0, 1)[None].float()
         if not isinstance(model, Joined):
-            return _network(model, pixels, MAX_DETECTIONS)
+            return tuple(outputs(_network(model, pixels, MAX_DETECTIONS), _limits(pixels)[:2]))
         found = []
         for part, table in zip(model.parts, model.tables, strict=True):
             own = pixels
             if sorted(part.spec.image_size) != sorted(input_size(model)):
                 own = _fitted(pixels, part.spec.image_size)
-            boxes, scores, labels = _network(part, own, asked_of(table, MAX_DETECTIONS))
-            found.append(Prediction(boxes * (_limits(pixels) / _limits(own)), scores, labels))
-        united = unite(found, model.tables, MAX_DETECTIONS)
-        return united.boxes, united.scores, united.labels
+            one = _network(part, own, asked_of(table, MAX_DETECTIONS))
+            found.append(one.scaled(_limits(pixels) / _limits(own)))
+        return tuple(outputs(united(found, model.tables, MAX_DETECTIONS), _limits(pixels)[:2]))
 
 
 def input_size(model: Teacher) -> tuple[int, int]:
-    """That of its largest network. The graph scales the image down for the others."""
+    """Return the size of its largest network. The graph scales the image down for the others."""
     return max((part.spec.image_size for part, _ in parts_of(model)), key=max)
 
 
-def _network(network: Teacher, pixels: Tensor, most: int) -> _Candidates:
-    """The final boxes of a detector, or of a trunk and its branches."""
+def _network(network: Teacher, pixels: Tensor, most: int) -> Found:
+    """Return the final detections of a detector, or of a trunk and its branches."""
     trunk, limits = trunk_of(network), _limits(pixels)
     assert isinstance(trunk, Detector)
     if isinstance(trunk, Yolo):
@@ -65,17 +66,21 @@ def _network(network: Teacher, pixels: Tensor, most: int) -> _Candidates:
     reach = _limits(batch.pixels) if isinstance(trunk, Yolo) else limits
     found = []
     for head, features in zip(whole.heads, whole.features_of_heads(maps), strict=True):
+        extras = []
         if isinstance(head, Yolo):
-            (boxes, scores, labels), iou = (values[0] for values in head.candidates(features)), NMS_IOU
+            ((kept, values),) = head.kept_cells(features, SCORE_THRESHOLD, most)
+            if head.task != "detect":
+                prototypes = head.prototypes(features, 0) if head.task == "segment" else None
+                values, cell = functional.pad(values, (1, 0), value=1.0), min(head.channels) / 2
+                extras.append(HeadExtras(head.task, values, corner[:2], torch.ones(2), prototypes, cell))
         else:
             assert isinstance(head, DenseDetector | FasterRCNN)
             decode: Any = _dense if isinstance(head, DenseDetector) else _two_stage
-            (boxes, scores, labels), iou = decode(head, features, _batch(batch.pixels), reach), head.nms_iou
-        sure = _where(scores > SCORE_THRESHOLD)
-        kept = sure[batched_nms(boxes[sure], scores[sure], labels[sure], iou)[:most]]
-        found.append(Prediction(_clip(boxes[kept] - corner, limits), scores[kept], labels[kept]))
-    united = unite(found, whole.tables, most) if whole.branches else found[0]
-    return united.boxes, united.scores, united.labels
+            every = Prediction(*decode(head, features, _batch(batch.pixels), reach))
+            sure = every.take(_where(every.scores > SCORE_THRESHOLD))
+            kept = sure.take(batched_nms(sure.boxes, sure.scores, sure.labels, head.nms_iou)[:most])
+        found.append(Found(replace(kept, boxes=_clip(kept.boxes - corner, limits)), tuple(extras)))
+    return united(found, whole.tables, most) if whole.branches else found[0]
 
 
 def _letterboxed(pixels: Tensor, multiple: int) -> tuple[Batch, Tensor]:

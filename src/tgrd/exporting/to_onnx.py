@@ -10,11 +10,17 @@ import torch
 from tgrd.common.errors import UserError
 from tgrd.common.files import atomic
 from tgrd.detectors.base import Detector, Teacher
+from tgrd.exporting.extras import OUTPUTS
 from tgrd.exporting.graph import MAX_DETECTIONS, SCORE_THRESHOLD, Graph, input_size
 from tgrd.merging.models.stock_network import heads_of
 
 _OPSET = 17
 _OUTPUTS = ["boxes", "scores", "labels"]
+_EXTRA_OUTPUTS = {
+    "masks": "masks [D, height, width] bool, the filled box for a class that has none",
+    "keypoints": "keypoints [D, K, 3] as x, y, confidence, all 0 for a class that has none",
+    "rotated_boxes": "rotated_boxes [D, 5] as centre x, centre y, width, height, clockwise radians",
+}
 _TRACED_SHAPE = (150, 200, 3)  # any will do that needs padding
 
 
@@ -26,7 +32,7 @@ def write_onnx(detector: Teacher, path: Path) -> None:
         import onnx
     except ImportError:
         raise UserError("ONNX is not installed. Install it with: pip install onnx onnxruntime") from None
-    traced = io.BytesIO()
+    traced, names = io.BytesIO(), [*_OUTPUTS, *_extra_outputs(detector)]
     with torch.no_grad(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # The tracing exporter: it takes seconds, and keeps the lengths that depend on the data symbolic.
@@ -35,9 +41,12 @@ def write_onnx(detector: Teacher, path: Path) -> None:
             (torch.zeros(_TRACED_SHAPE, dtype=torch.uint8),),
             traced,  # type: ignore[arg-type]
             input_names=["image"],
-            output_names=_OUTPUTS,
+            output_names=names,
             dynamic_axes={"image": {0: "height", 1: "width"}}
-            | {name: {0: "detections"} for name in _OUTPUTS},
+            | {
+                name: {0: "detections"} | ({1: "height", 2: "width"} if name == "masks" else {})
+                for name in names
+            },
             opset_version=_OPSET,
             dynamo=False,
         )
@@ -59,5 +68,12 @@ def _metadata(detector: Teacher) -> dict[str, str]:
         "input": "image: uint8 RGB [height, width, 3], not padded or normalised, resized bilinearly by "
         f"min({shorter} / shorter side, {longer} / longer side)",
         "output": "boxes [D, 4] as x1, y1, x2, y2 in the input's pixels; scores [D]; labels [D] as indices "
-        f"into classes; after NMS, best first, scores over {SCORE_THRESHOLD}, D at most {MAX_DETECTIONS}",
+        f"into classes; after NMS, best first, scores over {SCORE_THRESHOLD}, D at most {MAX_DETECTIONS}"
+        + "".join(f"; {_EXTRA_OUTPUTS[name]}" for name in _extra_outputs(detector)),
+        "tasks": json.dumps(detector.tasks),
     }
+
+
+def _extra_outputs(detector: Teacher) -> list[str]:
+    tasks = {head.task for head in heads_of(detector)}
+    return [name for task, name in OUTPUTS.items() if task in tasks]

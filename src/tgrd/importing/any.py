@@ -7,8 +7,11 @@ from pathlib import Path
 import torch
 
 from tgrd.common.errors import UserError, did_you_mean
+from tgrd.common.progress import note
 from tgrd.detectors.base import Detector, Teacher
+from tgrd.detectors.extras import EXTRAS
 from tgrd.detectors.families import family_class, require_detector
+from tgrd.detectors.yolo.detector import Yolo
 from tgrd.importing.formats import read_model
 from tgrd.importing.subset import keep_classes
 
@@ -21,7 +24,7 @@ def load_teacher(
     classes: Sequence[str] | None = None,
     image_size: tuple[int, int] | None = None,
 ) -> Teacher:
-    """A model of any kind, in eval mode on the CPU. No code from the file is run.
+    """Read a model of any kind, in eval mode on the CPU. No code from the file is run.
 
     `names` names the file's classes, in its order. `aliases` then renames some, several to one if they
     are to be one class, and `classes` picks and orders a subset by the new names. `image_size` replaces
@@ -39,7 +42,7 @@ def load_any(
     classes: Sequence[str] | None = None,
     image_size: tuple[int, int] | None = None,
 ) -> Detector:
-    """As `load_teacher`, for a detector that can be trained."""
+    """Read a detector to be trained, with the options of `load_teacher`. It gives only boxes."""
     detector = require_detector(_read(path, names, aliases, image_size), path)
     for name, uses in Counter(detector.classes).items():
         if uses > 1 and (classes is None or name in classes):
@@ -47,7 +50,16 @@ def load_any(
                 f"{path}: {uses} classes would be called {name!r}. A model can teach or be joined so, but "
                 "to be trained it needs a name for each: change `names` or `aliases`."
             )
-    return require_detector(_chosen(detector, classes, path), path).eval()
+    if detector.task != "detect":
+        note(f"warning: {path} also predicts {EXTRAS[detector.task]}. What is trained from it will not.")
+    wanted = _wanted(detector, classes, path)
+    is_whole = wanted == detector.classes and detector.task == "detect"
+    return (detector if is_whole and not _has_rivals(detector) else keep_classes(detector, wanted)).eval()
+
+
+def _has_rivals(detector: Detector) -> bool:
+    """Say whether it is a YOLO with rows of left-out classes, which no loss would train."""
+    return isinstance(detector, Yolo) and detector.spec.dropped > 0
 
 
 def _read(
@@ -56,7 +68,7 @@ def _read(
     aliases: Mapping[str, str],
     image_size: tuple[int, int] | None,
 ) -> Teacher:
-    """With all its classes, whose names may repeat."""
+    """Return the model with all its classes, whose names may repeat."""
     model = read_model(Path(source), names)
     _require_known(list(aliases), model, f"{source}: the alias for")
     model.rename(aliases)
@@ -65,17 +77,22 @@ def _read(
     return model
 
 
-def _chosen(model: Teacher, classes: Sequence[str] | None, source: str | Path) -> Teacher:
+def _wanted(model: Teacher, classes: Sequence[str] | None, source: str | Path) -> tuple[str, ...]:
     wanted = tuple(dict.fromkeys(model.classes) if classes is None else classes)
     _require_known(wanted, model, f"{source}: the choice of")
     if not wanted:
         raise UserError(f"{source}: no class was chosen. List at least one in `classes`.")
     if twice := [name for name, uses in Counter(wanted).items() if uses > 1]:
         raise UserError(f"{source}: the class {twice[0]!r} was chosen twice. List it once in `classes`.")
+    return wanted
+
+
+def _chosen(model: Teacher, classes: Sequence[str] | None, source: str | Path) -> Teacher:
+    wanted = _wanted(model, classes, source)
     if wanted == model.classes:
         return model
     if isinstance(model, Detector) and all(model.classes.count(name) == 1 for name in wanted):
-        return keep_classes(model, wanted)
+        return model.reporting(wanted) if isinstance(model, Yolo) else keep_classes(model, wanted)
     return family_class("joined").of([model], wanted)
 
 

@@ -9,8 +9,8 @@ from tgrd.common.errors import UserError
 from tgrd.detectors import model_file
 from tgrd.detectors.base import Teacher
 from tgrd.detectors.families import FORMATS, family_class
-from tgrd.detectors.parts.pickles import read_pickle, refuse_impostor
-from tgrd.detectors.yolo.checkpoint import pickled_network
+from tgrd.detectors.parts.pickles import fields, read_pickle, refuse_impostor
+from tgrd.detectors.yolo.checkpoint import checksums, class_names, pickled_network, whole
 from tgrd.importing.from_torchvision import from_torchvision
 from tgrd.importing.from_ultralytics import from_ultralytics
 
@@ -28,7 +28,7 @@ _OTHER_RUNTIMES = {
 
 
 def read_model(path: Path, names: Sequence[str] | None) -> Teacher:
-    """The model as it is stored, with `names` for its classes if they are given."""
+    """Return the model as it is stored, with `names` for its classes if they are given."""
     start = b""
     if path.is_file():
         refuse_impostor(path)
@@ -54,19 +54,40 @@ def read_model(path: Path, names: Sequence[str] | None) -> Teacher:
         return _named(model_file.read(path), names, path)
     content = read_pickle(path)
     if isinstance(content, dict) and "tgrd" in content:
-        return _named(_merged(content["tgrd"], path), names, path)
+        return _named(_merged(content, path), names, path)
     if pickled_network(content) is not None:
         return _named(from_ultralytics(content, path), names, path)
     return from_torchvision(content, path, names)
 
 
-def _merged(stored: Any, path: Path) -> Teacher:
-    """A merge's .pt holds its model file too, beside the network that stock Ultralytics reads."""
+def _merged(content: dict[str, Any], path: Path) -> Teacher:
+    """Read the model file that a merge's .pt holds beside its stock network.
+
+    Ultralytics saves that part again unread, so where the two disagree, the stock network is the newer.
+    """
+    stored, network = content["tgrd"], pickled_network(content)
     try:
         header, weights = dict(json.loads(stored["header"])), dict(stored["weights"])
+        written = dict(stored.get("checksums", {}))
     except (LookupError, TypeError, ValueError):
         raise UserError(f"{path} is damaged. Give the .safetensors file of the same merge.") from None
-    return model_file.rebuild(header, weights, path)
+    model = model_file.rebuild(header, weights, path)
+    if network is None:
+        return model
+    with whole(path):
+        present, names = checksums(network), class_names(network, len(fields(network)["names"]))
+    fused = {name.partition(".bn.")[0] for name in written.keys() - present.keys()}  # predicting does that
+    for name in written:
+        if present.get(name) != written[name] and ".".join(name.split(".")[:-2]) not in fused:
+            raise UserError(
+                f"{path} was changed after the merge ({name}), so its networks cannot be told apart. "
+                "Give merged.safetensors for the model as it was merged, or export this file to ONNX."
+            )
+    if len(names) != len(model.classes):
+        raise UserError(
+            f"{path} has {len(names)} names for {len(model.classes)} classes. Give each one name."
+        )
+    return model if names == model.classes else _named(model, names, path)
 
 
 def _named(model: Teacher, names: Sequence[str] | None, path: Path) -> Teacher:

@@ -3,25 +3,21 @@
 from pathlib import Path
 from typing import Any
 
-from tgrd.common.progress import note
 from tgrd.config.architecture import Architecture
 from tgrd.detectors.base import Spec, Teacher
 from tgrd.detectors.teachers.nms_free import NmsFree
-from tgrd.detectors.yolo.checkpoint import beside_boxes, has_anchors, pickled_network, read_yolo, whole
+from tgrd.detectors.yolo.checkpoint import has_anchors, pickled_network, read_yolo, whole
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.detectors.yolo.restoring import restore
 from tgrd.importing.from_yolov5 import from_yolov5
 
 
 def from_ultralytics(content: Any, path: Path) -> Teacher:
-    """In fp32. It is a `Yolo`, with every layer trainable, if our loop can train it."""
+    """Return the model in fp32. It is a `Yolo`, with every layer trainable, if our loop can train it."""
     network = pickled_network(content)
     with whole(path):
-        is_classic, dropped = has_anchors(network), beside_boxes(network)
-    model = from_yolov5(content, path) if is_classic else _anchor_free(content, path)
-    if dropped:
-        note(f"{path} also predicts {dropped}. They are dropped, and only its boxes are used.")
-    return model
+        is_classic = has_anchors(network)
+    return from_yolov5(content, path) if is_classic else _anchor_free(content, path)
 
 
 def _anchor_free(content: Any, path: Path) -> Teacher:

@@ -12,7 +12,7 @@ from tgrd.common.text import load_json
 from tgrd.data.images import inspect_image, open_rgb
 from tgrd.predicting.ids import ids_from
 from tgrd.predicting.inputs import Job, output_names, usable
-from tgrd.predicting.predictor import RESULT_KEYS, Predictor, as_results
+from tgrd.predicting.predictor import EXTRA_KEYS, RESULT_KEYS, Predictor, as_results
 
 _MARK = b"Drawn by tgrd predict"  # a drawing's JPEG comment
 _KEYS = RESULT_KEYS | {"image_id", "file_name"}
@@ -59,7 +59,9 @@ def _is_our_results(path: Path) -> bool:
         entries = load_json(path) if path.with_name("drawn").is_dir() else None
     except UserError:
         return False
-    return isinstance(entries, list) and all(isinstance(one, dict) and one.keys() == _KEYS for one in entries)
+    return isinstance(entries, list) and all(
+        isinstance(one, dict) and one.keys() - EXTRA_KEYS == _KEYS for one in entries
+    )
 
 
 def _is_our_drawing(path: Path) -> bool:

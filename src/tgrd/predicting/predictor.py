@@ -1,18 +1,20 @@
 """The one way in which an image or a video's frame is predicted, drawn and turned into results."""
 
-import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from PIL import Image
+from pycocotools import mask as coco_masks
 
 from tgrd.api import Detection, Model
 from tgrd.data.drawing import draw
 from tgrd.detectors.base import Picture
 
 RESULT_KEYS = frozenset({"category_id", "category_name", "bbox", "score"})  # every result has these
+EXTRA_KEYS = frozenset({"segmentation", "keypoints", "rotated_box"})  # and at most one of these
 
 
 @dataclass(frozen=True)
@@ -33,16 +35,22 @@ class Predictor:
     def find(self, image: Image.Image, path: Path | None = None) -> list[Detection]:
         """The detections in the pixels of `image`, which was read from `path` unless it is a frame."""
         seen = self.model.teacher.open_image(path, image.size) if path and self.reads_scaled else image
-        gains = (image.width / seen.width, image.height / seen.height) * 2
-        return [
-            replace(one, box=tuple(map(operator.mul, one.box, gains)))
-            for one in self.model.predict(Picture(seen, path), self.results_threshold, self.max_detections)
-        ]
+        return self.model.predict(
+            Picture(seen, path), self.results_threshold, self.max_detections, size=image.size
+        )
 
     def draw(self, image: Image.Image, found: Sequence[Detection]) -> Image.Image:
         """A copy of the image with the detections that reach the drawing threshold."""
         sure = [one for one in found if one.score >= self.drawing_threshold]
-        return draw(image, [one.box for one in sure], [one.name for one in sure], [one.score for one in sure])
+        return draw(
+            image,
+            [one.box for one in sure],
+            [one.name for one in sure],
+            [one.score for one in sure],
+            masks=[one.mask for one in sure],
+            keypoints=[one.keypoints for one in sure],
+            rotated_boxes=[one.rotated_box for one in sure],
+        )
 
 
 def as_results(found: Sequence[Detection], category_ids: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -52,9 +60,17 @@ def as_results(found: Sequence[Detection], category_ids: Mapping[str, Any]) -> l
 
 def _as_result(found: Detection, category_id: Any) -> dict[str, Any]:
     x1, y1, x2, y2 = found.box
-    return {
+    result = {
         "category_id": category_id,
         "category_name": found.name,
         "bbox": [round(side, 3) for side in (x1, y1, x2 - x1, y2 - y1)],
         "score": round(found.score, 6),
     }
+    if found.mask is not None:
+        encoded = coco_masks.encode(np.asfortranarray(found.mask).view(np.uint8))
+        result["segmentation"] = {"size": encoded["size"], "counts": encoded["counts"].decode()}
+    if found.keypoints is not None:
+        result["keypoints"] = [round(value, 3) for point in found.keypoints for value in point]
+    if found.rotated_box is not None:
+        result["rotated_box"] = [round(value, 5) for value in found.rotated_box]
+    return result

@@ -17,6 +17,7 @@ from torch import nn
 from tgrd.common.errors import UserError
 from tgrd.config.section import Section
 from tgrd.data.batch import PAD_MULTIPLE
+from tgrd.detectors.extras import Task
 from tgrd.detectors.parts.layers import Layer
 from tgrd.detectors.parts.pickles import OTHER_WAYS
 from tgrd.detectors.yolo.library import ultralytics
@@ -32,7 +33,8 @@ _LaterLayer = Literal[
     "SCDown", "PSA", "C2fPSA", "C2fCIB", "v10Detect",
     "HGStem", "HGBlock", "ResNetLayer", "AIFI", "RepC3", "RTDETRDecoder",
 ]  # fmt: skip
-_Layer = Literal[_FirstLayer, _LaterLayer]
+_TaskHead = Literal["Segment", "Segment26", "Pose", "Pose26", "OBB", "OBB26"]  # since format 3
+_Layer = Literal[_FirstLayer, _LaterLayer, _TaskHead]
 _Number = Annotated[StrictInt, Field(ge=-1, le=4096)] | Annotated[StrictFloat, Field(ge=0, le=4)]
 _Argument = _Number | list[_Number] | StrictBool | Literal["nc", "None", "nearest", "bilinear"] | None
 _Row = tuple[int | list[int], Annotated[int, Field(ge=1, le=32)], _Layer, list[_Argument]]
@@ -41,6 +43,15 @@ _ACTIVATION = r"^(torch\.)?nn\.(SiLU|ReLU|ReLU6|LeakyReLU|Hardswish|Mish|GELU)\(
 # The numbers that a stock block derives from its widths and reads when it runs.
 Attribute = Literal["add", "c", "area", "num_heads", "head_dim", "all_head_dim", "key_dim", "scale"]
 _LATER_KEYS = ("stride", "separable", "fused", "layers", "attributes")
+TASKS: dict[str, Task] = {"Segment": "segment", "Pose": "pose", "OBB": "obb"}  # by the head's name
+NETWORKS: dict[Task, str] = {
+    "detect": "DetectionModel",
+    "segment": "SegmentationModel",
+    "pose": "PoseModel",
+    "obb": "OBBModel",
+}
+# Parts of YOLO26's heads that only its own loss reads. They are neither built nor stored.
+TRAINING_ONLY = ("proto.semseg", "flow_model", "cv4_sigma", "one2one_cv4_sigma")
 _STOCK = re.compile(r"yolo(v8|11|26)([nsmlx])(-p2)?")
 
 
@@ -75,6 +86,20 @@ class Blueprint(Section):
     @property
     def is_rt_detr(self) -> bool:
         return self.table.head[-1][2] == "RTDETRDecoder"
+
+    @property
+    def task(self) -> Task:
+        return TASKS.get(self.table.head[-1][2].removesuffix("26"), "detect")
+
+    def boxes_only(self) -> "Blueprint":
+        """Return the same network with a plain detection head."""
+        if self.task == "detect":
+            return self
+        *neck, (sources, repeats, _, _) = self.table.head
+        table = self.table.model_copy(update={"head": [*neck, (sources, repeats, "Detect", ["nc"])]})
+        gone = re.compile(rf"model\.{len(self.table.backbone) + len(neck)}\.(?!(one2one_)?cv[23]|dfl)")
+        layers = {name: layer for name, layer in self.layers.items() if not gone.match(name)}
+        return self.model_copy(update={"table": table, "layers": layers})
 
     @property
     def is_trainable(self) -> bool:
@@ -122,19 +147,20 @@ def stock(name: str) -> Blueprint:
 
 
 def build_network(blueprint: Blueprint, classes: Sequence[str]) -> Any:
-    """A newly initialised stock `DetectionModel`."""
+    """Return a newly initialised stock `DetectionModel`, or its subclass for the task."""
     table = blueprint.table.model_dump(mode="json", exclude_none=True)
     if table.get("scales") and not table.get("scale"):
         table["scale"] = next(iter(table["scales"]))
     # The class count sets the width of the class branch, so build for the count that gives this width.
     table["nc"] = blueprint.class_width or len(classes)
+    arguments = table["head"][-1][3]
     if not blueprint.is_rt_detr:
-        table["head"][-1][3] = ["nc"]
-    tasks = ultralytics("nn.tasks")
+        arguments[:] = ["nc"] if blueprint.task == "detect" else ["nc", *arguments[1:]]
+    kind = "RTDETRDetectionModel" if blueprint.is_rt_detr else NETWORKS[blueprint.task]
     try:
-        network = (tasks.RTDETRDetectionModel if blueprint.is_rt_detr else tasks.DetectionModel)(
-            table, verbose=False
-        )
+        if blueprint.task == "pose":
+            table["kpt_shape"] = arguments[1]
+        network = getattr(ultralytics("nn.tasks"), kind)(table, verbose=False)
         _adjust(network, blueprint)
         if not blueprint.is_rt_detr:
             _set_class_count(network.model[-1], len(classes))
@@ -162,12 +188,16 @@ def build_network(blueprint: Blueprint, classes: Sequence[str]) -> Any:
 
 
 def class_branches(head: Any) -> list[Any]:
-    """One for each stride; YOLOv10 and YOLO26 have a second set for their one-to-one head."""
+    """Return one for each stride. YOLOv10 and YOLO26 have a second set for their one-to-one head."""
     return [*(head.cv3 or ()), *(getattr(head, "one2one_cv3", None) or ())]
 
 
 def _adjust(network: Any, blueprint: Blueprint) -> None:
     head = network.model[-1]
+    for name in TRAINING_ONLY:
+        owner, _, part = name.rpartition(".")
+        if hasattr(parent := getattr(head, owner, None) if owner else head, part):
+            setattr(parent, part, None)
     if blueprint.separable is not None:
         kind = type("Head", (type(head),), {"legacy": not blueprint.separable})
         other = kind(head.nc, ch=[branch[0].conv.in_channels for branch in head.cv2])

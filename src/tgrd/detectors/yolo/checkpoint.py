@@ -2,6 +2,7 @@
 
 import math
 import re
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,25 +14,23 @@ from torch import Tensor
 from tgrd.common.errors import UserError
 from tgrd.data.batch import PAD_MULTIPLE
 from tgrd.detectors.parts.pickles import OTHER_WAYS, fields, plain, submodules, tensors
-from tgrd.detectors.yolo.blueprint import Blueprint, checked
+from tgrd.detectors.yolo.blueprint import TRAINING_ONLY, Blueprint, checked
 
-_NO_BOXES = "which gives no boxes. Give a detection, segmentation or pose model."
+_NO_BOXES = "which gives no boxes. Give a detection, segmentation, pose or oriented-box model."
 _OTHER_TASKS = {
     "Classif": f"a classification model, {_NO_BOXES}",
     "Semantic": f"a semantic segmentation model, {_NO_BOXES}",
     "Depth": f"a depth model, {_NO_BOXES}",
-    "OBB": "an oriented-box model, and only upright boxes are supported. Give a detection model.",
     "World": f"an open-vocabulary model, whose classes depend on its prompts. {OTHER_WAYS}",
     "YOLOE": f"an open-vocabulary model, whose classes depend on its prompts. {OTHER_WAYS}",
 }
-_BESIDE_BOXES = {"Segment": "masks", "Segment26": "masks", "Pose": "keypoints", "Pose26": "keypoints"}
 
 
 @dataclass(frozen=True)
 class YoloCheckpoint:
     path: Path
     blueprint: Blueprint  # from the table; `restoring.restore` adds what only the layers tell
-    modules: dict[str, Any]  # pickled, by name, without those that give no boxes
+    modules: dict[str, Any]  # pickled, by name, without those that prediction does not run
     weights: dict[str, Tensor]
     names: tuple[str, ...]
     longer_side: int  # of the images that it was trained on
@@ -57,15 +56,19 @@ def has_anchors(network: Any) -> bool:
     return "anchors" in fields(pickled_layers(network)[-1]).get("_buffers", {})
 
 
-def beside_boxes(network: Any) -> str | None:
-    """What else its head predicts."""
-    return _BESIDE_BOXES.get(type(pickled_layers(network)[-1]).__name__)
-
-
 def class_names(network: Any, count: int) -> tuple[str, ...]:
     names = plain(fields(network)["names"])
     names = {int(key): name for key, name in names.items()} if isinstance(names, dict) else names
     return tuple(str(names[index]) for index in range(count))
+
+
+def checksums(network: Any) -> dict[str, int]:
+    """Return a checksum for each weight of a pickled or live network. Saving in fp16 keeps them."""
+    return {
+        name: zlib.crc32(tensor.half().contiguous().numpy().tobytes())
+        for name, tensor in tensors(network).items()
+        if tensor.is_floating_point()
+    }
 
 
 def trained_side(content: Any, network: Any) -> int:
@@ -110,8 +113,8 @@ def read_yolo(content: Any, path: Path) -> YoloCheckpoint:
 
 def _read(network: Any, side: int, path: Path) -> YoloCheckpoint:
     table, head = plain(fields(network)["yaml"]), f"model.{len(pickled_layers(network)) - 1}"
-    if beside_boxes(network):
-        table["head"][-1][2:] = "Detect", ["nc"]
+    if shape := fields(pickled_layers(network)[-1]).get("kpt_shape"):  # the table may hold only its name
+        table["head"][-1][3] = ["nc", plain(shape)]
     if table["backbone"][0][2] == "Silence":  # YOLOv9e's first layer, until 8.2
         table["backbone"][0][2] = "nn.Identity"
     is_rt_detr = checked({"table": table}, path).is_rt_detr
@@ -120,7 +123,8 @@ def _read(network: Any, side: int, path: Path) -> YoloCheckpoint:
     has_many = is_rt_detr or f"{head}.cv3.0.2.weight" in weights
     # Fusing has left different heads in different releases. Today it leaves the one that predicts.
     prefix = "one2one_" if not has_many else "" if is_fused else "(one2one_)?"
-    unused = re.compile(rf"(?!model\.)|{head}\.(?!{prefix}cv[23]|dfl)" if not is_rt_detr else r"(?!model\.)")
+    idle = rf"|{head}\.((?!{prefix}cv[234]|dfl|proto)|{'|'.join(TRAINING_ONLY)})"
+    unused = re.compile(r"(?!model\.)" + ("" if is_rt_detr else idle))
     modules = {name: module for name, module in submodules(network) if not unused.match(name)}
     weights = {name: weight for name, weight in weights.items() if not unused.match(name)}
     last = "enc_score_head" if is_rt_detr else "cv3.0.2" if has_many else "one2one_cv3.0.2"

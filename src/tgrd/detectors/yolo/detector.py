@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from tgrd.common.errors import UserError
 from tgrd.data.batch import PAD_MULTIPLE, Batch
 from tgrd.detectors.base import Detector, Features, Framed, Logits, Loss, Picture, Prediction, Spec
 from tgrd.detectors.parts.pickles import read_pickle
+from tgrd.detectors.yolo import tasks
 from tgrd.detectors.yolo.blueprint import build_network, checked, class_branches, stock
 from tgrd.detectors.yolo.checkpoint import read_yolo
 from tgrd.detectors.yolo.folding import is_folded
@@ -23,14 +26,18 @@ from tgrd.detectors.yolo.letterbox import PADDING_GREY, find_letterboxed, letter
 from tgrd.detectors.yolo.loss import Grid, decode, head_loss, taught
 from tgrd.detectors.yolo.restoring import restore
 from tgrd.detectors.yolo.sparse import sure_boxes
-from tgrd.detectors.yolo.suppression import suppress
+from tgrd.detectors.yolo.suppression import rotated_nms, suppress
 
 NMS_IOU = 0.7
 _ONE_TO_MANY_SHARE = (0.8, 0.1)  # of YOLO26's loss, at the start and at the end of a training
 
 
 class Yolo(Detector):
-    """Of `architecture`, only `backbone`, `norm` and `frozen_stride` apply: the name fixes the rest."""
+    """Of `architecture`, only `backbone`, `norm` and `frozen_stride` apply: the name fixes the rest.
+
+    An imported one may also give masks, keypoints or angles, and keep the rows of classes that were left out.
+    Our loss trains neither, so `with_classes` drops both.
+    """
 
     is_reentrant = True
 
@@ -43,7 +50,8 @@ class Yolo(Detector):
         blueprint = checked(spec.yolo, "model file") if spec.yolo else stock(spec.architecture.backbone)
         if not blueprint.is_trainable:
             raise UserError("An RT-DETR, or a YOLO without its one-to-many head, can only teach.")
-        self.network = build_network(blueprint, spec.classes)
+        self.task = blueprint.task
+        self.network = build_network(blueprint, [*spec.classes, *["left out"] * spec.dropped])
         self._strides = [int(stride) for stride in self.head.stride]
         self.multiple = max(PAD_MULTIPLE, *self._strides)  # of the sides of what the network is given
         # The spec keeps the whole blueprint, so a model file does not depend on Ultralytics' own tables.
@@ -167,9 +175,9 @@ class Yolo(Detector):
         """One head's class logits [B, N, K] and box outputs [B, N, 4 × bins] at every cell, in fp32."""
         head, levels = self.head, self._levels(features)
         if not one_to_one:
-            return _run(head.cv3, levels), _run(head.cv2, levels)
+            return self._class_logits(head.cv3, levels), tasks.at_cells(head.cv2, levels)
         levels = {stride: level.detach() for stride, level in levels.items()}  # it trains no layer below it
-        return _run(head.one2one_cv3, levels), _run(head.one2one_cv2, levels)
+        return self._class_logits(head.one2one_cv3, levels), tasks.at_cells(head.one2one_cv2, levels)
 
     def loss_of(
         self, outputs: tuple[Tensor, Tensor], features: Features, batch: Batch, one_to_one: bool = False
@@ -193,58 +201,105 @@ class Yolo(Detector):
 
     def class_logits(self, features: Features, batch: Batch, regions: Any = None) -> Logits:
         levels = self._levels(features)
-        return Logits(_run(self.head.cv3, levels), _valid(levels, batch), exclusive=False)
+        return Logits(self._class_logits(self.head.cv3, levels), _valid(levels, batch), exclusive=False)
 
-    def candidates(self, features: Features) -> tuple[Tensor, Tensor, Tensor]:
-        """Each cell's box [B, N, 4], and the score [B, N] and label [B, N] of its best class."""
-        levels = self._levels(features)
+    def kept_cells(
+        self, features: Features, score_threshold: float, max_detections: int
+    ) -> list[tuple[Prediction, Tensor]]:
+        """Return each image's unclipped detections, by steps that can be traced.
+
+        Beside them are [D, E] mask coefficients, keypoints or rotated boxes; E is 0 if it gives only boxes.
+        """
+        head, levels = self.head, self._levels(features)
         grid = Grid.of(levels)
-        logits, labels = _run(self.head.cv3, levels).max(-1)
-        boxes = decode(_run(self.head.cv2, levels), grid.centres, grid.strides)
-        return _upright(boxes), logits.sigmoid(), labels
+        logits, labels = tasks.at_cells(head.cv3, levels).max(-1)
+        boxes = decode(tasks.at_cells(head.cv2, levels), grid.centres, grid.strides)
+        values = boxes[..., :0] if self.task == "detect" else tasks.at_cells(tasks.towers(head), levels)
+        if self.task == "pose":
+            values = tasks.keypoints(head, values, grid)
+        elif self.task == "obb":
+            values = tasks.rotated(head, values, boxes, grid)
+            boxes = tasks.enclosing(values)
+        boxes, scores, found = _upright(boxes), logits.sigmoid(), []
+        for image in range(len(boxes)):
+            cells, own = Prediction(boxes[image], scores[image], labels[image]), values[image]
+            sure = ((cells.scores > score_threshold) & (cells.labels < len(self.classes))).nonzero()[:, 0]
+            nms, shapes = (rotated_nms, own) if self.task == "obb" else (batched_nms, cells.boxes)
+            kept = sure[nms(shapes[sure], cells.scores[sure], cells.labels[sure], NMS_IOU)[:max_detections]]
+            found.append((cells.take(kept), own[kept]))
+        return found
+
+    def prototypes(self, features: Features, image: int) -> Tensor:
+        """Return the [M, h, w] maps that a segmentation model's mask coefficients weigh, for one image."""
+        levels = {stride: level[image : image + 1] for stride, level in self._levels(features).items()}
+        return tasks.prototypes(self.head, levels)[0]
 
     @torch.no_grad()
     def predict(
         self, features: Features, batch: Batch, score_threshold: float = 0.05, max_detections: int = 100
     ) -> list[Prediction]:
-        """As Ultralytics predicts by default: the one-to-many head, one class for each cell, then NMS."""
-        if is_folded(self.head.cv2[0][0]) and batch.pixels.is_cpu:
-            return self._predict_sparsely(features, batch, score_threshold, max_detections)
-        predictions = []
-        for boxes, scores, labels, size in zip(*self.candidates(features), batch.sizes, strict=True):
-            sure = (scores > score_threshold).nonzero()[:, 0]
-            kept = sure[batched_nms(boxes[sure], scores[sure], labels[sure], NMS_IOU)[:max_detections]]
-            predictions.append(Prediction(clip_boxes_to_image(boxes[kept], size), scores[kept], labels[kept]))
-        return predictions
+        """Predict as Ultralytics does by default: the one-to-many head, one class for each cell, then NMS."""
+        if self.task == "detect" and is_folded(self.head.cv2[0][0]) and batch.pixels.is_cpu:
+            found = self._predict_sparsely(features, len(batch), score_threshold, max_detections)
+        else:
+            found = []
+            for image, (one, values) in enumerate(self.kept_cells(features, score_threshold, max_detections)):
+                if self.task != "detect":
+                    maps = partial(self.prototypes, features, image)
+                    one = replace(one, extras=tasks.extras_of(self.task, values, maps, self._strides[0] / 2))
+                found.append(one)
+        return [
+            replace(one, boxes=clip_boxes_to_image(one.boxes, size))
+            for one, size in zip(found, batch.sizes, strict=True)
+        ]
 
     def _predict_sparsely(
-        self, features: Features, batch: Batch, score_threshold: float, max_detections: int
+        self, features: Features, count: int, score_threshold: float, max_detections: int
     ) -> list[Prediction]:
         found = [
             sure_boxes(features[stride], stride, classes, boxes, score_threshold)
             for stride, classes, boxes in zip(self._strides, self.head.cv3, self.head.cv2, strict=True)
         ]
-        images, boxes, scores, labels = (torch.cat(column) for column in zip(*found, strict=True))
-        kept = suppress(len(batch), images, _upright(boxes), scores, labels, iou=NMS_IOU, most=max_detections)
-        return [
-            Prediction(clip_boxes_to_image(one.boxes, size), one.scores, one.labels)
-            for one, size in zip(kept, batch.sizes, strict=True)
-        ]
+        columns = [torch.cat(column) for column in zip(*found, strict=True)]
+        if self.spec.dropped:
+            columns = [column[columns[-1] < len(self.classes)] for column in columns]
+        images, boxes, scores, labels = columns
+        return suppress(count, images, _upright(boxes), scores, labels, iou=NMS_IOU, most=max_detections)
 
     def with_classes(self, classes: Sequence[str]) -> Yolo:
-        grown = Yolo(self.spec.model_copy(update={"classes": tuple(classes)})).to(self.head.stride.device)
-        new_rows = [row for row, name in enumerate(classes) if name in self.classes]
-        old_rows = [self.classes.index(classes[row]) for row in new_rows]
-        last_convolutions = {branch[-1] for branch in class_branches(grown.head)}
+        blueprint = checked(self.spec.yolo, "model file").boxes_only().stored()
+        rows = [self.classes.index(name) if name in self.classes else None for name in classes]
+        return self._with_rows({"classes": tuple(classes), "dropped": 0, "yolo": blueprint}, rows)
+
+    def reporting(self, classes: Sequence[str]) -> Yolo:
+        """Return a copy that gives exactly this model's detections of these classes, and no others.
+
+        The other classes keep their rows. Without them, a cell that one of them wins would go to the
+        runner-up, and a car would be reported as a truck.
+        """
+        rows = [self.classes.index(name) for name in classes]
+        others = [row for row in range(self.head.nc) if row not in rows]
+        return self._with_rows({"classes": tuple(classes), "dropped": len(others)}, [*rows, *others])
+
+    def _with_rows(self, changes: dict[str, Any], rows: Sequence[int | None]) -> Yolo:
+        """Return a copy with a changed spec. Each of its class rows is one of ours, or is new if None."""
+        other = Yolo(self.spec.model_copy(update=changes)).to(self.head.stride.device)
+        new_rows = [place for place, row in enumerate(rows) if row is not None]
+        old_rows = [row for row in rows if row is not None]
+        last_convolutions = {branch[-1] for branch in class_branches(other.head)}
         weights = self.state_dict()
-        for prefix, module in grown.named_modules():
+        for prefix, module in other.named_modules():
             if module in last_convolutions:
                 for name, fresh in module.state_dict(prefix=f"{prefix}.").items():
                     fresh[new_rows] = weights[name][old_rows]
                     weights[name] = fresh
-        grown.load_state_dict(weights)
-        grown.history = self.history
-        return grown.train(self.training)
+        other.load_state_dict({name: weights[name] for name in other.state_dict()})
+        other.history = self.history
+        return other.train(self.training)
+
+    def _class_logits(self, branches: Any, levels: Features) -> Tensor:
+        logits = tasks.at_cells(branches, levels)
+        return logits[..., : len(self.classes)] if self.spec.dropped else logits
 
     def _levels(self, features: Features) -> Features:
         return {stride: features[stride] for stride in self._strides}
@@ -261,14 +316,8 @@ class Yolo(Detector):
         return self.backbone_depth
 
 
-def _run(branches: Iterable[nn.Module], levels: Features) -> Tensor:
-    """[B, N, C] fp32: each level through its own branch."""
-    outputs = (branch(level) for branch, level in zip(branches, levels.values(), strict=True))
-    return torch.cat([output.permute(0, 2, 3, 1).flatten(1, 2) for output in outputs], 1).float()
-
-
 def _upright(boxes: Tensor) -> Tensor:
-    """Nothing keeps YOLO26's distances positive."""
+    """Give no box a negative side, since nothing keeps YOLO26's distances positive."""
     low, high = boxes.split(2, -1)
     return torch.cat([low, torch.maximum(low, high)], -1)
 

@@ -13,6 +13,7 @@ from torch import nn
 
 from tgrd.config.section import Section
 from tgrd.detectors.base import Detector, Features, Picture, Prediction, Spec, Teacher
+from tgrd.detectors.extras import Task
 from tgrd.detectors.families import build
 from tgrd.merging.models.cuts import Maps, layers_of
 from tgrd.merging.models.joined import unite
@@ -92,6 +93,10 @@ class Grafted(Teacher):
     @property
     def heads(self) -> list[Detector]:
         return [self.trunk, *(branch.detector for branch in self.branches)]
+
+    @property
+    def tasks(self) -> tuple[Task, ...]:
+        return tuple(task for head in self.heads for task in head.tasks)
 
     @property
     def tables(self) -> list[range]:

@@ -9,10 +9,11 @@ from pathlib import Path
 
 import torch
 from PIL import Image
-from torch import nn
+from torch import Tensor, nn
 from torchvision.ops import batched_nms
 
 from tgrd.detectors.base import Picture, Prediction, Spec, Teacher
+from tgrd.detectors.extras import Task
 from tgrd.detectors.families import build_teacher
 
 SAME_NAME_IOU = 0.7  # between boxes of two classes that were given one name
@@ -48,7 +49,7 @@ class Joined(Teacher):
 
     @staticmethod
     def of_named(named: Sequence[Named], classes: Sequence[str]) -> Joined:
-        """A network that gives no class is left out."""
+        """Join networks whose classes have been named. One that gives no class is left out."""
         position: dict[str | None, int] = {name: index for index, name in enumerate(classes)}
         named = [(part, names) for part, names in named if position.keys() & names]
         parts = [part for part, _ in named]
@@ -67,6 +68,16 @@ class Joined(Teacher):
     @property
     def parts(self) -> list[Teacher]:
         return list(self.networks)  # type: ignore[arg-type]
+
+    @property
+    def tasks(self) -> tuple[Task, ...]:
+        """A class that several networks give has the task of the first that gives more than boxes."""
+        tasks: list[Task] = ["detect"] * len(self.classes)
+        for part, table in zip(self.parts, self.tables, strict=True):
+            for index, task in zip(table, part.tasks, strict=True):
+                if index != DROPPED and tasks[index] == "detect":
+                    tasks[index] = task
+        return tuple(tasks)
 
     def set_image_size(self, image_size: tuple[int, int]) -> None:
         for part in self.parts:
@@ -106,7 +117,7 @@ class Joined(Teacher):
 
 
 def parts_of(model: Teacher) -> list[Named]:
-    """A joined model's networks, or any other model as its only one."""
+    """Return a joined model's networks, or any other model as its only one."""
     if not isinstance(model, Joined):
         return [(model, model.classes)]
     return [
@@ -116,13 +127,19 @@ def parts_of(model: Teacher) -> list[Named]:
 
 
 def asked_of(table: Sequence[int], max_detections: int) -> int:
-    """How many detections to ask of a part, so that those it loses take no other's place."""
+    """Return how many detections to ask of a part, so that those it loses take no other's place."""
     loses_none = DROPPED not in table and len(set(table)) == len(table)
     return max_detections if loses_none else max(max_detections, _BEFORE_DROPPING)
 
 
 def unite(found: Sequence[Prediction], tables: Sequence[Sequence[int]], max_detections: int) -> Prediction:
-    """The parts' detections in one image, renumbered and best first. It can be traced."""
+    """Return the parts' detections in one image, renumbered and best first."""
+    every, best = pooled(found, tables)
+    return every.take(best[:max_detections])
+
+
+def pooled(found: Sequence[Prediction], tables: Sequence[Sequence[int]]) -> tuple[Prediction, Tensor]:
+    """Return all the parts' detections, renumbered, and the rows that stay, best first. It can be traced."""
     boxes, scores = torch.cat([one.boxes for one in found]), torch.cat([one.scores for one in found])
     labels = torch.cat([torch.tensor(table)[one.labels] for one, table in zip(found, tables, strict=True)])
     uses = Counter(index for table in tables for index in table if index != DROPPED)
@@ -133,5 +150,7 @@ def unite(found: Sequence[Prediction], tables: Sequence[Sequence[int]], max_dete
     if max(uses.values()) > 1:
         left = batched_nms(boxes[rivals].float(), scores[rivals].float(), labels[rivals], SAME_NAME_IOU)
         kept = torch.cat([kept, rivals[left]])
-    best = kept[scores[kept].argsort(descending=True)][:max_detections]
-    return Prediction(boxes[best], scores[best], labels[best])
+    extras = None
+    if any(one.extras is not None for one in found):
+        extras = tuple(extra for one in found for extra in one.extras or [None] * len(one.scores))
+    return Prediction(boxes, scores, labels, extras), kept[scores[kept].argsort(descending=True)]

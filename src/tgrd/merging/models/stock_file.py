@@ -10,12 +10,16 @@ import torch
 
 from tgrd.common.errors import UserError
 from tgrd.common.files import atomic
-from tgrd.common.progress import note
 from tgrd.detectors.base import Teacher
 from tgrd.detectors.model_file import header_of
+from tgrd.detectors.yolo.blueprint import build_network, checked
+from tgrd.detectors.yolo.checkpoint import checksums
 from tgrd.detectors.yolo.detector import Yolo
-from tgrd.merging.models.joined import Joined, parts_of
+from tgrd.merging.models.joined import Joined
+from tgrd.merging.models.stock_limits import stock_task
 from tgrd.merging.models.stock_network import heads_of, stock_network
+
+_WIDEST = 100  # stock widens the class branch with the class count, up to this
 
 
 def fits_ultralytics(model: Teacher) -> bool:
@@ -23,28 +27,27 @@ def fits_ultralytics(model: Teacher) -> bool:
 
 
 def write_ultralytics(model: Teacher, path: Path) -> None:
-    """Weights stay fp32, so that the file predicts what the model does here."""
+    """Write the checkpoint. Weights stay fp32, so that the file predicts what the model does here."""
     if not fits_ultralytics(model):
         others = ", ".join(sorted({head.spec.family for head in heads_of(model)} - {"yolo"}))
         raise UserError(f"Ultralytics runs only YOLO models, and this is {others}. Use --format onnx.")
     if path.suffix != ".pt":
         raise UserError(f"Ultralytics would not load {path}. Give --out a name that ends in .pt.")
-    size = max(model.spec.image_size)
-    if any(max(part.spec.image_size) != size for part, _ in parts_of(model)):
-        note(f"note: Ultralytics runs all of {path} at one size, {size} px. ONNX keeps each network's own.")
+    task, size = stock_task(model), max(model.spec.image_size)
     model = copy.deepcopy(model).to("cpu", memory_format=torch.contiguous_format)  # type: ignore[call-overload]
     checkpoint: dict[str, Any] = {}
-    if isinstance(model, Joined):
-        # For further merges. The tensors are the network's own, and are stored once.
-        checkpoint["tgrd"] = {"header": json.dumps(header_of(model)), "weights": dict(model.state_dict())}
-        with torch.random.fork_rng(devices=[]):
-            network = stock_network(model)
-        network.yaml["yaml_file"] = "merged.yaml"
-    else:
-        network = model.network
-        network.yaml["yaml_file"] = f"{model.spec.architecture.backbone}.yaml"
+    with torch.random.fork_rng(devices=[]):
+        if isinstance(model, Yolo) and not model.spec.dropped:
+            network = _for_fine_tuning(model)
+            network.yaml["yaml_file"] = f"{model.spec.architecture.backbone}.yaml"
+        else:
+            # For further merges. The tensors are the network's own, and are stored once.
+            checkpoint["tgrd"] = {"header": json.dumps(header_of(model)), "weights": dict(model.state_dict())}
+            network = stock_network(Joined.of([model], model.classes))
+            network.yaml["yaml_file"] = "merged.yaml"
+            checkpoint["tgrd"]["checksums"] = checksums(network)
     network.names = dict(enumerate(model.classes))
-    network.args = {"task": "detect", "imgsz": size}
+    network.args = {"task": task, "imgsz": size}
     checkpoint |= {
         "model": network.eval().requires_grad_(False),
         "train_args": network.args,
@@ -54,3 +57,23 @@ def write_ultralytics(model: Teacher, path: Path) -> None:
     }
     with atomic(path) as scratch, scratch.open("wb") as file:
         torch.save(checkpoint, file)
+
+
+@torch.no_grad()
+def _for_fine_tuning(yolo: Yolo) -> Any:
+    """Return its network, with the class branch as wide as stock builds it for this many classes.
+
+    Ultralytics 8.3 fine-tunes only those weights whose shapes fit its own. Nothing reads the added channels.
+    """
+    blueprint = checked(yolo.spec.yolo, "model file")
+    width = yolo.head.cv3[0][-1].in_channels
+    if width >= min(len(yolo.classes), _WIDEST) or any("cv3." in name for name in blueprint.layers):
+        return yolo.network
+    torch.default_generator.manual_seed(0)
+    network = build_network(blueprint.model_copy(update={"class_width": None}), yolo.classes)
+    ours = yolo.network.state_dict()
+    for name, wide in network.state_dict().items():
+        if wide.dim() == 4:
+            wide[: len(ours[name])] = 0
+        wide[tuple(map(slice, ours[name].shape))] = ours[name]
+    return network

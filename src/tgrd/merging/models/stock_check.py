@@ -1,0 +1,162 @@
+"""Running a merged .pt through stock Ultralytics, and comparing what it finds with what it should find."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+
+from tgrd.data.detections import overlaps
+from tgrd.data.images import open_rgb
+from tgrd.detectors.base import Picture, Teacher
+from tgrd.detectors.extras import Keypoints, Mask, RotatedBox, Task
+from tgrd.detectors.yolo.detector import NMS_IOU
+from tgrd.detectors.yolo.folding import folded
+from tgrd.detectors.yolo.library import ultralytics
+from tgrd.merging.models.stock_limits import Limit, least_release, stock_limits, stock_task
+
+CONFIDENCE = 0.1
+_IMAGES, _LONGER_SIDE, _MOST = 4, 800, 300
+_SCORE, _PIXELS, _RADIANS, _MASK_SHARE, _IOU = 0.005, 1.0, 0.01, 0.05, 0.01  # what rounding may change
+
+
+@dataclass(frozen=True, eq=False)
+class Seen:
+    """One detection, from either program."""
+
+    name: str
+    score: float
+    box: np.ndarray
+    task: Task = "detect"
+    extra: Any = None  # [H, W] a mask, [K, 2 or 3] keypoints, or [5] a rotated box
+
+
+def check_stock(
+    file: Path,
+    merged: Teacher,
+    originals: Sequence[tuple[Teacher, Collection[str]]] = (),
+    images: Sequence[Path] = (),
+) -> dict[str, Any]:
+    """Return `stock` of merge.json for `file`, which is the stock form of `merged`.
+
+    Each original model is the reference for the classes beside it, and `merged` is for all the others. A few
+    of `images` are run, and any that are lacking are made up by the photos that come with Ultralytics.
+    """
+    paths = [*images[:: max(1, len(images) // _IMAGES)], *sorted(ultralytics("utils").ASSETS.glob("*.jpg"))]
+    pictures = [open_rgb(path) for path in paths[:_IMAGES]]
+    rest = set(merged.classes).difference(*(names for _, names in originals))
+    references = [(folded(model.eval()), names) for model, names in [*originals, (merged, rest)] if names]
+    stock = ultralytics("models.yolo.model").YOLO(str(file))
+    counts: dict[str, Counter[str]] = {name: Counter() for name in merged.classes}
+    for image in pictures:
+        image.thumbnail((_LONGER_SIDE, _LONGER_SIDE))  # masks are compared at this size
+        lists = [seen_by_stock(stock, image), *(seen_by(model, image) for model, _ in references)]
+        floor = max([CONFIDENCE, *(one[-1].score for one in lists if len(one) == _MOST)])
+        own = zip(lists[1:], references, strict=True)
+        expected = [one for found, (_, names) in own for one in found if one.name in names]
+        for kind, ones, others in (("expected", expected, lists[0]), ("found", lists[0], expected)):
+            for one in ones:
+                if one.score > floor + _SCORE:
+                    counts[one.name][kind] += 1
+                    counts[one.name][f"{kind} only"] += not _is_among(one, others, kind == "expected")
+    return _report(merged, counts, len(pictures))
+
+
+def seen_by(model: Teacher, image: Image.Image) -> list[Seen]:
+    (found,) = model.find([Picture(image)], CONFIDENCE, _MOST)
+    seen = []
+    for row, box in enumerate(found.boxes.numpy()):
+        common = model.classes[found.labels[row]], found.scores[row].item(), box
+        match found.extras and found.extras[row]:
+            case Mask() as mask:
+                seen.append(Seen(*common, "segment", mask.pixels(box, image.size)))
+            case Keypoints(points):
+                seen.append(Seen(*common, "pose", points))
+            case RotatedBox(values):
+                seen.append(Seen(*common, "obb", values))
+            case _:
+                seen.append(Seen(*common))
+    return seen
+
+
+def seen_by_stock(stock: Any, image: Image.Image, **options: Any) -> list[Seen]:
+    """`stock` is an `ultralytics.YOLO`, of a checkpoint or an export."""
+    usual = {"conf": CONFIDENCE, "max_det": _MOST, "retina_masks": True, "device": torch.device("cpu")}
+    (result,) = stock.predict(image, verbose=False, **usual | options)
+    if not len(result):
+        return []
+    boxes = result.obb if stock.task == "obb" else result.boxes
+    extras = [None] * len(boxes)
+    if stock.task == "obb":
+        extras = boxes.xywhr.numpy()
+    elif stock.task != "detect":
+        extras = (
+            result.masks.data.bool().numpy() if stock.task == "segment" else result.keypoints.data.numpy()
+        )
+    corners = boxes.xyxy.numpy().clip(0, image.size * 2)
+    return [
+        Seen(result.names[int(label)], score, box, stock.task, extra)
+        for label, score, box, extra in zip(
+            boxes.cls.tolist(), boxes.conf.tolist(), corners, extras, strict=True
+        )
+    ]
+
+
+def _is_among(one: Seen, others: Sequence[Seen], is_expected: bool) -> bool:
+    """Say whether the other program gave this detection too, or left it out for a reason that is no fault."""
+    others = [other for other in others if other.name == one.name]
+    if any(is_same(*((one, other) if is_expected else (other, one))) for other in others):
+        return True
+    if (one.box[2:] - one.box[:2]).min() < _PIXELS or (one.task == "segment" and one.extra.sum() < 4):
+        return True  # stock drops a detection whose mask is empty
+    better = np.array([other.box for other in others if other.score > one.score + _SCORE]).reshape(-1, 4)
+    return bool((np.abs(overlaps(one.box[None], better) - NMS_IOU) < _IOU).any())  # rounding decided its NMS
+
+
+def is_same(expected: Seen, found: Seen) -> bool:
+    """Say whether `found` is the expected detection to within rounding, with all that it should have."""
+    if expected.name != found.name or abs(expected.score - found.score) > _SCORE:
+        return False
+    if np.abs(expected.box - found.box).max() > _PIXELS or expected.task not in ("detect", found.task):
+        return False
+    if expected.task == "segment":
+        return (expected.extra ^ found.extra).sum() <= 4 + _MASK_SHARE * expected.extra.sum()
+    if expected.task == "pose":
+        points = found.extra[: len(expected.extra)]
+        limits = np.array([_PIXELS, _PIXELS, _SCORE])[: points.shape[1]]
+        is_whole = len(points) == len(expected.extra)
+        return is_whole and bool((np.abs(expected.extra[:, : len(limits)] - points) <= limits).all())
+    limits = np.array([_PIXELS] * 4 + [_RADIANS])
+    return expected.task == "detect" or bool((np.abs(expected.extra - found.extra) <= limits).all())
+
+
+def _report(merged: Teacher, counts: dict[str, Counter[str]], images: int) -> dict[str, Any]:
+    """A class differs if the images showed it to, or if it must although they hold none of its objects."""
+    changed = {name for name, count in counts.items() if count["expected only"] or count["found only"]}
+    limits = [limit for limit in stock_limits(merged) if limit.is_certain or changed & set(limit.classes)]
+    differs = changed.union(*(limit.classes for limit in limits if limit.is_certain))
+    if unexplained := changed.difference(*(limit.classes for limit in limits)):
+        limits.append(
+            Limit(tuple(name for name in counts if name in unexplained), "are not their model's own")
+        )
+    notes = []
+    for limit in limits:
+        total = sum((counts[name] for name in limit.classes), Counter())
+        measured = (
+            f"On {images} images at confidence {CONFIDENCE}, {total['expected']} should be found, "
+            f"{total['found']} are, and {total['expected'] - total['expected only']} are the same."
+        )
+        unseen = f"The {images} images that were run show none of them."
+        notes.append(f"{limit.sentence()} {measured if total else unseen}")
+    return {
+        "task": stock_task(merged),
+        "differs": [name for name in merged.classes if name in differs],
+        "notes": notes,
+        "ultralytics": least_release(merged),
+        "images": images,
+        "compared": sum(count["expected"] for count in counts.values()),
+    }

@@ -1,0 +1,71 @@
+"""What stock Ultralytics cannot give of a merged model, as far as its networks alone tell."""
+
+from dataclasses import dataclass
+
+from tgrd.detectors.base import Teacher
+from tgrd.detectors.extras import EXTRAS, Task
+from tgrd.detectors.yolo.detector import Yolo
+from tgrd.detectors.yolo.tasks import is_yolo26
+from tgrd.merging.models.grafted import trunk_of
+from tgrd.merging.models.joined import parts_of
+from tgrd.merging.models.stock_head import keeps_extras, leader
+from tgrd.merging.models.stock_network import heads_of
+
+_NAMED = 5  # classes in a sentence
+
+
+@dataclass(frozen=True)
+class Limit:
+    classes: tuple[str, ...]
+    effect: str  # completes "In Ultralytics, these classes …"
+    is_certain: bool = True  # false: their boxes differ only on some images
+
+    def sentence(self) -> str:
+        names = ", ".join(self.classes[:_NAMED])
+        more = f" and {len(self.classes) - _NAMED} more" if len(self.classes) > _NAMED else ""
+        return f"In Ultralytics, the detections of {names}{more} {self.effect}."
+
+
+def stock_task(model: Teacher) -> Task:
+    return leader(_yolos(model)).task
+
+
+def least_release(model: Teacher) -> str:
+    """Return the oldest Ultralytics that runs the stock form of a join or a graft."""
+    has_radians = any(yolo.task == "obb" and is_yolo26(yolo.head) for yolo in _yolos(model))
+    return "8.4" if has_radians and stock_task(model) == "obb" else "8.3"
+
+
+def stock_limits(model: Teacher) -> list[Limit]:
+    """Return each way in which the stock form of a model made of YOLOs differs from the model."""
+    first, size = leader(_yolos(model)), max(model.spec.image_size)
+    multiple = max(yolo.multiple for yolo in _yolos(model))
+    found: dict[tuple[str, bool], list[str]] = {}
+    for part, names in parts_of(model):
+        shared = []
+        if (own := max(part.spec.image_size)) != size:
+            shared.append((f"are made at {size} px, and not at their model's {own}", True))
+        elif getattr(trunk_of(part), "multiple", multiple) != multiple:
+            shared.append((f"are made on images padded to a multiple of {multiple}, for a P6 model", True))
+        for yolo in _yolos(part):
+            given, names = names[: len(yolo.classes)], names[len(yolo.classes) :]
+            for effect in [*shared, *_of_head(yolo, first)]:
+                found.setdefault(effect, []).extend(name for name in given if name is not None)
+    return [Limit(tuple(dict.fromkeys(names)), *effect) for effect, names in found.items() if names]
+
+
+def _of_head(yolo: Yolo, first: Yolo) -> list[tuple[str, bool]]:
+    effects = []
+    if not keeps_extras(yolo, first):
+        cause = f"has room only for {EXTRAS[first.task]}"
+        if yolo.task == first.task:
+            cause = "takes the shape of its keypoints from an earlier model"
+        worse = ", which leaves a turned object's box wrong" if yolo.task == "obb" else ""
+        effects.append((f"lose their {EXTRAS[yolo.task]}{worse}, since the file {cause}", True))
+    if first.task == "obb" != yolo.task:
+        effects.append(("pass through the NMS for oriented boxes, which keeps other boxes", False))
+    return effects
+
+
+def _yolos(model: Teacher) -> list[Yolo]:
+    return [head for head in heads_of(model) if isinstance(head, Yolo)]

@@ -1,0 +1,277 @@
+"""Masks, keypoints and rotated boxes, against what stock Ultralytics gives for each original model."""
+
+import functools
+import json
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+import yaml
+from pycocotools import mask as coco_masks
+from torch import nn
+
+from tests.importing.cases import enliven, photo
+from tgrd.api import load
+from tgrd.cli import main
+from tgrd.common.errors import UserError
+from tgrd.detectors import model_file
+from tgrd.detectors.yolo.letterbox import letterbox
+from tgrd.detectors.yolo.library import ultralytics
+from tgrd.exporting.to_onnx import write_onnx
+from tgrd.importing.any import load_any, load_teacher
+from tgrd.merging.models.cuts import layers_of
+from tgrd.merging.models.grafted import Branch, Grafted, Link
+from tgrd.merging.models.joined import Joined
+from tgrd.merging.models.stock_check import check_stock, is_same, seen_by, seen_by_stock
+from tgrd.merging.models.stock_file import write_ultralytics
+
+PHOTO = photo(96, 56)  # it is padded, and not scaled
+CLASSES = {"seg": "SegmentationModel", "pose": "PoseModel", "obb": "OBBModel"}
+TASKS = {"seg": "segment", "pose": "pose", "obb": "obb"}
+
+
+def stock(path):
+    return ultralytics("models.yolo.model").YOLO(str(path))
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    """Makes the checkpoint of a narrow, untrained stock model that finds many things."""
+    folder = tmp_path_factory.mktemp("originals")
+
+    @functools.cache
+    def make(name, size=96, width=0.125, keypoints=(5, 3), one_to_one=False):
+        version, _, kind = name.partition("-")
+        table = yaml.safe_load(
+            (ultralytics("utils").ROOT / f"cfg/models/{version}/yolo{name}.yaml").read_bytes()
+        )
+        table |= {"scales": {"n": [0.33, width, 1024]}, "scale": "n", "kpt_shape": list(keypoints)}
+        torch.manual_seed(len(name) + size)
+        network = getattr(ultralytics("nn.tasks"), CLASSES.get(kind, "DetectionModel"))(
+            table, nc=3, verbose=False
+        )
+        label = f"{name} {size} {width} {keypoints[0]} {keypoints[1]} {one_to_one}"
+        network.names = {index: f"{label} {index}" for index in range(3)}
+        for part, layer in network.named_modules():
+            if isinstance(layer, nn.BatchNorm2d):  # or a deep network blows rounding errors up
+                nn.init.constant_(layer.bias, 1 - ("proto" in part))
+            elif "cv2." in part and part.endswith(".2") and version == "v8" and isinstance(layer, nn.Conv2d):
+                layer.bias.data.view(4, -1)[:, 1] += 8  # small boxes, so that NMS leaves many
+        pixels = letterbox([PHOTO], (96, 96), 64).batch.pixels / 255
+        enliven(network, lambda: network(pixels))
+        if one_to_one:
+            network.end2end = True
+            network.fuse(verbose=False)
+        train_args = {"imgsz": size, "task": TASKS.get(kind, "detect")}
+        torch.save({"model": network, "train_args": train_args}, folder / f"{label}.pt")
+        return folder / f"{label}.pt"
+
+    return make
+
+
+@functools.cache
+def wanted(path):
+    return seen_by_stock(stock(path), PHOTO)
+
+
+def assert_gives(found, expected):
+    """All but what rounding decides, and nothing more of those classes."""
+    if len(found) == 300:  # the most that are asked for
+        expected = [one for one in expected if one.score > found[-1].score - 1e-5]
+    found = [one for one in found if one.name in {one.name for one in expected}]
+    found = [one for one in found if one.task != "segment" or one.extra.any()]  # as stock does
+    assert len(expected) >= 5
+    assert sum(any(is_same(one, other) for other in found) for one in expected) >= 0.95 * len(expected)
+    assert len(found) <= 1.05 * len(expected)
+
+
+def joined(*paths):
+    models = [load_teacher(path) for path in paths]
+    return Joined.of(models, [name for model in models for name in model.classes])
+
+
+def as_stock(model, folder):
+    write_ultralytics(model, folder / "merged.pt")
+    return stock(folder / "merged.pt")
+
+
+@pytest.mark.parametrize("kind", TASKS)
+def test_a_model_without_nms_gives_its_outputs(kind, original):
+    path = original(f"26-{kind}", one_to_one=True)
+    assert_gives(seen_by(load_teacher(path), PHOTO), wanted(path))
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("26", "v8-seg"),
+        ("v8-seg", "26-seg"),
+        ("v8", "26-pose", "v8-pose"),
+        ("v8-obb", "26-obb"),
+    ],
+)
+def test_a_join_keeps_every_output_in_its_file_and_in_stock(names, original, tmp_path):
+    paths = list(map(original, names))
+    model_file.save(joined(*paths), tmp_path / "merged.safetensors")
+    model = load_teacher(tmp_path / "merged.safetensors")
+    merged = as_stock(model, tmp_path)
+    assert (merged.task, model_file.header_of(model)["format"]) == (TASKS[names[-1].split("-")[1]], 3)
+    ours, theirs = seen_by(model, PHOTO), seen_by_stock(merged, PHOTO)
+    for path in paths:
+        assert_gives(ours, wanted(path))
+        assert_gives(theirs, wanted(path))
+    for one in theirs:
+        if one.name.startswith("26 "):  # its box is its mask
+            left, top, right, bottom = np.ceil(one.box).astype(int)
+            assert (
+                one.extra.sum() == one.extra[top:bottom, left:right].sum() == (right - left) * (bottom - top)
+            )
+        elif one.name.startswith("v8 "):
+            assert one.extra[:, 2].max() < 1e-6
+
+
+def test_a_graft_keeps_its_first_models_angles_and_its_branch_gets_none(original, tmp_path):
+    trunk, donor = load_teacher(original("v8-obb")), load_teacher(original("v8"))
+    cut = layers_of(donor).neck_cut
+    branch = Branch(donor, cut, [Link(into=one, tap=one) for one in layers_of(donor).read_across(cut)])
+    whole = Grafted.of(trunk, [branch])
+    model = Joined.of([whole], whole.classes)
+    assert model.tasks == ("obb",) * 3 + ("detect",) * 3
+    theirs = seen_by_stock(as_stock(model, tmp_path), PHOTO)
+    assert_gives(seen_by(model, PHOTO), wanted(original("v8-obb")))
+    assert_gives(theirs, wanted(original("v8-obb")))
+    assert max(abs(one.extra[4]) for one in theirs if one.name in donor.classes) < 1e-5
+
+
+def test_a_pose_model_with_fewer_keypoints_and_no_confidence_fills_the_first_places(original, tmp_path):
+    small = original("v8-pose", keypoints=(2, 2))
+    theirs = seen_by_stock(as_stock(joined(original("v8-pose"), small), tmp_path), PHOTO)
+    for one in wanted(small):
+        (same,) = (
+            other for other in theirs if other.name == one.name and abs(other.score - one.score) < 1e-5
+        )
+        np.testing.assert_allclose(same.extra[:2, :2], one.extra, atol=0.01)
+        np.testing.assert_allclose(same.extra[:, 2], [1, 1, 0, 0, 0], atol=1e-6)
+
+
+def test_leaving_a_class_out_gives_what_stock_gives_with_classes(original, tmp_path):
+    path = original("v8")
+    kept = list(load_teacher(path).classes[:0:-1])
+    expected = seen_by_stock(stock(path), PHOTO, classes=[1, 2])
+    assert len(seen_by(load_any(path, classes=kept), PHOTO)) > len(expected), "no runner-up would win here"
+    model_file.save(load_teacher(path, classes=kept), tmp_path / "kept.safetensors")
+    model = load(tmp_path / "kept.safetensors", "cpu").teacher
+    assert model_file.header_of(model)["format"] == 3
+    assert_gives(seen_by(model, PHOTO), expected)
+    for one in (load_teacher(path, classes=kept), Joined.of([load_teacher(path)], kept)):
+        assert_gives(seen_by_stock(as_stock(one, tmp_path), PHOTO), expected)
+
+
+def test_stock_declines_to_augment_a_join_and_can_reidentify_with_it(original, tmp_path):
+    merged = as_stock(joined(original("v8"), original("v8", width=0.1875)), tmp_path)
+    assert_gives(seen_by_stock(merged, PHOTO, augment=True), wanted(original("v8")))
+    maps = merged.model(torch.zeros(1, 3, 64, 64))[1]["feats"]
+    (features,) = merged.predictor.get_obj_feats(maps, [torch.tensor([0, 100])])
+    assert features.shape == (2, 16)
+
+
+def test_a_file_that_stock_saved_again_is_read_as_it_is_now(original, tmp_path):
+    merged = as_stock(joined(original("v8"), original("26")), tmp_path)
+    seen_by_stock(merged, PHOTO)
+    merged.model.fuse(verbose=False)
+    merged.model.names[4] = "renamed"
+    merged.save(tmp_path / "again.pt")
+    assert load_teacher(tmp_path / "again.pt").classes == tuple(merged.model.names.values())
+    with torch.inference_mode():
+        merged.model.model[-1].cv3[0][-1].bias[0] += 1
+    merged.save(tmp_path / "again.pt")
+    with pytest.raises(UserError, match="was changed after the merge"):
+        load_teacher(tmp_path / "again.pt")
+
+
+def test_a_single_network_is_widened_to_what_its_table_builds(original, tmp_path):
+    """Ultralytics 8.3 fine-tunes only the weights that fit."""
+    model = load_teacher(original("v8"))
+    model = model.with_classes([*model.classes, *map(str, range(40))])
+    merged = as_stock(model, tmp_path)
+    built = ultralytics("nn.tasks").DetectionModel(merged.model.yaml, verbose=False)
+    built.load_state_dict(merged.model.state_dict())
+    assert built.model[-1].cv3[0][-1].in_channels == 43 > model.head.cv3[0][-1].in_channels
+    assert_gives(seen_by_stock(merged, PHOTO), seen_by(model, PHOTO))
+
+
+def test_the_check_names_what_differs_and_nothing_else(original, tmp_path):
+    PHOTO.save(tmp_path / "photo.png")
+
+    def check(model, originals=()):
+        write_ultralytics(model, tmp_path / "merged.pt")
+        return check_stock(tmp_path / "merged.pt", model, originals, [tmp_path / "photo.png"] * 4)
+
+    model = joined(original("v8-seg"), original("v8"), original("v8", size=64), original("v8-pose"))
+    report = check(model)
+    assert (report["task"], report["differs"]) == ("segment", list(model.classes[6:]))
+    assert "at 96 px, and not at their model's 64" in report["notes"][0]
+    assert "lose their keypoints" in report["notes"][1] and "and 0 are the same" in report["notes"][1]
+
+    model, other = joined(original("v8")), load_teacher(original("v8"))
+    assert check(model, [(other, other.classes)])["differs"] == []
+    other.head.cv3[0][-1].bias.data[1] += 0.1
+    assert other.classes[1] in check(model, [(other, other.classes)])["differs"]
+
+
+def test_predict_the_api_and_onnx_give_all_three_outputs_of_one_join(original, tmp_path):
+    paths = [original("26-seg"), original("v8-pose"), original("v8-obb"), original("v8")]
+    model = joined(*paths)
+    model_file.save(model, tmp_path / "merged.safetensors")
+    PHOTO.save(tmp_path / "photo.png")
+    found = load(tmp_path / "merged.safetensors", "cpu").predict(PHOTO, 0.05)
+    kinds = {(one.mask is not None, one.keypoints is not None, one.rotated_box is not None) for one in found}
+    assert sorted(map(sum, kinds)) == [0, 1, 1, 1]
+
+    command = ["predict", tmp_path / "merged.safetensors", tmp_path / "photo.png", "--out", tmp_path / "out"]
+    assert not main(list(map(str, command))) and not main(list(map(str, command)))  # it knows its own results
+    results = json.loads((tmp_path / "out/results.json").read_text())
+
+    write_onnx(model, tmp_path / "merged.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "merged.onnx")
+    rows = list(zip(*session.run(None, {"image": np.asarray(PHOTO)}), strict=True))
+    for one, result in zip(found[:90], results, strict=False):
+        _, _, label, mask, keypoints, rotated = min(rows, key=lambda row: np.abs(row[0] - one.box).max())
+        assert model.classes[label] == one.name == result["category_name"]
+        assert ("segmentation" in result) == (one.mask is not None)
+        if one.mask is not None:
+            assert (coco_masks.decode(result["segmentation"]) == one.mask).all() and (
+                mask ^ one.mask
+            ).sum() <= 2
+        np.testing.assert_allclose(keypoints, one.keypoints or np.zeros((5, 3)), atol=0.01)
+        np.testing.assert_allclose(result.get("keypoints", []), np.ravel(one.keypoints or []), atol=0.01)
+        np.testing.assert_allclose(result.get("rotated_box", []), one.rotated_box or [], atol=0.01)
+        np.testing.assert_allclose(
+            rotated[4] if one.rotated_box is None else rotated, one.rotated_box or 0, atol=0.01
+        )
+
+
+def test_onnx_gives_masks_at_another_size_and_can_find_nothing(original, tmp_path):
+    model = joined(original("v8-obb", size=192), original("v8-seg"))
+    for branch in model.parts[0].head.cv3:
+        branch[-1].bias.data -= 100
+    write_onnx(model, tmp_path / "merged.onnx")
+    large = PHOTO.resize((192, 112), 0)
+    masks = onnxruntime.InferenceSession(tmp_path / "merged.onnx").run(
+        ["masks"], {"image": np.asarray(large)}
+    )[0]
+    expected = seen_by(model, large)[:5]
+    assert len(expected) == 5 and all(
+        (mask ^ one.extra).sum() <= 4 for mask, one in zip(masks, expected, strict=False)
+    )
+    for branch in model.parts[1].head.cv3:
+        branch[-1].bias.data -= 100
+    write_onnx(model, tmp_path / "merged.onnx")
+    nothing = onnxruntime.InferenceSession(tmp_path / "merged.onnx").run(None, {"image": np.asarray(large)})
+    assert [one.shape for one in nothing] == [(0, 4), (0,), (0,), (0, 112, 192), (0, 5)]
+
+
+def test_a_model_to_be_trained_gives_only_boxes_and_says_so(original, capsys):
+    assert load_any(original("26-seg")).tasks == ("detect",) * 3
+    assert "also predicts masks" in capsys.readouterr().err
