@@ -9,9 +9,9 @@ from statistics import mean
 
 from study import EXPERTS, Study, options, spread
 
-from tgrd.common.text import load_yaml
-from tgrd.projects.merge import MERGE_PARAMS
-from tgrd.projects.render import load_preset
+from tgrd.config import paths
+from tgrd.data.society import Society
+from tgrd.merging.project.params import preset
 
 LABELS = {
     "joined": ("Shards simply joined", {"label": {"method": "none"}}),
@@ -26,19 +26,24 @@ def main():
     parser = options(__doc__)
     parser.add_argument("--only", nargs="+", choices=LABELS, default=list(LABELS))
     args = parser.parse_args()
-    merge = load_yaml(MERGE_PARAMS) | {"method": "distil", "epochs": 3}
-    train = {key: load_preset("merge")["train"][key] for key in ("ema", "weight_decay")}
+    merge = {"method": "distil", "epochs": 3}
+    train = {key: preset()["train"][key] for key in ("ema", "weight_decay")}
     study = Study(args.folder, args.data, {})
     for expert in EXPERTS:
         print(f"{expert}: {study.ap('society', f'experts/{expert}'):.1f} AP on its own classes", flush=True)
 
+    imported = {
+        name: {"family": "import", "weights": paths.model(f"experts/{name}").as_posix(), "classes": classes}
+        for name, classes in Society.load(study.folder / "society" / paths.SOCIETY).experts.items()
+    }
     results = {key: [] for key in dict.fromkeys([*args.only, "true"])}
     for seed in args.seeds:
         for key, values in results.items():
             changes = LABELS[key][1]
-            labels = study.run(f"labels-{key}", [changes], ["partition", "label"])
-            settings = [changes, {"merge": merge, "train": train, "seed": seed}]
-            run = study.run(f"merge-{key}-{seed}", settings, ["merge_plan", "merge"], start=labels)
+            shards = study.run(f"shards-{key}", [changes], ["partition"])
+            settings = [changes, {"experts": imported, "merge": merge, "train": train, "seed": seed}]
+            labels = study.run(f"labels-{key}", settings, ["merge_step label"], start=shards)
+            run = study.run(f"merge-{key}-{seed}", settings, ["merge_step plan", "merge train"], start=labels)
             values.append(study.ap(run, "carriers/step4/merged"))
     print("\n| Labels | AP | Share of complete |\n|---|---|---|")
     for key, values in results.items():

@@ -66,10 +66,8 @@ def main():
     )
     for teacher in args.teachers:
         project = args.folder / teacher.stem
-        if project.exists():  # it was interrupted, or is done
-            subprocess.run(["dvc", "repro", "check"], cwd=project, check=True, stdout=sys.stderr)
-        else:
-            merge([args.model, teacher], [args.data, args.photos], out=project, **options)
+        merge([args.model, teacher], [args.data, args.photos], out=project, **options)
+        subprocess.run(["dvc", "repro", "expert"], cwd=project, check=True, stdout=sys.stderr)
         print(*rows(project, teacher, next(iter(coco.values())), own["val"]), sep="\n", flush=True)
 
 

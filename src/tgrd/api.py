@@ -27,8 +27,8 @@ from tgrd.detectors.base import Picture, Teacher
 from tgrd.detectors.extras import Extra, Keypoints, Mask, RotatedBox
 from tgrd.detectors.yolo.folding import folded
 from tgrd.importing.any import load_teacher
-from tgrd.projects.merge import Request
-from tgrd.projects.merge_run import MergeResult, run_merge
+from tgrd.merging.request import Request
+from tgrd.merging.run import MergeResult, run_merge
 from tgrd.runtime.device import pick_device
 
 __all__ = ["Detection", "MergeResult", "Model", "UserError", "load", "merge"]
@@ -125,14 +125,21 @@ def merge(
     exclusive: Sequence[Sequence[str]] | Literal["all"] = (),
     epochs: float | None = None,
     image_size: int | None = None,
-    batch_size: int = 16,
+    batch_size: int = Request.batch_size,
     skip_bad: bool = False,
     no_run: bool = False,
+    device: str = "auto",
 ) -> MergeResult:
     """`tgrd merge`, with its options by the same names. Progress goes to standard error.
 
-    `alias` maps old names to new ones, and `names` a model to its classes or to a file of them.
+    `alias` maps old names to new ones, and `names` a model to its classes or to a file of them. While it
+    runs, the process's working folder is `out`.
     """
+    if device not in ("auto", "cpu", "cuda", "mps"):
+        raise UserError(
+            f"--device is auto, cpu, cuda or mps, not {device!r}. Choose GPUs with CUDA_VISIBLE_DEVICES."
+        )
+    pick_device(device, is_long=True)
     for option, value in (("epochs", epochs), ("image-size", image_size), ("batch-size", batch_size)):
         if value is not None and not 0 < value < math.inf:
             raise UserError(f"--{option} must be more than 0.")
@@ -152,7 +159,7 @@ def merge(
         project=Path(out),
         method=method,
         student=network,
-        aliases=dict(alias or {}),
+        alias=dict(alias or {}),
         names=named,
         classes=classes,
         exclusive=exclusive,
@@ -160,6 +167,7 @@ def merge(
         image_size=image_size,
         batch_size=batch_size,
         skip_bad=skip_bad,
+        device=device,
     )
     return run_merge(request, no_run)
 

@@ -13,9 +13,9 @@ from tgrd.config.params import load_params
 from tgrd.data.loading import batch_of
 from tgrd.detectors.families import build
 from tgrd.detectors.model_file import save
-from tgrd.projects.merge import Request, merge_project
+from tgrd.merging.project.folder import create
+from tgrd.merging.request import Request
 from tgrd.projects.render import change, load_commented, render
-from tgrd.projects.scaffold import write_project
 
 SIZE = (96, 96)
 IMAGES = [photo(96, 72), photo(58, 96, seed=1)]
@@ -62,9 +62,7 @@ def photos(folder, count=10):
 
 def merge_project_of(project, models, data=(), changes=None, **options):
     """Written and not run, with two short steps of training."""
-    defaults = {"method": "auto", "student": None, "aliases": {}, "names": {}, "classes": None}
-    defaults |= {"exclusive": (), "epochs": None, "image_size": None, "batch_size": 4, "skip_bad": False}
-    write_project(project, *merge_project(Request(models, data, project, **defaults | options)))
+    create(Request(models, data, project, **{"batch_size": 4} | options))
     brief = {recipe: {"steps": [2, 2]} for recipe in ("graft", "distil", "retrain", "learn")}
     edit(project, {"merge": brief, "train": {"precision": "fp32", "warmup_steps": 0}}, changes or {})
     return project

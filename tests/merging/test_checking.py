@@ -1,17 +1,17 @@
 import pytest
 
 from tests.made_up import dataset_of, detections_of
-from tgrd.merging.checking import check_classes
-from tgrd.merging.planning import Plan
-from tgrd.reporting.merge_page import merge_page
-from tgrd.reporting.merge_summary import closing_text, lost
+from tgrd.merging.checking.classes import check_classes
+from tgrd.merging.checking.page import merge_page
+from tgrd.merging.checking.summary import closing_text, lost
+from tgrd.merging.planning.plan import Plan
 
 LEFT, RIGHT = [0, 0, 20, 20], [50, 0, 70, 20]
 
 
 def test_each_class_gets_the_best_measure_that_the_images_allow():
     classes = ["cat", "dog", "fox", "owl"]
-    plan = Plan(experts=dict.fromkeys(classes, "a"), boxes=dict.fromkeys(classes, 7), unchanged=["owl"])
+    plan = Plan(sources=dict.fromkeys(classes, "a"), boxes=dict.fromkeys(classes, 7), unchanged=["owl"])
     images = dataset_of(classes, [[("cat", LEFT)], [("cat", LEFT)]], labelled=[["cat"]] * 2)
     cats = [(0, "cat", 0.9, LEFT), (1, "cat", 0.9, LEFT)]
     before = [cats[0], (0, "dog", 0.8, RIGHT), (0, "fox", 0.2, LEFT), cats[1], (1, "dog", 0.2, RIGHT)]
@@ -30,7 +30,7 @@ def test_each_class_gets_the_best_measure_that_the_images_allow():
 
 
 def test_an_expert_that_repeats_its_boxes_agrees_with_itself():
-    plan = Plan(experts={"cat": "a"}, boxes={"cat": 7})
+    plan = Plan(sources={"cat": "a"}, boxes={"cat": 7})
     images = dataset_of(["cat"], [[]], labelled=[[]])
     once = [(0, "cat", 0.9, LEFT), (0, "cat", 0.7, RIGHT)]
     twice = detections_of(["cat"], [once[0], (0, "cat", 0.8, [2, 0, 22, 20]), once[1]])
@@ -70,7 +70,7 @@ def test_the_closing_table_fits_a_screen_with_the_worst_loss_first():
     assert len(lines) <= 24 and max(map(len, lines)) <= 100
     text = " ".join(" ".join(lines).split())
     assert "NOT CHECKED, and may be lost: hidden." in text
-    assert "LOST much of what the expert knew: worst, strayed, small. Add images" in text
+    assert "LOST much of what the model knew: worst, strayed, small. Add images" in text
 
 
 def test_class_names_stay_text():

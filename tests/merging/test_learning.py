@@ -20,7 +20,7 @@ from tgrd.detectors.inference import detect
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.evaluation.scoring import score
 from tgrd.importing.any import load_teacher
-from tgrd.merging.soft_targets import SoftTargets
+from tgrd.merging.training.soft_targets import SoftTargets
 from tgrd.readers.source import read_source
 from tgrd.runtime.processes import single_world
 from tgrd.training.fitting import run_training

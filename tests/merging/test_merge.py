@@ -21,9 +21,9 @@ from tgrd.data.dataset import Dataset
 from tgrd.detectors.model_file import load
 from tgrd.detectors.yolo.blueprint import class_branches
 from tgrd.importing.any import load_teacher
-from tgrd.merging import join
-from tgrd.merging.methods import METHODS
-from tgrd.merging.planning import Plan
+from tgrd.merging.methods import join
+from tgrd.merging.planning.choice import METHODS
+from tgrd.merging.planning.plan import Plan
 from tgrd.training.optimizer import Optimizer
 
 pytestmark = pytest.mark.xdist_group("merges")
@@ -52,7 +52,7 @@ def models(files, *names):
 
 
 def plan_of(project):
-    return Plan.load(project / "reports/merge_plan.json")
+    return Plan(**read(project, "reports/merge_plan.json"))
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +73,7 @@ def test_a_class_that_the_images_lack_survives_the_default_merge(graft, files):
         merged = load_teacher(graft / name)
         assert rows_of(merged, IMAGES[0], ["unseen"]) != []
         assert_same_detections(rows_of(first, IMAGES[0]), rows_of(merged, IMAGES[0], first.classes))
-    labels = Dataset.load(graft / "data/labels/train.npz")
+    labels = Dataset.load(graft / "data/labels/merge.npz")
     assert not labels.labelled[:, labels.classes.index("unseen")].any()
 
 
@@ -95,12 +95,12 @@ def test_a_graft_resumes_after_a_kill(graft, tmp_path, monkeypatch, capsys):
     assert (project / FINAL).read_bytes() == (graft / FINAL).read_bytes()
 
 
-def test_a_graft_trains_under_ddp_to_the_same_weights(graft, tmp_path):
+def test_a_graft_trains_under_ddp_to_the_same_weights(graft, files, tmp_path):
     project = shutil.copytree(graft, tmp_path / "project", ignore=shutil.ignore_patterns(".resume", "step2"))
     edit(project, {"runtime": {"processes": 2}})
-    shell(project, "python src/stage.py merge")
+    shell(project, "python src/stage.py merge train")
     alone, together = (load_file(one / FINAL) for one in (graft, project))
-    donor = load_file(graft / "models/experts/second.safetensors")
+    donor = load_file(files / "second.safetensors")
     name = "network.model.22.cv3.0.2.weight"
     moved = (alone[f"networks.0.grafts.0.detector.{name}"] - donor[name]).abs().max().item()
     assert moved > 1e-4
@@ -133,7 +133,7 @@ def test_distil_warns_before_training_of_what_it_will_lose(files, tmp_path, caps
     given = models(files, "first", "second")
     project = merge_project_of(tmp_path / "project", given, [files / "photos"], SHOWN, method="distil")
     run_until(project, "merge_plan")
-    assert "will lose much of 1 classes that the images hardly show: unseen" in capsys.readouterr().err
+    assert "will lose much of 1 classes that the images hardly show: unseen" in capsys.readouterr().out
     assert plan_of(project).steps == 2 and not (project / FINAL).exists()
 
 
@@ -172,7 +172,7 @@ def test_a_predictions_file_gives_the_labels_of_the_model_that_wrote_it(files, r
         project = merge_project_of(
             tmp_path / name, [teacher], [files / "photos"], SHOWN, student=files / "first.safetensors"
         )
-        labels.append(Dataset.load(run_until(project, "label") / "data/labels/train.npz"))
+        labels.append(Dataset.load(run_until(project, "label") / "data/labels/merge.npz"))
     model, file = labels
     assert (
         len(model.boxes) > 50 and (model.labels == file.labels).all() and (model.ignore == file.ignore).all()
@@ -208,7 +208,7 @@ def test_the_plan_warns_of_a_teachers_classes_with_few_boxes(files, tmp_path, ca
     project = merge_project_of(tmp_path / "project", given, [files / "photos"], least, method=method)
     run_until(project, "merge_plan")
     warning = "1 classes are taught through boxes alone, and the images hold under 20 of each: rare (8)."
-    assert warning in capsys.readouterr().err
+    assert warning in capsys.readouterr().out
 
 
 def test_a_teacher_needs_a_student_and_images_of_its_classes(files, results, tmp_path):

@@ -11,10 +11,10 @@ from tests.made_up import dataset_of, noise_batch, tiny_detector
 from tgrd.config.training import Train
 from tgrd.data.batch import NO_BOX
 from tgrd.detectors.yolo.loss import Grid
-from tgrd.merging.blending import blend
-from tgrd.merging.mixing import MixedBatches, image_weights
-from tgrd.merging.rates import faster_rows, rows_of
-from tgrd.merging.soft_targets import SoftTargets
+from tgrd.merging.methods.distil.blending import blend
+from tgrd.merging.training.mixing import MixedBatches, image_weights
+from tgrd.merging.training.rates import faster_rows, rows_of
+from tgrd.merging.training.soft_targets import SoftTargets
 from tgrd.readers.source import read_source
 
 BOX = [0, 0, 9, 9]

@@ -148,7 +148,7 @@ def test_the_first_releases_merge_guide_works_line_by_line(finished, tmp_path, m
     assert "Time expected" in shown.err and Path("my project/data/labels/preview.jpg").exists()
     final = "my project/models/carriers/step2/merged.safetensors"
     assert tgrd("export", final, "--format", "ultralytics", "--out", "merged.pt") == 0
-    assert "Running stage" not in shell("my project", "dvc repro evaluate@experts evaluate@carriers")
+    assert "Running stage" not in shell("my project", "dvc repro check")
     yaml = draw_dataset(tmp_path / "all", count=4)
     names = [*everything[:4], "50% & <b>"]
     yaml.write_text(f"train: images\nval: images\nnames: {names}\n")

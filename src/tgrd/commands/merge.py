@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "models", type=Path, nargs="+", metavar="MODEL", help="a file, a Hugging Face folder or hf:OWNER/NAME"
     )
     add("--data", type=Path, nargs="+", default=[], metavar="PATH", help="datasets, or folders of images")
-    add("--out", type=Path, required=True, metavar="DIR", help="a new folder for the DVC project")
+    add("--out", type=Path, required=True, metavar="DIR", help="a new folder, or one to go on with")
     add(
         "--method", default="auto", metavar="NAME", help="join, graft or distil; default: auto, by the images"
     )
@@ -44,7 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--epochs", type=float, help="passes over all the data; default: about 20, more for small data")
     add("--image-size", type=int, metavar="PIXELS", help="for every model; default: each one's own")
-    add("--batch-size", type=int, default=16, metavar="N", help="default: 16")
+    add("--batch-size", type=int, default=argparse.SUPPRESS, metavar="N", help="default: 16")
+    add("--device", default="auto", help="cpu, cuda or mps; default: auto")
     add_skip_bad(parser)
     add("--no-run", action="store_true", help="write the project and print the plan, but train nothing")
 
@@ -57,6 +58,6 @@ def run(args: argparse.Namespace) -> None:
     options["exclusive"] = "all" if [] in args.exclusive else args.exclusive
     result = merge(**options)
     if args.no_run:
-        print(f"{result.plan}\n\nWrote the project. Run it with:\n  {result.command}")
+        print(f"{result.plan}\n\nWrote the project. Run it without --no-run, or with:\n  {result.command}")
     else:
         print(f"{result.summary}\n\nReport: {result.project / 'merge.html'}\nMerged model: {result.model}")

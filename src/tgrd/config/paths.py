@@ -19,6 +19,11 @@ CURVES = REPORTS / "curves"
 EVALUATION = REPORTS / "evaluation"
 SUMMARY = REPORTS / "metrics/summary.json"
 
+PIPELINE = Path("dvc.yaml")
+MERGE_REQUEST = REPORTS / "merge_request.json"
+MERGE_LABELS = LABELS / "merge.npz"
+MERGE_SECONDS = REPORTS / "merge_seconds.json"
+MERGE_LOG = Path("merge.log")
 MERGE_PLAN = REPORTS / "merge_plan.json"
 MERGE_PLAN_TEXT = REPORTS / "merge_plan.txt"
 MERGED = Path("merged.safetensors")

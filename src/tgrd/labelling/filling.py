@@ -1,4 +1,4 @@
-"""Filling the gaps in partly labelled data with the experts' predictions. The paper assumes no gaps."""
+"""Filling the gaps in partly labelled data with models' predictions. The paper assumes no gaps."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -13,15 +13,15 @@ from tgrd.labelling.contest import (
     SURE,
     UNSURE,
     contest,
-    faintest,
+    fit_background_odds,
     groups,
+    least_chance,
     measure_confusion,
-    odds_of_nothing,
 )
 
 
 def pool(found: Sequence[Detections], classes: Sequence[str]) -> Detections:
-    """Several experts' detections over one class list, in image order and best first."""
+    """Put several models' detections into one class list, in image order and best first."""
     position = {name: index for index, name in enumerate(classes)}
     labels = np.concatenate([np.array([position[name] for name in one.classes])[one.labels] for one in found])
     images, boxes, scores = (
@@ -33,7 +33,7 @@ def pool(found: Sequence[Detections], classes: Sequence[str]) -> Detections:
 
 
 def fuse(views: Sequence[Detections]) -> Detections:
-    """One expert's detections at several scales, as one per object and class, with the mean box and score.
+    """Average one model's detections at several scales into one for each object and class.
 
     Each view gives its best box. One that misses the object counts as 0, since chance mistakes seldom repeat.
     """
@@ -58,7 +58,7 @@ def fuse(views: Sequence[Detections]) -> Detections:
 def fill_plainly(
     data: Dataset, found: Detections, threshold: float, exclusive: np.ndarray | None = None
 ) -> Dataset:
-    """The usual pseudo-labels: every box over one threshold, once per class."""
+    """Add the usual pseudo-labels: every box over one threshold, once per class."""
     free, covered = _candidates(data, found, threshold, _or_none(exclusive, data))
     kept, doubtful = _once_per_class(found, free), _once_per_class(found, covered)
     return _add(_add(data, kept, ignore=False), doubtful, ignore=True)
@@ -69,22 +69,22 @@ def fill(
 ) -> Dataset:
     """`found.scores` are chances. Boxes on one object compete for its class and vote on its box.
 
-    The labels of the images `held_out` show how often an object is none of the classes claimed for it.
+    The labels of the images `held_out` show how often an object is none of the classes predicted for it.
     A box that loses, to another or to a true label, is ignored unless `exclusive` [C, C] holds the pair.
     """
     confusion, exclusive = measure_confusion(data, found), _or_none(exclusive, data)
-    nothing = odds_of_nothing(data, found, confusion, np.fromiter(held_out, np.int64))
-    free, covered = _candidates(data, found, faintest(nothing), exclusive)
-    claims = contest(found, free, confusion)
-    chances = claims.with_chances(nothing)
-    may_share = (claims.found.scores >= UNSURE) & ~exclusive[chances.labels, claims.winners]
+    background = fit_background_odds(data, found, confusion, np.fromiter(held_out, np.int64))
+    free, covered = _candidates(data, found, least_chance(background), exclusive)
+    candidates = contest(found, free, confusion)
+    chances = candidates.with_chances(background)
+    may_share = (candidates.found.scores >= UNSURE) & ~exclusive[chances.labels, candidates.winners]
     kept = chances.take((chances.scores >= UNSURE) | may_share)
     doubtful = _once_per_class(found, [rows[found.scores[rows] >= UNSURE] for rows in covered])
     return _add(_add(data, kept, ignore=kept.scores < SURE), doubtful, ignore=True)
 
 
 def count_boxes(data: Dataset) -> np.ndarray:
-    """[C] each class's true and sure model-labelled boxes."""
+    """Count [C] each class's true and confident model-labelled boxes."""
     return np.bincount(data.labels[~data.ignore], minlength=len(data.classes))
 
 
@@ -105,8 +105,8 @@ def _or_none(exclusive: np.ndarray | None, data: Dataset) -> np.ndarray:
 def _candidates(
     data: Dataset, found: Detections, least: float, exclusive: np.ndarray
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Each image's detections of classes that it is not labelled for: those on no true box, and those on
-    true boxes that their class may share."""
+    """Return each image's detections of classes that it is not labelled for: those on no true box, and those
+    on true boxes that their class may share."""
     free, covered = [], []
     for image in range(len(data)):
         rows, span = rows_of(found, image), data.span(image)

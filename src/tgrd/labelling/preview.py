@@ -16,7 +16,7 @@ _COLUMNS, _ROWS, _CELL = 4, 4, 400
 def write_preview(data: Dataset, path: Path) -> None:
     """A true box shows its class. A model-labelled one adds its chance, and `?` if it is ignored."""
     filled = np.unique(data.owners()[data.scores != TRUE_LABEL])
-    shown = np.random.default_rng(0).permutation(filled)[: _COLUMNS * _ROWS]
+    shown = np.random.default_rng(0).permutation(filled if len(filled) else len(data))[: _COLUMNS * _ROWS]
     sheet = Image.new("RGB", (_COLUMNS * _CELL, _ROWS * _CELL), "white")
     for cell, index in enumerate(shown):
         rows, scale = data.span(index), (_CELL - 4) / data.sizes[index].max()

@@ -15,10 +15,10 @@ from tgrd.data.dataset import TRUE_LABEL, Dataset
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.labelling.exclusion import exclusive_pairs
 from tgrd.labelling.filling import count_boxes
-from tgrd.merging.cost import is_open
 from tgrd.merging.models.joined import Named, parts_of
-from tgrd.merging.settings import NEW_CLASSES, Merge, Recipe
-from tgrd.merging.trainer import Trainer
+from tgrd.merging.planning.cost import has_layers
+from tgrd.merging.settings import Merge, Recipe
+from tgrd.merging.training.trainer import Trainer
 
 _PLENTY = 10  # model-labelled boxes that are worth one true box
 
@@ -28,8 +28,12 @@ class Images:
     """The training images, in the merged model's classes."""
 
     given: Dataset  # with the true labels alone
-    filled: Dataset  # with the experts' boxes in the gaps
     label: Label
+    model_labelled: Dataset | None = None  # with the models' boxes in the gaps; None: no model has looked
+
+    @property
+    def filled(self) -> Dataset:
+        return self.given if self.model_labelled is None else self.model_labelled
 
     @cached_property
     def exclusive(self) -> np.ndarray:
@@ -40,38 +44,47 @@ class Images:
         return self.exclusive[np.ix_(columns, columns)]
 
     @cached_property
+    def rare(self) -> set[str]:
+        """The classes with too few boxes to train on. Until the models have looked, any gap may hold many."""
+        is_counted = self.given.labelled.all(axis=0) | (self.model_labelled is not None)
+        return self._named(is_counted & (count_boxes(self.filled) < self.label.least_boxes))
+
+    @cached_property
     def plentiful(self) -> set[str]:
         """The classes that a network can learn from these boxes alone."""
         least = self.label.least_boxes
-        enough = (count_boxes(self.given) >= least) | (count_boxes(self.filled) >= _PLENTY * least)
-        return {name for name, has in zip(self.given.classes, enough, strict=True) if has}
+        return self._named((count_boxes(self.given) >= least) | (count_boxes(self.filled) >= _PLENTY * least))
 
-    def leaving_to_teachers(self, classes: Sequence[str]) -> Dataset:
-        """`filled`, with the gaps of these classes open again, for teachers whose soft outputs fill them."""
+    def with_gaps_in(self, classes: Sequence[str]) -> Dataset:
+        """Return `filled` without the model-labelled boxes of these classes, which soft targets replace."""
         filled, soft = self.filled, np.isin(self.filled.classes, classes)
         kept = filled.keep_boxes((filled.scores == TRUE_LABEL) | ~soft[filled.labels])
         return replace(kept, labelled=np.where(soft, self.given.labelled, filled.labelled))
 
+    def _named(self, mask: np.ndarray) -> set[str]:
+        return {self.given.classes[index] for index in np.flatnonzero(mask)}
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    models: Mapping[str, Teacher]  # the experts, in their order
-    base: Detector  # where `distil` and `learn` start: the student, or the first network that can be trained
+    models: Mapping[str, Teacher]  # by name, in the user's order
+    base: Detector  # where trainings start: the student, or else the first network that can be trained
     settings: Merge
+    aliases: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # those applied to each model
+    new_classes: Sequence[str] = ()  # labelled classes that no model knows
     images: Images | None = None
-    aliases: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # each expert's
 
     @cached_property
-    def owners(self) -> dict[str, str]:
-        """Each of the merged model's classes, in its order, and the first expert that knows it."""
-        owners: dict[str, str] = {}
-        for expert, model in self.models.items():
-            owners |= {name: expert for name in model.classes if name not in owners}
-        return owners
+    def sources(self) -> dict[str, str | None]:
+        """The merged model's classes in order, each with the first model that knows it, if one does."""
+        sources: dict[str, str | None] = {}
+        for name, model in self.models.items():
+            sources |= {one: name for one in model.classes if one not in sources}
+        return sources | {one: None for one in self.new_classes if one not in sources}
 
     @property
     def classes(self) -> list[str]:
-        return list(self.owners)
+        return list(self.sources)
 
     @property
     def data(self) -> Images:
@@ -81,69 +94,70 @@ class Job:
 
     @cached_property
     def given_by(self) -> dict[str, list[str]]:
-        """The classes that each expert is the first to know. One that was renamed counts by its old names, so
-        where one model's cars and another's trucks are called vehicles, both give that class."""
+        """The classes that each model is the first to know; a model with none is left out.
+
+        A renamed class counts by its old name. So where one model's cars and another's trucks are both called
+        vehicles, both models give that class.
+        """
         given: dict[str, list[str]] = {}
         known: set[tuple[str, str]] = set()
-        for expert, model in self.models.items():
-            renamed = {(new, old) for old, new in self.aliases.get(expert, {}).items()}
-            own = renamed | {(name, name) for name in set(model.classes) - dict(renamed).keys()}
-            fresh = {name for name, _ in own - known}
-            given[expert], known = [name for name in model.classes if name in fresh], known | own
+        for name, model in self.models.items():
+            renamed = {(new, old) for old, new in self.aliases.get(name, {}).items() if new in model.classes}
+            own = renamed | {(one, one) for one in set(model.classes) - dict(renamed).keys()}
+            if fresh := {new for new, _ in own - known}:
+                given[name] = [one for one in model.classes if one in fresh]
+            known |= own
         return given
 
-    def own(self, expert: str) -> list[str]:
-        return self.given_by[expert]
-
     @property
-    def contributors(self) -> list[str]:
-        return [expert for expert in self.models if self.own(expert)]
+    def first(self) -> str | None:
+        """The model that a graft keeps: the first that gives more than boxes."""
+        return next((name for name in self.given_by if has_layers(self.models[name])), None)
 
-    @property
-    def host(self) -> str | None:
-        """The first expert that is more than a teacher."""
-        return next((expert for expert in self.contributors if is_open(self.models[expert])), None)
-
-    def networks(self, expert: str) -> list[Named]:
-        """An expert's networks, named only for the classes that it gives."""
-        own = set(self.own(expert))
+    def networks(self, name: str) -> list[Named]:
+        """Return a model's networks, with names only for the classes that it gives."""
+        own = set(self.given_by[name])
         return [
-            (part, [name if name in own else None for name in names])
-            for part, names in parts_of(self.models[expert])
+            (part, [one if one in own else None for one in classes])
+            for part, classes in parts_of(self.models[name])
         ]
 
     @cached_property
     def boxes(self) -> dict[str, int]:
-        """Each class's true and sure model-labelled boxes in the training images."""
+        """The number of each class's true and confident model-labelled boxes in the training images."""
         if self.images is None:
-            return dict.fromkeys(self.owners, 0)
+            return dict.fromkeys(self.sources, 0)
         return dict(zip(self.classes, count_boxes(self.images.filled).tolist(), strict=True))
 
-    def too_few(self, expert: str | None = None) -> list[str]:
-        """The classes that the images do not show: all, or one expert's."""
-        least = self.images.label.least_boxes if self.images else 1
-        return [name for name in (self.own(expert) if expert else self.classes) if self.boxes[name] < least]
+    def too_few(self, name: str | None = None) -> list[str]:
+        """Return the classes that the images hardly show: of one model, or else of all."""
+        classes = self.given_by[name] if name else self.classes
+        return [one for one in classes if self.images is None or one in self.images.rare]
 
     @property
     def at_risk(self) -> list[str]:
-        """What a model knows, and the images do not show."""
-        return [name for name in self.too_few() if self.owners[name] != NEW_CLASSES]
+        """The classes that a model knows and the images hardly show, which a training would lose."""
+        return [one for one in self.too_few() if self.sources[one]]
 
-    def thinly_taught(self, from_boxes: Sequence[str]) -> list[str]:
-        """A warning, if some of these classes are new to the base, and shown but not plentiful."""
+    def counted(self, classes: Sequence[str], most: int = 100) -> str:
+        """Name the classes for a sentence, each with its number of boxes."""
+        return some([f"{one} ({self.boxes[one]})" for one in classes], most)
+
+    def warn_of_few_boxes(self, classes: Sequence[str]) -> list[str]:
+        """Return a warning if some of these classes, which are taught by boxes alone, have too few."""
         others = {*self.base.classes, *self.data.plentiful, *self.too_few()}
-        if not (thin := [f"{name} ({self.boxes[name]})" for name in from_boxes if name not in others]):
+        if not (few := [one for one in classes if one not in others]):
             return []
         return [
-            f"{len(thin)} classes are taught through boxes alone, and the images hold under "
-            f"{_PLENTY * self.data.label.least_boxes} of each: {some(thin, 100)}. Expect to lose most of "
+            f"{len(few)} classes are taught through boxes alone, and the images hold under "
+            f"{_PLENTY * self.data.label.least_boxes} of each: {self.counted(few)}. Expect to lose most of "
             "their AP. Add images of them, labelled or not."
         ]
 
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """Enough of a training to tell how long it will take."""
+    """A training that a method will run, in enough detail to tell how long it takes."""
 
     recipe: Recipe
     images: int
@@ -154,26 +168,29 @@ class Training:
 
 @dataclass(frozen=True, eq=False)
 class Outline:
+    """What a method would make of a job."""
+
     architecture: str
-    compute: float  # FLOPs, at most
-    unchanged: Sequence[str] = ()  # the experts whose predictions are kept by construction
+    compute: float  # FLOPs: exact if there is no training, and else at most
+    unchanged: Sequence[str] = ()  # the models whose predictions are kept by construction
     trainings: Sequence[Training] = ()
-    warnings: Sequence[str] = field(default_factory=list)
+    warnings: Sequence[str] = ()
+    is_join: bool = False  # the method finds nothing to do but to keep every network whole
 
 
 class Method(Protocol):
-    """A module with these two functions."""
+    """A method is a module with these two functions."""
 
     def outline(self, job: Job) -> Outline:
-        """Trains nothing. Raises UserError if the method cannot do this job."""
+        """Say what `run` would do, without training. Raise UserError if the method cannot do this job."""
 
     def run(self, job: Job, trainer: Trainer) -> Teacher:
-        """The merged model, with `job.classes`."""
+        """Return the merged model, whose classes are `job.classes`."""
 
 
 def some(names: Sequence[str], most: int = 8) -> str:
-    """The first names, for a sentence."""
-    shown = ", ".join(" ".join(name.split()) for name in names[:most])
+    """Join the first names for a sentence, without any character that could steer a terminal."""
+    shown = "".join(one if one.isprintable() else " " for one in ", ".join(names[:most]))
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 

@@ -1,30 +1,38 @@
-"""The `merge` section of a merge project's params.yaml. It is typed here, so that no expert depends on it."""
+"""The `merge` section of a merge's params.yaml, with its defaults."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationInfo,
+    field_validator,
+)
 
-from tgrd.config.params import Params, parse_section
 from tgrd.config.section import Section
 from tgrd.config.training import Fraction, Overrides, Train
 from tgrd.training.schedule import Schedule, count_steps
 
-CARRIER = "merged"
-NEW_CLASSES = "new_classes"  # the expert that learns, from labels alone, the classes that no model knows
+# In params.yaml a merge is spelled in the paper's terms, so that the paper's stages can run in its project.
+CARRIER = "merged"  # the entry of `carriers`: the network that trainings start from
+NEW_CLASSES = "new_classes"  # the entry of `experts` that lists the labelled classes which no model knows
 
 
 class Recipe(Section):
-    """One kind of training. By default it lasts `passes` over its images, within `steps`."""
+    """The settings of one kind of training. It lasts `passes` over its images, within the bounds `steps`."""
 
     passes: PositiveFloat = 20
     steps: tuple[PositiveInt, PositiveInt] = (200, 100_000)
     norm: Literal["frozen", "batch"] = "frozen"  # batch: statistics follow the data, where a model's can
     frozen_stride: NonNegativeInt = 0  # a YOLO's layers up to this stride are not trained
     mosaic: Fraction = 0.5
-    labels: NonNegativeFloat = 1.0  # weight of the detection loss, beside 1 for the teachers' outputs
-    outputs_on_labelled: Fraction = 0.0  # weight of those outputs where there are true labels too
-    anchor: NonNegativeFloat = 0.0  # weight of the neck's squared distance from where it started
+    labels: NonNegativeFloat = 1.0  # weight of the detection loss, beside 1 for the soft targets
+    outputs_on_labelled: Fraction = 0.0  # weight of the soft targets where there are true labels too
+    drift: NonNegativeFloat = Field(default=0.0, alias="anchor")  # weight of `objective.drift`
     new_rows: PositiveFloat = 1.0  # new class rows learn this many times as fast
     head: PositiveFloat = 1.0  # and the rest of a YOLO's class branch this many
     blend: Fraction = 0.0  # distil: afterwards, the weights go this share of the way back to their start
@@ -37,14 +45,31 @@ class Merge(Section):
     resize: bool = False  # every model runs at `train.image_size`, and not at its own
     epochs: PositiveFloat | None = None  # replaces each recipe's `passes` and `steps`
     branch_compute: PositiveFloat = 0.6  # the most that a branch may cost, over the larger of the two models
-    graft: Recipe = Recipe()
-    distil: Recipe = Recipe()
-    retrain: Recipe = Recipe()  # distil, where the images can teach again all that the student knows
-    learn: Recipe = Recipe()  # a branch from boxes alone
+    # A branch learns its donor's outputs.
+    graft: Recipe = Recipe(passes=14, outputs_on_labelled=0.3, train={"lr": 0.001})
+    # One network is trained, which knows more than the images can teach.
+    distil: Recipe = Recipe(
+        passes=16,
+        labels=0.3,
+        outputs_on_labelled=1.0,
+        anchor=2.0,
+        frozen_stride=4,
+        new_rows=30.0,
+        head=2.0,
+        blend=0.3,
+        train={"lr": 0.0001},
+    )
+    # One network is trained, and the images can teach again all that it knows.
+    retrain: Recipe = Recipe(norm="batch", outputs_on_labelled=0.3, new_rows=3.0, train={"lr": 0.001})
+    # A branch learns from boxes alone.
+    learn: Recipe = Recipe(norm="batch", new_rows=3.0, train={"lr": 0.001})
 
-    @staticmethod
-    def of(params: Params) -> "Merge":
-        return parse_section(Merge, params.merge, "merge")
+    @field_validator("graft", "distil", "retrain", "learn", mode="before")
+    @classmethod
+    def _on_its_own_defaults(cls, given: Any, info: ValidationInfo) -> Any:
+        """A key that params.yaml leaves out keeps the default of this recipe."""
+        defaults = cls.model_fields[str(info.field_name)].default.model_dump(by_alias=True)
+        return defaults | given if isinstance(given, dict) else given
 
     def schedule(self, recipe: Recipe, train: Train, family: str, images: int) -> Schedule:
         settings = train.resolved(family, recipe.train)

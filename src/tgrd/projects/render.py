@@ -106,7 +106,11 @@ def inline(value: Any) -> Any:
 def render(values: Any) -> str:
     """The text of params.yaml, validated, with a step for each expert."""
     values["progressive"]["steps"] = inline(steps_for(len(values["experts"])))
-    yaml, text = _yaml(), io.StringIO()
-    yaml.dump(values, text)
-    parse_params(YAML(typ="safe").load(text.getvalue()))
+    parse_params(YAML(typ="safe").load(text := dump(values)))
+    return text
+
+
+def dump(values: Any) -> str:
+    text = io.StringIO()
+    _yaml().dump(values, text)
     return text.getvalue()

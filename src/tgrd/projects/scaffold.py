@@ -1,8 +1,10 @@
 """Writing a new git and DVC project."""
 
+import filecmp
 import os
 import shutil
 import subprocess
+from collections.abc import Mapping
 from pathlib import Path
 
 from tgrd.common.errors import UserError
@@ -24,6 +26,16 @@ TEMPLATES = {
 }
 
 
+def template(name: str) -> Path:
+    return _PACKAGE / "projects/template" / {**TEMPLATES, "README.md": "readme.txt"}[name]
+
+
+def has_this_code(folder: Path) -> bool:
+    """Tell whether the project's copy of the package is the one that is running."""
+    names = [path.relative_to(_PACKAGE) for path in _PACKAGE.rglob("*.py")]
+    return len(filecmp.cmpfiles(_PACKAGE, folder / "src/tgrd", names, shallow=False)[0]) == len(names)
+
+
 def require_empty(folder: Path) -> None:
     real = Path(os.path.realpath(folder))  # `new/../data` exists only once `new` has been made
     if real.exists() and (not real.is_dir() or not all(map(_is_unpacked_zip, real.iterdir()))):
@@ -37,8 +49,11 @@ def _is_unpacked_zip(path: Path) -> bool:
     return path.name.startswith(SCRATCH_PREFIX) and path.suffix == ".tmp"
 
 
-def write_project(folder: Path, params: str, pipeline: str | None = None) -> None:
-    """The project gets its own copy of the code: DVC tracks it, and upgrading tgrd invalidates no run."""
+def write_project(folder: Path, params: str, files: Mapping[Path, str] | None = None) -> None:
+    """The project gets its own copy of the code: DVC tracks it, and upgrading tgrd invalidates no run.
+
+    `files` are written beside the usual ones, or in their place.
+    """
     require_empty(folder)
     existed = folder.exists()
     try:
@@ -48,14 +63,9 @@ def write_project(folder: Path, params: str, pipeline: str | None = None) -> Non
             ignore=shutil.ignore_patterns("__pycache__"),
             copy_function=shutil.copyfile,
         )
-        for name, template in {**TEMPLATES, "README.md": "readme.txt"}.items():
-            write_text(folder / name, (_PACKAGE / "projects/template" / template).read_text(encoding="utf-8"))
-        write_text(folder / "params.yaml", params)
-        if pipeline:  # a merge's
-            write_text(folder / "dvc.yaml", pipeline)
-            write_text(
-                folder / "README.md", (_PACKAGE / "projects/template/merge_readme.txt").read_text("utf-8")
-            )
+        texts = {Path(name): template(name).read_text(encoding="utf-8") for name in (*TEMPLATES, "README.md")}
+        for path, text in {**texts, Path("params.yaml"): params, **(files or {})}.items():
+            write_text(folder / path, text)
         _commit(folder)
     except BaseException:
         remove_project(folder, keep_folder=existed)

@@ -36,16 +36,17 @@ def train_member(params: Params, key: str, member: Member, data: Dataset) -> Non
 
 def import_member(key: str, member: Member, classes: Sequence[str] | None) -> None:
     """An expert has `classes` and may be any teacher. A carrier has None, and must be a detector."""
-    from tgrd.importing.any import load_teacher
-
-    model: Teacher
-    if classes is None:
-        model = _detector(member)
-    else:
-        model = load_teacher(member.imported, names=member.names, aliases=member.aliases, classes=classes)
+    model = _detector(member) if classes is None else load_member(member, classes)
     model.history = History()
     if os.environ.get("RANK", "0") == "0":
         write_outputs(key, model, Curve())
+
+
+def load_member(member: Member, classes: Sequence[str] | None) -> Teacher:
+    """Read the model that an entry of params.yaml imports, with these classes or else with all."""
+    from tgrd.importing.any import load_teacher
+
+    return load_teacher(member.imported, names=member.names, aliases=member.aliases, classes=classes)
 
 
 def _detector(member: Member) -> Detector:

@@ -1,0 +1,1 @@
+"""Measuring what a merge kept of each class, and reporting it."""

@@ -1,0 +1,129 @@
+"""What a merge kept and lost, in words and in one screen. `result` is the content of merge.json."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from statistics import fmean
+from typing import Any
+
+from tgrd.reporting.table import Cell, Number, Table
+
+Entry = Mapping[str, Any]  # one class
+
+# A fall by this much is a real loss. A faithful student agrees with its teacher at 70 to 90.
+_REAL_LOSS = {"AP": 3.0, "agreement": 50.0}
+_ROWS, _WIDTH, _NAME_WIDTH, _NAMES = 10, 100, 30, 8
+_CURES = {
+    "distil": "Add images of them, labelled or not, raise --epochs, or use --method graft.",
+    "graft": "Add images of them or raise --epochs. --method join keeps every model exactly.",
+}
+
+
+def severity(entry: Entry) -> float:
+    """Rate a class's fall. From 1 it is a real loss, as is the loss of half of a small AP."""
+    if entry["measure"] not in _REAL_LOSS or entry["before"] is None:
+        return 0.0
+    fall = entry["before"] - entry["after"]
+    return max(fall / _REAL_LOSS[entry["measure"]], 1.0 if fall > max(1, entry["after"]) else -100.0)
+
+
+def worst_first(result: Mapping[str, Any]) -> list[str]:
+    """Order the classes: real losses, unchecked ones, the other measured ones, and last the unchanged."""
+
+    def rank(name: str) -> tuple[int, float, float]:
+        entry = result["classes"][name]
+        group = 0 if severity(entry) >= 1 else {"unchecked": 1, "unchanged": 3}.get(entry["measure"], 2)
+        return group, -severity(entry), entry["after"] or 0
+
+    return sorted(result["classes"], key=rank)
+
+
+def lost(result: Mapping[str, Any]) -> list[str]:
+    return [name for name in worst_first(result) if severity(result["classes"][name]) >= 1]
+
+
+def class_table(result: Mapping[str, Any], names: Sequence[str]) -> Table:
+    rows: list[list[Cell]] = []
+    for name in names:
+        one = result["classes"][name]
+        change = None if None in (one["before"], one["after"]) else one["after"] - one["before"]
+        counts = Number(one["boxes"], 0), Number(one["checked_on"], 0)
+        figures = Number(one["before"]), Number(one["after"]), Number(change, signed=True)
+        rows.append([name, one["expert"], one["measure"], *figures, *counts])
+    columns = ("class", "from", "measure", "before", "after", "change", "boxes seen", "checked on")
+    note = "Boxes seen: in the training images. Checked on: boxes in the held-out images."
+    return Table("Every class, worst loss first.", [("", column) for column in columns], rows, note)
+
+
+def findings(result: Mapping[str, Any]) -> list[str]:
+    """Say how the classes were checked, in a sentence for each way, then what was lost and what to do."""
+    by_measure: dict[str, dict[str, Entry]] = {}
+    for name, entry in result["classes"].items():
+        is_new = entry["measure"] == "AP" and entry["before"] is None
+        by_measure.setdefault("new" if is_new else entry["measure"], {})[name] = entry
+
+    def mean(measure: str, key: str) -> str:
+        return f"{fmean(entry[key] for entry in by_measure[measure].values()):.1f}"
+
+    sentences = {
+        "unchanged": lambda: "unchanged by construction.",
+        "AP": lambda: (
+            f"checked against labels: {mean('AP', 'before')} AP before, {mean('AP', 'after')} after."
+        ),
+        "new": lambda: f"learned from labels alone: {mean('new', 'after')} AP.",
+        "agreement": lambda: (
+            f"checked by agreement: {mean('agreement', 'after')}. "
+            "That is AP against the model's own boxes, not accuracy."
+        ),
+        "unchecked": lambda: (
+            f"NOT CHECKED, and may be lost: {_some(list(by_measure['unchecked']))}. "
+            "No held-out image shows them: add some that do."
+        ),
+    }
+    lines = [f"{_count(len(by_measure[key]))} {say()}" for key, say in sentences.items() if key in by_measure]
+    if names := lost(result):
+        cure = _CURES.get(result["method"], _CURES["graft"])
+        lines.append(f"{_count(len(names))} LOST much of what the model knew: {_some(names)}. {cure}")
+    return lines
+
+
+def headline(result: Mapping[str, Any]) -> str:
+    count, compute = _count(len(result["classes"])), result["compute"]
+    return f"{result['method']}: {count}, at {compute:.2f} times the first model's compute."
+
+
+def closing_text(result: Mapping[str, Any]) -> str:
+    changed = [name for name in worst_first(result) if result["classes"][name]["measure"] != "unchanged"]
+    lines = _plain(class_table(result, changed[:_ROWS])) if changed else []
+    if len(changed) > _ROWS:
+        lines.append(f"and {len(changed) - _ROWS} more: see merge.html")
+    lines += [""] * bool(lines) + [headline(result)]
+    lines += [textwrap.fill(one, _WIDTH, subsequent_indent="  ") for one in findings(result)]
+    return "\n".join(lines)
+
+
+def _plain(table: Table) -> list[str]:
+    rows = [[name for _, name in table.columns]]
+    rows += [[_cell(cell) for cell in row] for row in table.rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            f"{cell:{align}{width}}" for cell, align, width in zip(row, "<<<>>>>>", widths, strict=True)
+        )
+        for row in rows
+    ]
+
+
+def _cell(cell: Cell) -> str:
+    if isinstance(cell, Number):
+        return str(cell).replace("−", "-").replace("–", "-")
+    text = "".join(character if character.isprintable() else " " for character in cell)
+    return text if len(text) <= _NAME_WIDTH else f"{text[: _NAME_WIDTH - 3]}..."
+
+
+def _some(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _NAMES} more" if len(names) > _NAMES else ""
+    return ", ".join(map(_cell, names[:_NAMES])) + more
+
+
+def _count(classes: int) -> str:
+    return f"{classes} class{'es' * (classes != 1)}"

@@ -1,0 +1,1 @@
+"""The ways to merge. Each has the two functions of `job.Method`."""

@@ -1,0 +1,1 @@
+"""Distilling: every model teaches one network."""

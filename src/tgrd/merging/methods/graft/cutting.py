@@ -1,0 +1,133 @@
+"""Choosing where to cut a donor: fit its adaptors at each cut, and weigh IDTD's residual against the cost."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+
+from tgrd.data.dataset import Dataset
+from tgrd.data.loading import PlainBatches
+from tgrd.detectors.base import Detector
+from tgrd.merging.models.cuts import layers_of
+from tgrd.merging.models.grafted import Branch, Link
+from tgrd.merging.planning.cost import blank, branch_flops, flops
+from tgrd.method.alignment import alignment_loss
+from tgrd.method.regression import Fit, Regression
+
+_FIT_IMAGES, _SCORE_IMAGES, _BATCH = 128, 32, 4
+_RIDGE = 1e-3  # relative to a channel's mean variance
+_PRICE = 0.5  # the residual that one more model's worth of compute must save
+
+
+@dataclass(frozen=True)
+class Candidate:
+    branch: Branch
+    compute: float  # over the larger of the trunk and the donor
+    residual: float  # IDTD's, between the branch's neck and the donor's own, on held-out images
+
+
+def exact_branch(trunk: Detector, donor: Detector) -> Branch | None:
+    """A donor that is the trunk below its backbone's end needs no adaptor and no training."""
+    cut = layers_of(donor).backbone_cut
+    if type(trunk) is not type(donor) or layers_of(trunk).backbone_cut != cut:
+        return None
+    if trunk.spec.image_size != donor.spec.image_size:
+        return None
+    ours, theirs = (layers_of(one).below(cut).state_dict() for one in (trunk, donor))
+    if ours.keys() != theirs.keys() or not all(ours[name].cpu().equal(theirs[name].cpu()) for name in ours):
+        return None
+    return Branch(
+        copy.deepcopy(donor), cut, [Link(into=one, tap=one) for one in layers_of(donor).read_across(cut)]
+    )
+
+
+def best(candidates: Sequence[Candidate]) -> Candidate:
+    return min(candidates, key=lambda one: one.residual + _PRICE * one.compute)
+
+
+@torch.no_grad()
+def candidates(trunk: Detector, donor: Detector, images: Dataset, budget: float) -> list[Candidate]:
+    """Fit a branch for each cut within the budget, and always for the cheapest. Give shuffled `images`."""
+    scored = max(1, min(_SCORE_IMAGES, len(images) // 5))
+    order = torch.arange(len(images)).numpy()
+    fit, held_out = (
+        PlainBatches(images.take(part), trunk.spec.image_size, _BATCH)
+        for part in (order[min(scored, len(order) - 1) :][:_FIT_IMAGES], order[:scored])
+    )
+    links, unit = _possible_links(trunk, donor), max(flops(trunk), flops(donor))
+    layers = layers_of(donor)
+    affordable: list[int] = []
+    for cut in reversed(layers_of(donor).cuts()):
+        narrowest = [
+            min(links[one], key=lambda link: link.channels or (0, 0)) for one in layers.read_across(cut)
+        ]
+        if affordable and branch_flops(_branch(donor, cut, narrowest), trunk) > budget * unit:
+            break
+        affordable.append(cut)
+
+    needed = sorted({one for cut in affordable for one in layers_of(donor).read_across(cut)})
+    fits = _fit(trunk, donor, [link for one in needed for link in links[one]], fit)
+    found: list[tuple[Branch, float]] = []
+    for cut in affordable:
+        chosen = [min(links[one], key=lambda link: fits[link].unexplained) for one in layers.read_across(cut)]
+        branch = _branch(donor, cut, chosen)
+        for link, adaptor in zip(chosen, branch.adaptors, strict=True):
+            fits[link].copy_to(adaptor.get_submodule("0"))
+        compute = branch_flops(branch, trunk) / unit
+        if compute <= budget or not found:
+            found.append((branch, compute))
+    residuals = _residuals(trunk, donor, [branch for branch, _ in found], held_out)
+    return [Candidate(*one, residual) for one, residual in zip(found, residuals, strict=True)]
+
+
+def _branch(donor: Detector, cut: int, links: Sequence[Link]) -> Branch:
+    return Branch(copy.deepcopy(donor), cut, links).to(donor.device).eval()
+
+
+def _possible_links(trunk: Detector, donor: Detector) -> dict[int, list[Link]]:
+    """Link each of the donor's feature maps to each of the trunk's that has the nearest stride."""
+    batch = blank(trunk)
+
+    def shapes(detector: Detector) -> dict[int, tuple[int, int]]:
+        """Return each map's channels, and the logarithm of its stride."""
+        maps = layers_of(detector).maps(batch)
+        if maps.keys() == detector.channels.keys():
+            return {key: (one.shape[1], round(math.log2(key))) for key, one in maps.items()}
+        return {
+            key: (one.shape[1], round(math.log2(batch.pixels.shape[-1] / one.shape[-1])))
+            for key, one in maps.items()
+        }
+
+    ours, links = {tap: shape for tap, shape in shapes(trunk).items() if tap in layers_of(trunk).taps()}, {}
+    for into, (channels, level) in shapes(donor).items():
+        nearest = min((own for _, own in ours.values()), key=lambda own: abs(own - level))
+        links[into] = [
+            Link(into=into, tap=tap, channels=(width, channels), coarser=2.0 ** (level - own))
+            for tap, (width, own) in ours.items()
+            if own == nearest
+        ]
+    return links
+
+
+def _fit(trunk: Detector, donor: Detector, links: Sequence[Link], batches: PlainBatches) -> dict[Link, Fit]:
+    regressions = {link: Regression() for link in links}
+    for index in range(len(batches)):
+        batch = batches[index].to(trunk.device)
+        ours, theirs = layers_of(trunk).maps(batch), layers_of(donor).maps(batch)
+        for link, regression in regressions.items():
+            regression.add(link.adaptor()[1:](ours[link.tap]), theirs[link.into])
+    return {link: regression.solve(_RIDGE) for link, regression in regressions.items()}
+
+
+def _residuals(
+    trunk: Detector, donor: Detector, branches: Sequence[Branch], batches: PlainBatches
+) -> list[float]:
+    totals = [0.0] * len(branches)
+    for index in range(len(batches)):
+        batch = batches[index].to(trunk.device)
+        maps, own = layers_of(trunk).maps(batch), donor.features(batch)
+        for number, branch in enumerate(branches):
+            totals[number] += alignment_loss(branch(maps), own, batch).sum().item()
+    return [total / len(batches.dataset) for total in totals]

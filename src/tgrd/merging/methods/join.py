@@ -1,0 +1,27 @@
+"""`join` puts every network side by side, whole. Each model's predictions stay its own."""
+
+from tgrd.common.errors import UserError
+from tgrd.detectors.base import Teacher
+from tgrd.merging.job import Job, Outline, some
+from tgrd.merging.models.joined import Joined
+from tgrd.merging.planning.cost import flops, has_layers
+from tgrd.merging.training.trainer import Trainer
+
+
+def outline(job: Job) -> Outline:
+    names = list(job.given_by)
+    if job.new_classes:
+        raise UserError(
+            f"No model knows {some(job.new_classes)}, and join trains nothing. Use --method graft."
+        )
+    if boxes_only := [name for name in names if not has_layers(job.models[name])]:
+        raise UserError(
+            f"{some(boxes_only)} gives only boxes, so it can teach but cannot be joined. Use --method auto, "
+            "with --data of images that show its classes."
+        )
+    compute = sum(flops(job.models[name]) for name in names)
+    return Outline(f"{some(names)}, whole and side by side", compute, names)
+
+
+def run(job: Job, trainer: Trainer | None = None) -> Teacher:
+    return Joined.of_named([named for name in job.given_by for named in job.networks(name)], job.classes)

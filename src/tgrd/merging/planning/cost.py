@@ -1,0 +1,58 @@
+"""What a model costs to run, in floating-point operations on one image."""
+
+import torch
+from PIL import Image
+from torch.utils.flop_counter import FlopCounterMode
+
+from tgrd.data.batch import Batch
+from tgrd.detectors.base import Detector, Features, Teacher
+from tgrd.detectors.yolo.detector import Yolo
+from tgrd.merging.models.cuts import layers_of
+from tgrd.merging.models.grafted import Branch, Grafted, trunk_of
+from tgrd.merging.models.joined import parts_of
+
+
+def has_layers(model: Teacher) -> bool:
+    """Tell whether the model gives more than boxes, so that it can be joined, counted and exported."""
+    return all(isinstance(trunk_of(part), Detector) for part, _ in parts_of(model))
+
+
+def grey_image(image_size: tuple[int, int]) -> Image.Image:
+    return Image.new("RGB", (max(image_size), min(image_size)), (114, 114, 114))
+
+
+def blank(detector: Detector) -> Batch:
+    size = detector.spec.image_size
+    return detector.frame([grey_image(size)], size).batch.to(detector.device)
+
+
+@torch.no_grad()
+def flops(model: Teacher) -> int:
+    """Count a model that `has_layers`, with each network at its own input size."""
+    with FlopCounterMode(display=False) as counter:
+        for part, _ in parts_of(model):
+            trunk = trunk_of(part)
+            assert isinstance(trunk, Detector)
+            whole = part if isinstance(part, Grafted) else Grafted.of(trunk, [])
+            batch = blank(trunk)
+            for head, own in zip(
+                whole.heads, whole.features_of_heads(layers_of(trunk).maps(batch)), strict=True
+            ):
+                _run_head(head, own, batch)
+    return counter.get_total_flops()
+
+
+@torch.no_grad()
+def branch_flops(branch: Branch, trunk: Detector) -> int:
+    batch = blank(trunk)
+    maps = layers_of(trunk).maps(batch)
+    with FlopCounterMode(display=False) as counter:
+        _run_head(branch.detector, branch(maps), batch)
+    return counter.get_total_flops()
+
+
+def _run_head(head: Detector, features: Features, batch: Batch) -> None:
+    if isinstance(head, Yolo):
+        head.outputs(features)
+    else:
+        head.predict(features, batch)

@@ -1,0 +1,1 @@
+"""The DVC project of a merge: its parameters, its pipeline, its stages, and running them."""

@@ -1,0 +1,117 @@
+"""Running a merge's stages. DVC tells which are out of date and records them, as in `dvc repro`.
+
+But the stages share this process, since starting Python and reading the models takes longer than most of
+them. Only a training gets a process of its own.
+"""
+
+import codecs
+import importlib
+import logging
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, chdir, contextmanager, redirect_stdout
+from graphlib import TopologicalSorter
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from tgrd.common.errors import UserError
+from tgrd.config import paths
+from tgrd.merging.planning.plan import Plan
+from tgrd.merging.project.display import Display
+from tgrd.merging.project.inputs import Inputs
+from tgrd.merging.project.stages import STAGES
+from tgrd.projects.scaffold import has_this_code
+
+
+class Refusal(UserError):
+    """The plan finds that there can be no such merge, so there is nothing to go on with."""
+
+
+class Runner:
+    def __init__(self, stages: list[Any], inputs: Inputs, display: Display) -> None:
+        self._stages, self._inputs, self._display = stages, inputs, display
+        self._done, self._has_this_code = 0, has_this_code(Path())
+
+    def run_until(self, target: str) -> None:
+        """Bring the stages up to date, from where the last call stopped until this one."""
+        while target not in [stage.name for stage in self._stages[: self._done]]:
+            stage, self._done = self._stages[self._done], self._done + 1
+            if stage.changed():
+                self._display.begin(f"[{self._done}/{len(self._stages)}] {stage.desc or stage.name}")
+                logging.getLogger("dvc").info("Running stage '%s':\n> %s", stage.name, stage.cmd)
+                stage.remove_outs()
+                self._run(stage)
+                stage.save()
+                stage.commit(relink=stage is not self._stages[-1])  # the results stay files of the user's own
+                stage.dump(update_pipeline=False)
+
+    def _run(self, stage: Any) -> None:
+        _, *command = stage.cmd.split()
+        _, module, *arguments = command
+        if not self._has_this_code or (stage.name == "merge" and Plan.load().steps):
+            self._run_apart(stage.name, command)
+            return
+        try:
+            with torch.random.fork_rng(devices=[]):
+                if module in ("merge", "merge_step"):
+                    STAGES[arguments[0]](self._inputs)
+                else:
+                    importlib.import_module(f"tgrd.stages.{module}").run(self._inputs.params, *arguments)
+        except UserError as error:
+            raise Refusal(error) if stage.name == "merge_plan" else error from None
+
+    def _run_apart(self, name: str, command: list[str]) -> None:
+        """Run the stage as DVC would, so it can use several GPUs and `dvc repro` can resume it."""
+        torch.cuda.empty_cache()
+        settings = {"DVC_STAGE": name, "PYTHONIOENCODING": "utf-8", "PYTHONDONTWRITEBYTECODE": "1"}
+        with subprocess.Popen(
+            [sys.executable, *command],
+            env=os.environ | settings,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+        ) as child:
+            output: Any = child.stdout
+            try:
+                for text in codecs.iterdecode(iter(output.read1, b""), "utf-8", "replace"):
+                    self._display.write(text)
+            except BaseException:
+                child.terminate()
+                raise
+        if child.returncode:
+            killed = " It was killed, perhaps for lack of memory: raise runtime.accumulate in params.yaml."
+            raise UserError(f"The stage {name} failed.{killed * (child.returncode == -9)}")
+
+
+@contextmanager
+def running(project: Path, target: str, inputs: Inputs, display: Display) -> Iterator[Runner]:
+    """Work in the project's folder, under DVC's lock and with its messages in the log."""
+    from dvc.exceptions import DvcException
+    from dvc.repo import Repo, lock_repo
+
+    logger = logging.getLogger("dvc")
+    with ExitStack() as stack:
+        stack.enter_context(chdir(project))
+        display.log = stack.enter_context(paths.MERGE_LOG.open("a", encoding="utf-8", errors="replace"))
+        stack.callback(setattr, display, "log", None)
+        stack.enter_context(redirect_stdout(display.log))
+        stack.callback(setattr, logger, "handlers", logger.handlers)
+        logger.handlers = [logging.StreamHandler(display.log)]
+        try:
+            repo = stack.enter_context(Repo(config={"cache": {"type": "reflink,hardlink,copy"}}))
+            stack.enter_context(lock_repo(repo))
+            stack.enter_context(repo.scm_context(quiet=True))
+            graph, needed = repo.index.graph, repo.stage.collect(target, with_deps=True)
+            order = TopologicalSorter({stage: graph[stage] for stage in graph if stage in needed})
+            yield Runner(list(order.static_order()), inputs, display)
+        except Refusal:
+            raise
+        except (UserError, OSError, DvcException) as error:
+            logger.error("%s", error, exc_info=not isinstance(error, UserError))
+            raise UserError(
+                f"{error}\nFinished work is kept, and the same command goes on from there. "
+                f"The log is {project / paths.MERGE_LOG}"
+            ) from None

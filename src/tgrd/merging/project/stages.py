@@ -1,0 +1,125 @@
+"""What each stage in stages.yaml does: read its inputs, call down, and write its outputs."""
+
+import os
+from collections.abc import Callable
+
+import numpy as np
+
+from tgrd.common.files import write_json, write_text
+from tgrd.config import paths
+from tgrd.data.dataset import Dataset
+from tgrd.detectors import model_file
+from tgrd.detectors.base import History, Teacher
+from tgrd.labelling.labeller import Labeller, Thresholds, write_for_review
+from tgrd.merging.checking.classes import check_classes, predict_held_out, unchecked_classes
+from tgrd.merging.checking.results import write_results
+from tgrd.merging.job import Job
+from tgrd.merging.planning.choice import METHODS, may_train
+from tgrd.merging.planning.plan import Plan, make_plan
+from tgrd.merging.planning.timing import seconds_left
+from tgrd.merging.project.inputs import Inputs
+from tgrd.merging.project.pipeline import pipeline_text
+from tgrd.merging.settings import CARRIER, NEW_CLASSES
+from tgrd.merging.training.learning import learn_new_classes
+from tgrd.merging.training.trainer import Trainer
+from tgrd.runtime.processes import join_world, single_world
+from tgrd.training.curve import Curve
+from tgrd.training.fitting import write_outputs
+
+
+def label(inputs: Inputs) -> None:
+    """Fill the gaps in the training labels, unless nothing will be trained: then the result has no image."""
+    train, thresholds = Dataset.load(paths.split("train")), Thresholds()
+    if is_needed := may_train(inputs.job_with_images(model_labelled=False)):
+        train, thresholds = _labeller(inputs).fill_training(train)
+    write_for_review(train, thresholds)
+    (train if is_needed else train.take(np.arange(0))).save(paths.MERGE_LABELS)
+
+
+def plan(inputs: Inputs) -> None:
+    job, params = inputs.job_with_images(), inputs.params
+    held_out = []
+    if job.images:
+        val = Dataset.load(paths.split("val"))
+        held_out = [val.path(index) for index in range(len(val))]
+        for model in job.models.values():
+            model.expect(held_out)  # or the check would fail, after the training
+    made, trainings = make_plan(job, params.train)
+    made.save()
+    # The time stays out of the plan's file, so that a busy machine does not make DVC merge again.
+    write_json(paths.MERGE_SECONDS, seconds := round(seconds_left(job, trainings, len(held_out), params)))
+    write_text(paths.MERGE_PLAN_TEXT, made.text(seconds) + "\n")
+    print(made.text(seconds))
+
+
+def train(inputs: Inputs) -> None:
+    job = inputs.job_with_images()
+    _fit(inputs, job, METHODS[Plan.load().method].run, _final_key(inputs), tuple(inputs.params.experts))
+
+
+def check(inputs: Inputs) -> None:
+    made, params, images = Plan.load(), inputs.params, Dataset.load(paths.split("val"))
+    merged = model_file.read(paths.model(_final_key(inputs)))
+    before, after = predict_held_out(made, inputs.models, merged, images, single_world(params.runtime))
+    classes = check_classes(made, images, before, after, params.label.threshold)
+    write_results(merged, made, classes, (images, before, after))
+
+
+def join(inputs: Inputs) -> None:
+    """Do all the rest of a merge that has no images."""
+    made = Plan.load()
+    trainer = Trainer(inputs.settings, inputs.params, single_world(inputs.params.runtime))
+    write_results(METHODS[made.method].run(inputs.job(), trainer), made, unchecked_classes(made))
+
+
+def expert(inputs: Inputs, name: str) -> None:
+    """Write a model as an expert, for the paper's stages. They need one for the new classes too."""
+    if name == NEW_CLASSES:
+        _fit(inputs, inputs.job_with_images(model_labelled=False), learn_new_classes, f"experts/{name}")
+    elif os.environ.get("RANK", "0") == "0":
+        write_outputs(f"experts/{name}", inputs.models[name], Curve())
+
+
+def carrier(inputs: Inputs) -> None:
+    write_outputs(f"carriers/step0/{CARRIER}", inputs.base, Curve())
+
+
+def label_all(inputs: Inputs) -> None:
+    """Label every split, for the paper's stages, which train and score even if the merge does not."""
+    labeller, filled = _labeller(inputs), Dataset.load(paths.MERGE_LABELS)
+    labeller.write_splits(filled or labeller.fill_training(Dataset.load(paths.split("train")))[0])
+
+
+def pipeline(inputs: Inputs) -> None:
+    """Write dvc.yaml again. It is no stage: run it after replacing the project's src/ with a newer one."""
+    write_text(paths.PIPELINE, pipeline_text(inputs))
+
+
+STAGES: dict[str, Callable[..., None]] = {
+    one.__name__: one for one in (label, plan, train, check, join, expert, carrier, label_all, pipeline)
+}
+
+
+def _labeller(inputs: Inputs) -> Labeller:
+    classes = {name: model.classes for name, model in inputs.models.items()}
+    return Labeller(classes, inputs.models.__getitem__, inputs.params.label, inputs.params.runtime)
+
+
+def _final_key(inputs: Inputs) -> str:
+    return f"carriers/step{len(inputs.params.experts)}/{CARRIER}"
+
+
+def _fit(
+    inputs: Inputs,
+    job: Job,
+    make: Callable[[Job, Trainer], Teacher],
+    key: str,
+    teachers: tuple[str, ...] = (),
+) -> None:
+    with join_world(inputs.params.runtime) as world:
+        trainer = Trainer(inputs.settings, inputs.params, world)
+        model = make(job, trainer)
+        if world.is_first:
+            images = trainer.steps * inputs.params.train.batch_size
+            model.history = History(teachers=teachers, steps=trainer.steps, images=images)
+            write_outputs(key, model, trainer.curve)

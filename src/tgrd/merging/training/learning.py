@@ -1,0 +1,48 @@
+"""Teaching classes from boxes alone to a copy of a network whose backbone stays as it is.
+
+The copy's upper layers can then be grafted on the original exactly.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from tgrd.data.dataset import Dataset
+from tgrd.detectors.base import Detector
+from tgrd.merging.job import Images, Job, Training
+from tgrd.merging.models.cuts import layers_of
+from tgrd.merging.settings import NEW_CLASSES
+from tgrd.merging.training.mixing import chances
+from tgrd.merging.training.objective import OutputDistillation
+from tgrd.merging.training.trainer import Trainer
+
+_TRAINED_SHARE = 0.6  # of a network's compute lies above its backbone
+
+
+def learn(key: str, base: Detector, classes: Sequence[str], images: Images, trainer: Trainer) -> Detector:
+    trainer.seed_for(key)
+    student = base.with_classes(classes)
+    layers = layers_of(student)
+    layers.below(layers.backbone_cut).requires_grad_(False)
+    useful = _useful_images(images.filled, classes)
+    data = images.filled.take(useful).with_classes(classes)
+    objective = OutputDistillation(student, [], trainer.settings.learn, images.exclusive_among(classes))
+    weights = chances(data, images.given.take(useful), favour_objects=True)
+    trainer.fit(key, objective, data, weights, [name for name in classes if name not in base.classes])
+    return student
+
+
+def learn_new_classes(job: Job, trainer: Trainer) -> Detector:
+    """Learn the classes that no model knows, from their true labels."""
+    images = replace(job.data, model_labelled=None)
+    return learn(f"experts/{NEW_CLASSES}", job.base, job.new_classes, images, trainer)
+
+
+def learning(job: Job, classes: Sequence[str], data: Dataset) -> Training:
+    """Describe, for the plan, the training that `learn` would run."""
+    return Training(job.settings.learn, len(_useful_images(data, classes)), job.base, _TRAINED_SHARE)
+
+
+def _useful_images(data: Dataset, classes: Sequence[str]) -> np.ndarray:
+    return np.flatnonzero(data.with_classes(classes).labelled.any(axis=1))

@@ -1,0 +1,78 @@
+"""Batches for a merge: mosaics across datasets, in which small datasets and rare classes get their turn."""
+
+import math
+
+import numpy as np
+from PIL import Image
+
+from tgrd.config.training import Train
+from tgrd.data.batch import PAD_MULTIPLE, Batch
+from tgrd.data.dataset import Dataset
+from tgrd.data.loading import Sample, collate, fitted_size
+from tgrd.training.augment import FILL, augment_onto
+from tgrd.training.batches import TrainingBatches
+
+_RARE = 0.3  # a class in a smaller share of its dataset's images has them drawn more often
+_MOST_REPEATS = 4
+_EMPTY_IMAGE = 0.25  # a branch draws an image with none of its objects this much as often
+
+
+def chances(filled: Dataset, given: Dataset, favour_objects: bool = False) -> np.ndarray:
+    """Return each image's chance of being drawn. Images that are labelled alike count as one dataset."""
+    weights = image_weights(filled, np.unique(given.labelled, axis=0, return_inverse=True)[1].reshape(-1))
+    if favour_objects:
+        weights = weights * np.where(filled.has_instance(filled.classes), 1, _EMPTY_IMAGE)
+    return weights / weights.sum()
+
+
+def image_weights(data: Dataset, sources: np.ndarray) -> np.ndarray:
+    """Return [N] each image's chance, where `sources` [N] numbers the datasets that they come from.
+
+    A dataset's share grows as the root of its size. Inside it, rare classes are repeated as in LVIS.
+    """
+    weights, sure = np.ones(len(data)), data.keep_boxes(~data.ignore)
+    holds = np.zeros(data.labelled.shape, dtype=bool)
+    holds[sure.owners(), sure.labels] = True
+    for source in np.unique(sources):
+        here = holds[sources == source]
+        repeats = np.sqrt(_RARE / here.mean(0).clip(1e-9)).clip(1, _MOST_REPEATS)
+        own = (here * repeats).max(1).clip(1)
+        weights[sources == source] = own / own.sum() * math.sqrt(len(own))
+    return weights / weights.sum()
+
+
+class MixedBatches(TrainingBatches):
+    """Every image is drawn onto a canvas of the data's commonest shape, alone or as one of four."""
+
+    def __init__(
+        self, dataset: Dataset, settings: Train, seed: int, parts: int, *, weights: np.ndarray, mosaic: float
+    ) -> None:
+        super().__init__(dataset, settings, seed, parts)
+        self._cumulative, self._mosaic = np.cumsum(weights)[:-1], mosaic
+        sizes = np.array([fitted_size(size, settings.image_size) for size in dataset.sizes.tolist()])
+        self._canvas = np.ceil(np.median(sizes, axis=0) / PAD_MULTIPLE).astype(int) * PAD_MULTIPLE
+
+    def __getitem__(self, key: tuple[int, int]) -> Batch:
+        step, part = key
+        size = self.settings.batch_size // self.parts
+        slots = range(part * size, (part + 1) * size)
+        return collate([self._compose(np.random.default_rng([self.seed, 2, step, slot])) for slot in slots])
+
+    def _compose(self, random: np.random.Generator) -> Sample:
+        canvas = Image.new("RGB", tuple(self._canvas), FILL)
+        (width, height), centre = self._canvas, (self._canvas * random.uniform(0.25, 0.75, 2)).astype(int)
+        x, y = centre
+        tiles = [(0, 0, width, height)]
+        if random.random() < self._mosaic:
+            tiles = [(0, 0, x, y), (x, 0, width, y), (0, y, x, height), (x, y, width, height)]
+        drawn = [
+            augment_onto(canvas, np.array(tile), self._draw(random), self.settings, random) for tile in tiles
+        ]
+        boxes, labels, ignore = (
+            np.concatenate([getattr(one, name) for one in drawn]) for name in ("boxes", "labels", "ignore")
+        )
+        gaps = tuple(gap for one in drawn for gap in one.gaps)
+        return Sample(canvas, boxes, labels, ignore, drawn[0].index, int(random.integers(2**31)), gaps)
+
+    def _draw(self, random: np.random.Generator) -> Sample:
+        return self._load(int(np.searchsorted(self._cumulative, random.random())))

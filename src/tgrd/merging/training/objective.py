@@ -1,0 +1,116 @@
+"""What every training of a merge minimises: the loss on the boxes, and the teachers' soft targets."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from tgrd.data.batch import Batch
+from tgrd.detectors.base import Detector, Features
+from tgrd.detectors.yolo.detector import Yolo
+from tgrd.detectors.yolo.loss import Grid
+from tgrd.merging.models.cuts import layers_of
+from tgrd.merging.models.grafted import Branch
+from tgrd.merging.models.joined import Named
+from tgrd.merging.settings import Recipe
+from tgrd.merging.training.soft_targets import soft_targets
+from tgrd.training.objective import Objective
+
+
+class OutputDistillation(Objective):
+    """Trains a whole detector, or with `trunk` a branch on that frozen detector's maps.
+
+    `teachers` share the student's cells, and give soft targets where an image is not labelled for a class.
+    Any other model has put its boxes into the data. `start` is the student as it was, for `drift`.
+    """
+
+    def __init__(
+        self,
+        student: Detector | Branch,
+        teachers: Sequence[Named],
+        recipe: Recipe,
+        excludes: np.ndarray | None = None,
+        start: Detector | None = None,
+        trunk: Detector | None = None,
+    ) -> None:
+        head = student.detector if isinstance(student, Branch) else student
+        self.soft_teachers: list[Yolo] = [teacher for teacher, _ in teachers]  # type: ignore[misc]
+        frozen = dict.fromkeys([*self.soft_teachers, *filter(None, (start, trunk))])
+        names = [list(names) for _, names in teachers]
+        super().__init__(head, list(frozen), (recipe, names, None if excludes is None else excludes.tolist()))
+        self.branch = student if isinstance(student, Branch) else None
+        self.recipe, self._frozen = recipe, (start, trunk)
+        self._excludes = None if excludes is None or not excludes.any() else torch.from_numpy(excludes)
+        self._columns = [
+            torch.tensor(
+                [(row, head.classes.index(name)) for row, name in enumerate(own) if name in head.classes]
+            ).T
+            for own in names
+        ]
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        for module in self.modules():
+            if isinstance(module, nn.modules.batchnorm._BatchNorm):
+                module.training &= self.recipe.norm == "batch" and module.weight.requires_grad
+        return self
+
+    def forward(self, batch: Batch, fraction_done: float = 0.0) -> dict[str, Tensor]:
+        student, (start, trunk) = self.student, self._frozen
+        student.set_progress(fraction_done)
+        self._excludes = None if self._excludes is None else self._excludes.to(batch.pixels.device)
+        with torch.no_grad():
+            necks = {one: one.features(batch) for one in self.teachers if one is not trunk}
+            maps = (
+                layers_of(trunk).maps(batch, [link.tap for link in self.branch.links])
+                if trunk and self.branch
+                else {}
+            )
+        features = self.branch(maps) if self.branch else student.features(batch)
+        if isinstance(student, Yolo) and self.soft_teachers:
+            terms = self._with_soft_targets(
+                student, features, [necks[one] for one in self.soft_teachers], batch
+            )
+        else:
+            terms = student.loss(features, replace(batch, exclusive=self._excludes)).terms
+        if start is not None:
+            terms["drift"] = self.recipe.drift * drift(features, necks[start])
+        return terms
+
+    def _with_soft_targets(
+        self, student: Yolo, features: Features, necks: Sequence[Features], batch: Batch
+    ) -> dict[str, Tensor]:
+        outputs, device = student.outputs(features), batch.pixels.device
+        with torch.no_grad():
+            taught = [one.outputs(own) for one, own in zip(self.soft_teachers, necks, strict=True)]
+        terms = {
+            name: self.recipe.labels * term
+            for name, term in student.loss_of(outputs, features, batch).terms.items()
+        }
+        self._columns = [pairs.to(device) for pairs in self._columns]
+        with torch.autocast(device.type, enabled=False):
+            grid = Grid.of(features)
+            weights = torch.full_like(outputs[0], self.recipe.outputs_on_labelled)
+            if (unlabelled := batch.unlabelled(grid.centres)) is not None:
+                weights.masked_fill_(unlabelled, 1)
+            targets = soft_targets(taught, self._columns, weights, batch, grid, self._excludes)
+            terms |= targets.losses(*outputs, grid)
+            boxed = targets.as_boxes(batch, grid) if student.has_one_to_one else None
+        if boxed is not None:
+            loss = student.loss_of(
+                student.outputs(features, one_to_one=True), features, boxed, one_to_one=True
+            )
+            terms["one_to_one"] = torch.stack(list(loss.terms.values())).sum()
+        return terms
+
+
+def drift(features: Features, start: Features) -> Tensor:
+    """Return the neck's mean squared distance from where it started, over the variance there."""
+    levels = [
+        nn.functional.mse_loss(features[stride].float(), level := was.float()) / level.var().clamp(min=1e-6)
+        for stride, was in start.items()
+    ]
+    return torch.stack(levels).mean()
