@@ -22,58 +22,59 @@ class FeatureDistillation(Objective):
     def __init__(self, carrier: Detector, experts: Sequence[Detector], afd: Afd) -> None:
         super().__init__(carrier, experts, afd)
         self.afd = afd
-        strides = {stride for expert in experts for stride in expert.channels}
-        widest = {stride: max(expert.channels.get(stride, 0) for expert in experts) for stride in strides}
-        self.adaptors = Adaptors(carrier.channels, widest)
+        self._targets = [(Adaptors(carrier.channels, _widest(group)), group) for group in self._groups()]
+        self.adaptors = self._holder([adaptors for adaptors, _ in self._targets])
+
+    def _groups(self) -> list[Sequence[Detector]]:
+        """Each group of experts gives one target, the mean of their maps, which has adaptors of its own."""
+        return [self.teachers]
+
+    def _holder(self, adaptors: list[Adaptors]) -> nn.Module:
+        return adaptors[0]
 
     def prepare(self, batches: Iterable[Batch]) -> None:
         """Random adaptors pull the carrier toward noise until they have learned, anew with each expert."""
-        if self.afd.adaptors == "fitted":
-            self.eval()
-            maps = (
-                (batch, {"carrier": self.student.features(batch), "experts": self._target(batch)})
-                for batch in batches
-            )
-            fit_in_closed_form({("carrier", "experts"): self.adaptors}, lambda: maps, _RIDGE)
+        if self.afd.adaptors != "fitted":
+            return
 
-    @torch.no_grad()
-    def _target(self, batch: Batch) -> Features:
-        maps = [expert.features(batch) for expert in self.teachers]
-        strides = map(int, self.adaptors.at)
-        return {stride: average([one[stride] for one in maps if stride in one]) for stride in strides}
+        def maps(batch: Batch) -> dict[str, Features]:
+            targets = {str(n): _target(*one, batch) for n, one in enumerate(self._targets)}
+            return {"carrier": self.student.features(batch), **targets}
+
+        self.eval()
+        pairs = {("carrier", str(n)): adaptors for n, (adaptors, _) in enumerate(self._targets)}
+        fit_in_closed_form(pairs, lambda: ((batch, maps(batch)) for batch in batches), _RIDGE)
 
     def distil(self, features: Features, batch: Batch, loss: Loss, fraction_done: float) -> dict[str, Tensor]:
-        adapted, target = self.adaptors(features), self._target(batch)
-        residual = alignment_loss(adapted, target, batch, self.afd.foreground).mean()
-        return {"afd": self.afd.weight * afd_decay(self.afd, fraction_done) * residual}
+        residuals = [
+            alignment_loss(adaptors(features), _target(adaptors, group, batch), batch, self.afd.foreground)
+            for adaptors, group in self._targets
+        ]
+        return {"afd": self.afd.weight * afd_decay(self.afd, fraction_done) * torch.stack(residuals).mean()}
 
 
-class SeparateDistillation(Objective):
+class SeparateDistillation(FeatureDistillation):
     """Detection loss plus the mean of several experts' AFD terms, each through adaptors of its own."""
 
-    def __init__(self, carrier: Detector, experts: Sequence[Detector], afd: Afd) -> None:
-        super().__init__(carrier, experts, afd)
-        self.afd = afd
-        self._adaptors = [Adaptors(carrier.channels, expert.channels) for expert in experts]
-        self.adaptors = nn.ModuleList(self._adaptors)
+    def _groups(self) -> list[Sequence[Detector]]:
+        return [[expert] for expert in self.teachers]
 
-    def prepare(self, batches: Iterable[Batch]) -> None:
-        if self.afd.adaptors == "fitted":
-            self.eval()
-            members = {"carrier": self.student} | {str(n): expert for n, expert in enumerate(self.teachers)}
-            maps = (
-                (batch, {name: one.features(batch) for name, one in members.items()}) for batch in batches
-            )
-            pairs = {("carrier", str(n)): adaptors for n, adaptors in enumerate(self._adaptors)}
-            fit_in_closed_form(pairs, lambda: maps, _RIDGE)
+    def _holder(self, adaptors: list[Adaptors]) -> nn.Module:
+        return nn.ModuleList(adaptors)
 
-    def distil(self, features: Features, batch: Batch, loss: Loss, fraction_done: float) -> dict[str, Tensor]:
-        residuals = []
-        for adaptors, expert in zip(self._adaptors, self.teachers, strict=True):
-            with torch.no_grad():
-                target = expert.features(batch)
-            residuals.append(alignment_loss(adaptors(features), target, batch, self.afd.foreground))
-        return {"afd": self.afd.weight * afd_decay(self.afd, fraction_done) * torch.stack(residuals).mean()}
+
+def _widest(experts: Sequence[Detector]) -> dict[int, int]:
+    """The most channels that any of the experts has at each stride."""
+    strides = {stride for expert in experts for stride in expert.channels}
+    return {stride: max(expert.channels.get(stride, 0) for expert in experts) for stride in strides}
+
+
+@torch.no_grad()
+def _target(adaptors: Adaptors, experts: Sequence[Detector], batch: Batch) -> Features:
+    maps = [expert.features(batch) for expert in experts]
+    return {
+        stride: average([one[stride] for one in maps if stride in one]) for stride in map(int, adaptors.at)
+    }
 
 
 def afd_decay(afd: Afd, fraction_done: float) -> float:
