@@ -42,12 +42,12 @@ class Ablation(Study):
     def train(self, name, changes, seed, stages, start="complete"):
         return self.run(f"{name}-{seed}", [self.setting, *changes, {"seed": seed}], stages, start)
 
-    def _trajectory(self, changes, seed):
+    def trajectory(self, changes, seed):
         name = "carrier-" + self.identity(changes, ("progressive", None), ("plan", None))
         return self.train(name, changes, seed, ["plan", *trajectory("retinanet")])
 
     def carrier(self, changes, seed):
-        return self.ap(self._trajectory(changes, seed), "carriers/step4/retinanet", self.split)
+        return self.ap(self.trajectory(changes, seed), "carriers/step4/retinanet", self.split)
 
     def control(self, kind, changes, seed):
         keys = [("control", kind), ("progressive", "epochs"), ("progressive", "train")]
@@ -60,7 +60,7 @@ class Ablation(Study):
         """For each expert: its AP on all classes afterwards, and the change on its own."""
         name = "reciprocal-" + self.identity(changes, ("progressive", None), ("reciprocal", None))
         stages = [f"reciprocal retinanet {expert}" for expert in EXPERTS]
-        run, results = self.train(name, changes, seed, stages, self._trajectory(changes, seed)), []
+        run, results = self.train(name, changes, seed, stages, self.trajectory(changes, seed)), []
         for expert in EXPERTS:
             before = self.scores("society", f"experts/{expert}", self.split)
             after = self.scores(run, f"reciprocal/retinanet/{expert}", self.split)
