@@ -1,5 +1,6 @@
 # Each stage lists the parameters, files and packages that it uses, so a change reruns only what it can affect.
 # The `runtime` parameters and the launcher, src/stage.py, are in no list: they only say where a stage runs.
+# A training's curve is under `plots`: an uncached file under `outs` would keep the stage out of DVC's run cache.
 
 stages:
   generate:
@@ -32,8 +33,8 @@ stages:
       params: ["experts.${key}", model, train]
       deps: ["data/partition/experts/${key}.npz", "${item.weights}", src/tgrd/stages/expert.py, src/tgrd/importing,
              src/tgrd/training, src/tgrd/detectors, src/tgrd/runtime, src/tgrd/data, src/tgrd/config, src/tgrd/common]
-      outs: ["models/experts/${key}.safetensors",
-             "reports/curves/experts/${key}.csv": {cache: false}]
+      outs: ["models/experts/${key}.safetensors"]
+      plots: ["reports/curves/experts/${key}.csv": {cache: false, x: step, y: total}]
 
   carrier:
     foreach: ${carriers}
@@ -42,8 +43,8 @@ stages:
       params: ["carriers.${key}", model, train]
       deps: [data/partition/shared.npz, "${item.weights}", src/tgrd/stages/carrier.py, src/tgrd/importing,
              src/tgrd/training, src/tgrd/detectors, src/tgrd/runtime, src/tgrd/data, src/tgrd/config, src/tgrd/common]
-      outs: ["models/carriers/step0/${key}.safetensors",
-             "reports/curves/carriers/step0/${key}.csv": {cache: false}]
+      outs: ["models/carriers/step0/${key}.safetensors"]
+      plots: ["reports/curves/carriers/step0/${key}.csv": {cache: false, x: step, y: total}]
 
   label:
     cmd: python src/stage.py label
@@ -51,6 +52,20 @@ stages:
     deps: [data/partition, models/experts, src/tgrd/stages/label.py, src/tgrd/labelling, src/tgrd/detectors,
            src/tgrd/runtime, src/tgrd/data, src/tgrd/config, src/tgrd/common]
     outs: [data/labels]
+
+  # `dvc repro` goes through this file in order, so from here the experts are scored before any carrier learns.
+  evaluate:
+    foreach:  # each group of models, and the two sections that name its members
+      experts: [experts, experts]
+      carriers: [carriers, experts]
+      controls: [carriers, control]
+      reciprocal: [carriers, experts]
+    do:
+      cmd: python src/stage.py evaluate ${key}
+      params: [evaluate, "${item[0]}", "${item[1]}"]
+      deps: ["models/${key}", "data/labels/${evaluate.split}.npz", src/tgrd/stages/evaluate.py, src/tgrd/evaluation,
+             src/tgrd/detectors, src/tgrd/runtime, src/tgrd/data, src/tgrd/config, src/tgrd/common]
+      outs: ["reports/evaluation/${key}.json": {cache: false}]
 
   idtd:
     cmd: python src/stage.py idtd
@@ -75,8 +90,8 @@ stages:
            models/experts, data/labels/train.npz, data/partition/holdings.npz, data/partition/shared.npz,
            src/tgrd/stages/progressive.py, src/tgrd/method, src/tgrd/training, src/tgrd/detectors, src/tgrd/runtime,
            src/tgrd/data, src/tgrd/config, src/tgrd/common]
-    outs: ["models/carriers/step${item.from.k}/${item.carrier}.safetensors",
-           "reports/curves/carriers/step${item.from.k}/${item.carrier}.csv": {cache: false}]
+    outs: ["models/carriers/step${item.from.k}/${item.carrier}.safetensors"]
+    plots: ["reports/curves/carriers/step${item.from.k}/${item.carrier}.csv": {cache: false, x: step, y: total}]
 
   fidelity:
     cmd: python src/stage.py fidelity
@@ -93,8 +108,8 @@ stages:
     deps: ["models/carriers/step0/${item.carrier}.safetensors", models/experts, data/labels/train.npz,
            data/partition/holdings.npz, data/partition/society.json, src/tgrd/stages/control.py, src/tgrd/method,
            src/tgrd/training, src/tgrd/detectors, src/tgrd/runtime, src/tgrd/data, src/tgrd/config, src/tgrd/common]
-    outs: ["models/controls/${item.carrier}/${item.kind}.safetensors",
-           "reports/curves/controls/${item.carrier}/${item.kind}.csv": {cache: false}]
+    outs: ["models/controls/${item.carrier}/${item.kind}.safetensors"]
+    plots: ["reports/curves/controls/${item.carrier}/${item.kind}.csv": {cache: false, x: step, y: total}]
 
   reciprocal:
     matrix: {carrier: "${carriers}", expert: "${experts}"}
@@ -104,21 +119,8 @@ stages:
            "models/experts/${item.expert}.safetensors", data/labels/train.npz, data/partition/holdings.npz,
            data/partition/society.json, src/tgrd/stages/reciprocal.py, src/tgrd/method, src/tgrd/training,
            src/tgrd/detectors, src/tgrd/runtime, src/tgrd/data, src/tgrd/config, src/tgrd/common]
-    outs: ["models/reciprocal/${item.carrier}/${item.expert}.safetensors",
-           "reports/curves/reciprocal/${item.carrier}/${item.expert}.csv": {cache: false}]
-
-  evaluate:
-    foreach:  # each group of models, and the two sections that name its members
-      experts: [experts, experts]
-      carriers: [carriers, experts]
-      controls: [carriers, control]
-      reciprocal: [carriers, experts]
-    do:
-      cmd: python src/stage.py evaluate ${key}
-      params: [evaluate, "${item[0]}", "${item[1]}"]
-      deps: ["models/${key}", "data/labels/${evaluate.split}.npz", src/tgrd/stages/evaluate.py, src/tgrd/evaluation,
-             src/tgrd/detectors, src/tgrd/runtime, src/tgrd/data, src/tgrd/config, src/tgrd/common]
-      outs: ["reports/evaluation/${key}.json": {cache: false}]
+    outs: ["models/reciprocal/${item.carrier}/${item.expert}.safetensors"]
+    plots: ["reports/curves/reciprocal/${item.carrier}/${item.expert}.csv": {cache: false, x: step, y: total}]
 
   report:
     cmd: python src/stage.py report
@@ -127,10 +129,12 @@ stages:
            data/partition/society.json, "data/partition/${evaluate.split}.npz",
            src/tgrd/stages/report.py, src/tgrd/reporting, src/tgrd/data, src/tgrd/config, src/tgrd/common]
     outs: [reports/metrics/summary.json: {cache: false}, reports/index.html: {cache: false},
-           reports/tables: {cache: false}, reports/figures: {cache: false}]
+           reports/tables: {cache: false}, reports/figures: {cache: false}, reports/losses: {cache: false}]
 
 metrics: [reports/metrics/summary.json]
-plots: [reports/curves: {x: step, y: total}, reports/figures]
+plots:
+  - reports/losses: {x: step, y: loss, template: src/tgrd/reporting/losses_chart.json}
+  - reports/figures
 
 artifacts:
   experts: {path: models/experts, type: model, desc: The society before the round}

@@ -40,6 +40,9 @@ def test_the_papers_shape_with_images_that_do_not_compress(tmp_path):
     files = run_report(published=True, title="<b>mine")
     tables = {f"tables/table{n}{end}" for n in "123" for end in (".md", ".tex", ".csv", "_paper.csv")}
     figures = {f"figures/{name}.png" for name in ("idtd", "ap_by_step", "detections")}
+    tables |= {
+        f"losses/{kind}.csv" for kind in ("experts", "carriers", "progressive", "controls", "reciprocal")
+    }
     assert set(files) == tables | figures | {"tables/per_class.csv", "metrics/summary.json", "index.html"}
     assert all(len(data) < 400_000 and str(tmp_path).encode() not in data for data in files.values())
     page = files["index.html"]

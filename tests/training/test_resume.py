@@ -1,4 +1,5 @@
 import errno
+import hashlib
 import itertools
 import shutil
 from dataclasses import replace
@@ -12,7 +13,7 @@ from tests.training import runs
 from tgrd.config.method import Afd
 from tgrd.method.progressive import FeatureDistillation
 from tgrd.training.optimizer import Optimizer
-from tgrd.training.resume import Checkpoint, fingerprint
+from tgrd.training.resume import Checkpoint, checkpoint_name, fingerprint, note_model
 
 
 def test_ten_kills_change_no_bit_and_redo_at_most_one_interval_each(tmp_path):
@@ -91,3 +92,14 @@ def test_other_parameters_data_teachers_or_code_have_another_fingerprint(tmp_pat
     ]
     assert print_of() == print_of()
     assert len({print_of(), *(print_of(**change) for change in changes)}) == 6
+
+
+def test_a_finished_state_stays_until_dvc_has_recorded_its_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for key in ("experts/t1", "experts/t1-b", "experts/t2"):
+        Checkpoint(tmp_path, checkpoint_name(key, "old")).save({}, finished=True)
+        (tmp_path / "model").write_text(key)
+        note_model(tmp_path, key, tmp_path / "model")
+    (tmp_path / "dvc.lock").write_text(f"md5: {hashlib.md5(b'experts/t2').hexdigest()}")
+    Checkpoint(tmp_path, checkpoint_name("experts/t1", "new")).tidy()
+    assert [path.name for path in tmp_path.glob("*.finished")] == ["experts-t1-b-old.finished"]

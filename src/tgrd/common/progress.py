@@ -17,9 +17,11 @@ def note(message: str) -> None:
         tqdm.write(message, file=sys.stderr)
 
 
-def progress(items: Iterable[Any], label: str, total: int | None = None, initial: int = 0) -> Any:
-    """Iterate with a bar that shows the time left. Short work shows none; a log file gets few lines."""
-    interval = 0.5 if sys.stderr.isatty() else 20
+def progress(
+    items: Iterable[Any], label: str, total: int | None = None, initial: int = 0, delay: float = 2
+) -> Any:
+    """Iterate with a bar that shows the time left. It appears after `delay` seconds; a log file gets few."""
+    interval = 0.5 if sys.stderr.isatty() else 5
     return tqdm(
         items,
         desc=label,
@@ -27,7 +29,7 @@ def progress(items: Iterable[Any], label: str, total: int | None = None, initial
         initial=initial,
         file=sys.stderr,
         disable=_is_quiet(),
-        delay=2,
+        delay=delay,
         mininterval=interval,
         maxinterval=2 * interval,
         smoothing=0.05,

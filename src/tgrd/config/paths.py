@@ -16,8 +16,12 @@ IDTD = REPORTS / "idtd.json"
 PLAN = REPORTS / "plan.json"
 FIDELITY = REPORTS / "fidelity.json"
 CURVES = REPORTS / "curves"
+LOSSES = REPORTS / "losses"
 EVALUATION = REPORTS / "evaluation"
 SUMMARY = REPORTS / "metrics/summary.json"
+
+LOGS = Path("logs")  # DVC and git both ignore it
+TENSORBOARD = LOGS / "tensorboard"
 
 PIPELINE = Path("dvc.yaml")
 MERGE_REQUEST = REPORTS / "merge_request.json"

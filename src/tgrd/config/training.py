@@ -55,6 +55,9 @@ class Runtime(Section):
     rendezvous: str | None = None  # HOST:PORT that all nodes reach; None is this machine
     accumulate: PositiveInt = 1  # passes per step, for a batch that does not fit in memory
     workers: NonNegativeInt | Literal["auto"] = "auto"
+    threads: PositiveInt | Literal["auto"] = "auto"  # torch's, in each process; they change a CPU's rounding
     compile: bool = False
     checkpoint_seconds: NonNegativeFloat = 300
     resume_dir: str = ".resume"
+    watch_steps: PositiveInt = 1000  # a training logs its held-out AP this often, and at its end
+    watch_images: NonNegativeInt = 500  # how many images that AP is measured on; 0 turns it off

@@ -10,6 +10,7 @@ from typing import TypeVar
 import torch
 import torch.distributed as dist
 
+from tgrd.common.cores import count_cores
 from tgrd.common.errors import UserError
 from tgrd.config.training import Runtime
 from tgrd.runtime.device import pick_device
@@ -81,8 +82,7 @@ def single_world(runtime: Runtime) -> World:
         return World(device, runtime.workers)
     if device.type == "cpu":  # workers would take cores from the model
         return World(device)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return World(device, min(8, cores // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))))
+    return World(device, min(8, count_cores() // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))))
 
 
 @contextmanager

@@ -15,8 +15,12 @@ from tgrd.common.console import print_any_text
 from tgrd.common.errors import UserError
 from tgrd.config.params import load_params
 from tgrd.config.training import Runtime
+from tgrd.stages.quick_start import defer_compiler
 
-_PARALLEL = ("expert", "carrier", "progressive", "control", "reciprocal", "evaluate", "merge_member", "merge")
+TRAININGS = ("expert", "carrier", "progressive", "control", "reciprocal")
+PARALLEL = (*TRAININGS, "evaluate", "merge")  # these can use several GPUs
+PORT_VARIABLE = "TGRD_PORT"  # where nodes meet; `tgrd run --slurm` gives each job its own
+_WITH_TORCH = (*TRAININGS, "evaluate", "idtd", "fidelity")
 
 
 def main(argv: Sequence[str]) -> int:
@@ -28,10 +32,16 @@ def main(argv: Sequence[str]) -> int:
         threading.Thread(target=_end_with_parent, args=(os.getppid(), children), daemon=True).start()
     try:
         params = load_params()
+        if params.runtime.threads != "auto":  # torch reads this when it is imported, here and under torchrun
+            os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = str(params.runtime.threads)
         is_worker = "TORCHELASTIC_RUN_ID" in os.environ
-        if stage in _PARALLEL and not is_worker and (command := torchrun_command(params.runtime)):
+        if stage in PARALLEL and not is_worker and (command := torchrun_command(params.runtime)):
             children.append(subprocess.Popen([*command, *argv]))
             return children[0].wait()
+        if stage in _WITH_TORCH and not is_worker and not params.runtime.compile:
+            defer_compiler()
+        if stage in TRAININGS:
+            _attach_monitor()
         importlib.import_module(f"tgrd.stages.{stage}").run(params, *arguments)
     except (UserError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
@@ -39,6 +49,13 @@ def main(argv: Sequence[str]) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _attach_monitor() -> None:
+    from tgrd.stages.monitor import monitor
+    from tgrd.training.watching import EXTRA_WATCHERS
+
+    EXTRA_WATCHERS[:] = [monitor]
 
 
 def torchrun_command(runtime: Runtime) -> list[str] | None:
@@ -50,7 +67,7 @@ def torchrun_command(runtime: Runtime) -> list[str] | None:
         return None
     endpoint = "127.0.0.1:0"  # any free port
     if runtime.nodes > 1:
-        endpoint = runtime.rendezvous or f"{socket.gethostname()}:29400"
+        endpoint = runtime.rendezvous or f"{socket.gethostname()}:{os.environ.get(PORT_VARIABLE, 29400)}"
     return [
         *(shlex.split(runtime.launcher) if runtime.nodes > 1 else []),
         *(sys.executable, "-m", "torch.distributed.run"),

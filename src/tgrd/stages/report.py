@@ -10,6 +10,7 @@ from tgrd.config import paths
 from tgrd.config.params import Params
 from tgrd.data.dataset import Dataset
 from tgrd.reporting.experiment import Experiment, Model
+from tgrd.reporting.losses import Rows, loss_tables
 from tgrd.reporting.report import render
 from tgrd.reporting.summary import summary_file
 from tgrd.reporting.verdict import verdict
@@ -19,7 +20,11 @@ def run(params: Params) -> None:
     experiment = _read()
     dataset = Dataset.load(paths.split(experiment.split))
     write_json(paths.SUMMARY, summary_file(experiment))
-    for name, data in render(experiment, dataset, params.report.title, params.report.published).items():
+    files = render(experiment, dataset, params.report.title, params.report.published)
+    for kind, table in loss_tables({key: _curve(key) for key in experiment.models}).items():
+        files[f"{paths.LOSSES.name}/{kind}.csv"] = table.encode()
+    paths.LOSSES.mkdir(exist_ok=True)  # DVC expects it even if nothing was trained
+    for name, data in files.items():
         with atomic(paths.REPORTS / name) as scratch:
             scratch.write_bytes(data)
     note(f"{verdict(experiment)[1]} See {paths.REPORTS / 'index.html'}.")
@@ -40,7 +45,7 @@ def _read() -> Experiment:
         plan=read_json(paths.PLAN),
         models=models,
         fidelity=read_json(paths.FIDELITY) if paths.FIDELITY.exists() else {},  # a merge has none
-        curves={key: _curve(key) for key in models},
+        curves={key: [(int(row["step"]), float(row["total"])) for row in _curve(key)] for key in models},
         split=groups[0]["split"],
         reference=groups[0]["reference"],
     )
@@ -50,6 +55,6 @@ def _model(entry: dict[str, Any]) -> Model:
     return Model(**{field.name: entry[field.name] for field in fields(Model)})
 
 
-def _curve(key: str) -> list[tuple[int, float]]:
+def _curve(key: str) -> Rows:
     with paths.curve(key).open(encoding="utf-8", newline="") as file:
-        return [(int(row["step"]), float(row["total"])) for row in csv.DictReader(file)]
+        return list(csv.DictReader(file))

@@ -7,6 +7,7 @@ from pathlib import Path
 from tgrd.common.files import write_text
 
 _POINTS = 50
+_WIDEST_GAP = 200  # steps between two rows, so that a long training's curve is never far behind
 
 
 @dataclass
@@ -18,12 +19,22 @@ class Curve:
         """Record step `done` of `steps`. Each row holds the means since the row before."""
         for name, value in {"total": sum(terms.values()), **terms}.items():
             self.pending[name] = self.pending.get(name, 0.0) + value
-        if done % math.ceil(steps / _POINTS) == 0 or done == steps:
-            count = done - (self.rows[-1]["step"] if self.rows else 0)
-            self.rows.append(
-                {"step": done, "lr": lr, **{name: sum_ / count for name, sum_ in self.pending.items()}}
-            )
+        if done % min(math.ceil(steps / _POINTS), _WIDEST_GAP) == 0 or done == steps:
+            self.end_row(done, lr)
+
+    def end_row(self, done: int, lr: float) -> None:
+        """Make a row of the steps up to `done` that are in none yet."""
+        if self.pending:
+            self.rows.append({"step": done, "lr": lr, **self._pending_means(done)})
             self.pending = {}
+
+    def latest_total(self, done: int) -> float:
+        """The mean loss of the last few steps up to `done`."""
+        return (self._pending_means(done) or self.rows[-1])["total"]
+
+    def _pending_means(self, done: int) -> dict[str, float]:
+        count = done - (self.rows[-1]["step"] if self.rows else 0)
+        return {name: sum_ / count for name, sum_ in self.pending.items()}
 
     def write(self, path: Path) -> None:
         names = list(self.rows[0]) if self.rows else ["step", "lr", "total"]

@@ -12,7 +12,7 @@ from tgrd.common.errors import UserError
 from tgrd.common.progress import note
 from tgrd.config import paths
 from tgrd.config.params import Params
-from tgrd.config.training import Overrides, Runtime
+from tgrd.config.training import Overrides, Runtime, Train
 from tgrd.data.batch import Batch
 from tgrd.data.dataset import Dataset
 from tgrd.detectors import model_file
@@ -23,11 +23,12 @@ from tgrd.training.batches import MakeBatches, TrainingBatches
 from tgrd.training.code import loaded_sources
 from tgrd.training.compiling import compiled_features
 from tgrd.training.curve import Curve
-from tgrd.training.loop import count_parts, train
+from tgrd.training.loop import Diverged, count_parts, train
 from tgrd.training.objective import Objective
 from tgrd.training.optimizer import Handover
-from tgrd.training.resume import Checkpoint, fingerprint
+from tgrd.training.resume import Checkpoint, checkpoint_name, fingerprint, note_model
 from tgrd.training.schedule import Schedule, count_steps
+from tgrd.training.watching import Training, Watcher, watching
 
 _PREPARING_STEPS = 8
 
@@ -62,12 +63,33 @@ def fit(
     handover = dict(handover or {})
     student.set_image_size(settings.image_size)
     with join_world(params.runtime) as world:
-        curve = run_training(key, objective, data, schedule, seed, world, params.runtime, handover=handover)
+        with watching(Training(key, student, schedule, world, params.runtime)) as watchers:
+            curve = run_training(
+                key,
+                objective,
+                data,
+                schedule,
+                seed,
+                world,
+                params.runtime,
+                handover=handover,
+                section=_narrowest_section(key),
+                watchers=watchers,
+            )
         if world.is_first:
             student.history = History(
                 teachers=tuple(teachers), steps=schedule.steps, images=schedule.steps * settings.batch_size
             )
             write_outputs(key, student, curve, handover)
+            note_model(Path(params.runtime.resume_dir), key, paths.model(key))
+
+
+def _narrowest_section(key: str) -> str:
+    """The section of params.yaml that sets this training's `train` keys, and those of the fewest others."""
+    group, *_, name = key.split("/")
+    if group == "experts" or key.startswith("carriers/step0/"):
+        return f"{group}.{name}.train"
+    return "reciprocal.train" if group == "reciprocal" else "progressive.train"
 
 
 def run_training(
@@ -80,12 +102,17 @@ def run_training(
     runtime: Runtime,
     make_batches: MakeBatches = TrainingBatches,
     handover: Handover | None = None,
+    section: str = "train",
+    watchers: Sequence[Watcher] = (),
 ) -> Curve:
-    """Prepare the objective and train it in place, going on from this same training's checkpoint."""
+    """Prepare the objective and train it in place, going on from this same training's checkpoint.
+
+    `section` is where params.yaml holds this training's settings, for the advice after a divergence.
+    """
     identity = fingerprint(
         (schedule, seed, objective), data, [objective, *objective.teachers], loaded_sources()
     )
-    checkpoint = Checkpoint(Path(runtime.resume_dir), f"{key.replace('/', '-')}-{identity}")
+    checkpoint = Checkpoint(Path(runtime.resume_dir), checkpoint_name(key, identity))
 
     settings, detectors = schedule.settings, (objective.student, *objective.teachers)
     dtype, parts = pick_precision(settings.precision, world.device), count_parts(settings, world, runtime)
@@ -96,13 +123,23 @@ def run_training(
     if world.device.type != "cpu" and dtype != torch.float32 and settings.batch_size % (2 * parts) == 0:
         parts *= 2  # preparing is in fp32, where an image takes twice the memory
     is_mixed = len(np.unique(data.sizes, axis=0)) > 1
-    with _explaining_memory(key):
+    with _explaining_failures(key, section, settings):
         for detector in detectors:
             detector.to(world.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         objective.prepare(_first_passes(make_batches(data, settings, seed, parts), parts, world))
         with compiled_features(detectors, is_mixed) if runtime.compile else nullcontext():
             return train(
-                objective, data, schedule, seed, world, runtime, checkpoint, key, make_batches, handover
+                objective,
+                data,
+                schedule,
+                seed,
+                world,
+                runtime,
+                checkpoint,
+                key,
+                make_batches,
+                handover,
+                watchers,
             )
 
 
@@ -115,9 +152,14 @@ def _first_passes(batches: TrainingBatches, parts: int, world: World) -> Iterato
 
 
 @contextmanager
-def _explaining_memory(key: str) -> Iterator[None]:
+def _explaining_failures(key: str, section: str, settings: Train) -> Iterator[None]:
     try:
         yield
+    except Diverged as error:
+        raise Diverged(
+            f"{error} Under {section} in params.yaml, set a lower `lr` (now {settings.lr:g}), more "
+            f"`warmup_steps` (now {settings.warmup_steps}), a `clip`, or `precision: fp32`."
+        ) from None
     except RuntimeError as error:
         if "out of memory" not in str(error):  # MPS has no class of error for it
             raise

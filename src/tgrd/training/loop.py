@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import asdict
 
@@ -22,8 +23,11 @@ from tgrd.training.curve import Curve
 from tgrd.training.optimizer import Handover, Optimizer
 from tgrd.training.resume import Checkpoint
 from tgrd.training.schedule import Schedule
+from tgrd.training.watching import Watcher
 
-_CURE = "Lower train.lr, raise train.warmup_steps, set train.clip, or set train.precision to fp32."
+
+class Diverged(UserError):
+    """A training's loss or weights are no longer finite."""
 
 
 def train(
@@ -37,11 +41,13 @@ def train(
     label: str = "training",
     make_batches: MakeBatches = TrainingBatches,
     handover: Handover | None = None,
+    watchers: Sequence[Watcher] = (),
 ) -> Curve:
     """Minimise the sum of the terms that `objective(batch, fraction_done)` returns, in place.
 
     Goes on from `checkpoint` if it holds state, to the same weights as an uninterrupted run.
     `handover` comes with what the schedule's earlier part left, and is left with what its next part needs.
+    Each of the `watchers` is called after every step.
     """
     settings, device, passes = schedule.settings, world.device, runtime.accumulate
     parts = count_parts(settings, world, runtime)
@@ -72,7 +78,7 @@ def train(
     )
     batches = stream(make_batches(dataset, settings, seed, parts), keys, device, world.workers)
     saved_at = time.monotonic()
-    for step in progress(range(start, schedule.steps), label, schedule.steps, start):
+    for step in (bar := progress(range(start, schedule.steps), label, schedule.steps, start, delay=0)):
         _seed_step(device, hash((seed, schedule.before + step, world.rank)))
         means: dict[str, float] = {}
         for part in range(passes):
@@ -92,6 +98,9 @@ def train(
                 means[name] = means.get(name, 0.0) + value
         optimizer.step(schedule.before + step, schedule.lr(step))
         curve.add(step + 1, schedule.steps, schedule.lr(step), means)
+        bar.set_postfix_str(f"loss {curve.latest_total(step + 1):.3g}", refresh=False)
+        for watcher in watchers:
+            watcher(step + 1, curve)
 
         is_due = time.monotonic() - saved_at >= runtime.checkpoint_seconds
         if world.is_first and is_due and step + 1 < schedule.steps:
@@ -103,7 +112,7 @@ def train(
         handover.update(optimizer.hand_over())
     optimizer.finish()
     if not all(parameter.isfinite().all() for parameter in objective.parameters()):
-        raise UserError(f"{label}: the last step left weights that are not finite. {_CURE}")
+        raise Diverged(f"{label}: the last step left weights that are not finite.")
     if world.is_first:
         state = {"step": schedule.steps, "weights": objective.state_dict(), "curve": asdict(curve)}
         checkpoint.save({**state, "handover": handover}, finished=True)
@@ -145,4 +154,4 @@ def _seed_step(device: torch.device, seed: int) -> None:
 def _require_finite(name: str, value: float, where: str, batch: Batch, dataset: Dataset) -> None:
     if not math.isfinite(value):
         images = ", ".join(str(dataset.path(index)) for index in batch.indices)
-        raise UserError(f"{where}: the loss term {name!r} is {value} on the images {images}. {_CURE}")
+        raise Diverged(f"{where}: the loss term {name!r} is {value} on the images {images}.")

@@ -7,6 +7,7 @@ decides the result. State from other parameters, data or code has another name a
 import hashlib
 import pickle
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from tgrd.common.files import atomic
+from tgrd.common.files import atomic, write_text
 from tgrd.common.progress import note
 from tgrd.data.dataset import Dataset
 
@@ -66,12 +67,40 @@ class Checkpoint:
                 self._running.unlink(missing_ok=True)
 
     def tidy(self) -> None:
-        """Remove this training's cut-off writes, and the state of earlier ones that finished.
+        """Remove this training's cut-off writes, and the finished states that are no longer needed.
 
-        A graft's branches are trained in one stage, so they keep each other's.
+        Those are this training's under other settings, and any whose model is in dvc.lock. Another may
+        belong to a stage that runs beside this one, and that DVC has yet to record.
         """
-        folder = self._running.parent
-        for path in [*folder.glob(f".{self._running.stem}.*.tmp"), *folder.glob("*.finished")]:
-            is_sibling = all(one.name.startswith("graft-") for one in (path, self._finished))
-            if path != self._finished and not (is_sibling and path.suffix == ".finished"):
+        folder, lock = self._running.parent, Path("dvc.lock")
+        recorded = lock.read_bytes() if lock.exists() else b""
+        spent = [
+            *folder.glob(f".{self._running.stem}.*.tmp"),
+            *_finished_states(folder, self._running.stem.rpartition("-")[0]),
+        ]
+        for digest in folder.glob("*.md5"):
+            with suppress(FileNotFoundError):  # a stage beside this one was quicker
+                if digest.read_bytes() in recorded:
+                    spent += [digest, *_finished_states(folder, digest.stem)]
+        for path in spent:
+            if path != self._finished:
                 path.unlink(missing_ok=True)
+
+
+def checkpoint_name(key: str, identity: str) -> str:
+    return f"{_flat(key)}-{identity}"
+
+
+def note_model(folder: Path, key: str, model: Path) -> None:
+    """Keep the hash by which DVC will record a training's model, so that `tidy` can tell when it has."""
+    with suppress(OSError), model.open("rb") as file:  # without it, the finished state merely stays
+        digest = hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False))
+        write_text(folder / f"{_flat(key)}.md5", digest.hexdigest())
+
+
+def _flat(key: str) -> str:
+    return key.replace("/", "-")
+
+
+def _finished_states(folder: Path, flat_key: str) -> list[Path]:
+    return [path for path in folder.glob("*.finished") if path.stem.rpartition("-")[0] == flat_key]

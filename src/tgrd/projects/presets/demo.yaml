@@ -1,6 +1,7 @@
 # The paper's society at a size for two CPU cores, on drawn shapes. The experts train until they level off.
 base: small
 recipe: recommended
+runtime: {threads: 1, watch_steps: 250, watch_images: 64}  # such small models gain nothing from a second thread
 generate:
   main: {train: 1600, val: 400, size: 64, forms: 4, colours: 3, seed: 0}
 datasets:

@@ -11,9 +11,12 @@ runtime:  # hardware: changing these reruns nothing
   rendezvous: null
   accumulate: 1
   workers: auto
+  threads: auto  # on a CPU, a fixed number gives the same models however the stages are started
   compile: false
   checkpoint_seconds: 300
   resume_dir: .resume
+  watch_steps: 1000  # how often a training logs its AP on held-out images
+  watch_images: 500
 
 generate: {}
 datasets:

@@ -1,5 +1,6 @@
 # The demo's stages at the least size. It learns next to nothing, and is for tests.
 base: small
+runtime: {threads: 1}
 generate:
   main: {train: 32, val: 8, size: 64, forms: 3, colours: 2, seed: 0}
 datasets:

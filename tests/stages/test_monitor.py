@@ -1,0 +1,131 @@
+"""Watching a training, and what is left of one that diverges."""
+
+import csv
+import re
+import shutil
+import sys
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from tests.projects.running import read, run_here, shell, small_params, small_project
+from tests.source_dependencies import ROOT
+from tgrd.common.errors import UserError
+from tgrd.config.params import load_params
+from tgrd.stages import expert
+from tgrd.stages.monitor import monitor
+from tgrd.training import watching
+from tgrd.training.fitting import _narrowest_section
+from tgrd.training.objective import Objective
+from tgrd.training.optimizer import Optimizer
+
+CHANGES = {
+    "runtime": {"watch_steps": 25},
+    "experts": {"t1": {"epochs": 7}},
+    "train": {"lr": 0.005},
+    "evaluate": {"score_threshold": 0.05},
+}
+CURVE, MODEL = "reports/curves/experts/t1.csv", "models/experts/t1.safetensors"
+
+
+@pytest.fixture(scope="module")
+def unwatched(tmp_path_factory):
+    project = small_project(tmp_path_factory.mktemp("monitor") / "project", CHANGES, experts=["t1"])
+    for stage in ("generate", "dataset", "partition", "expert", "label", "evaluate@experts"):
+        run_here(project, stage)
+    return project
+
+
+@pytest.fixture
+def project(unwatched, tmp_path, monkeypatch):
+    """The working folder, with its data alone. Trainings in it are watched."""
+    shutil.copytree(unwatched / "data", tmp_path / "data")
+    shutil.copy(unwatched / "params.yaml", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(watching, "EXTRA_WATCHERS", [monitor])
+    return tmp_path
+
+
+def curve(project):
+    with (project / CURVE).open() as file:
+        return list(csv.DictReader(file))
+
+
+def scalars(project, name):
+    events = EventAccumulator(str(project / "logs/tensorboard/experts/t1")).Reload()
+    return {event.step: event.value for event in events.Scalars(name)}
+
+
+def test_a_training_is_in_view_while_it_runs_and_ends_with_the_same_weights(
+    unwatched, project, monkeypatch, capsys
+):
+    step, seen = Optimizer.step, {}
+
+    def look(self, number, lr):
+        if number == 30:
+            seen.update(
+                curve=curve(project), total=scalars(project, "loss/total"), ap=scalars(project, "held_out/AP")
+            )
+        step(self, number, lr)
+
+    monkeypatch.setattr(Optimizer, "step", look)
+    expert.run(load_params(), "t1")
+    assert (project / MODEL).read_bytes() == (unwatched / MODEL).read_bytes()
+    assert seen["curve"] == curve(unwatched)[:15] and list(seen["ap"]) == [25]
+    assert seen["total"] == pytest.approx(
+        {int(row["step"]): float(row["total"]) for row in seen["curve"]}, rel=1e-3
+    )
+
+    final = read(unwatched, "reports/evaluation/experts.json")["models"]["experts/t1"]["metrics"]["AP"]
+    assert final > 1 and scalars(project, "held_out/AP")[56] == pytest.approx(final, abs=0.01)
+    shown = capsys.readouterr().err
+    assert f"experts/t1: {final:.1f} AP at step 56, on 8 validation images" in shown
+    assert re.search(r"56/56 .*loss \d", shown)
+
+
+def test_a_diverged_training_leaves_its_curve_and_names_its_own_keys(project, monkeypatch):
+    forward = Objective.forward
+
+    def diverge(self, batch, fraction_done):
+        terms = forward(self, batch, fraction_done)
+        return terms | {"box": terms["box"] * torch.inf} if round(fraction_done * 56) == 5 else terms
+
+    monkeypatch.setattr(Objective, "forward", diverge)
+    with pytest.raises(
+        UserError, match=r"step 6: .*Under experts.t1.train in params.yaml, .*`lr` \(now 0.005\)"
+    ):
+        expert.run(load_params(), "t1")
+    assert [row["step"] for row in curve(project)] == ["2", "4", "5"]
+
+
+def test_each_training_is_sent_to_the_section_that_overrides_its_settings():
+    keys = ["carriers/step0/a", "carriers/step2/a", "controls/a/joint", "reciprocal/a/t1"]
+    expected = ["carriers.a.train", "progressive.train", "progressive.train", "reciprocal.train"]
+    assert list(map(_narrowest_section, keys)) == expected
+
+
+def test_a_lost_validation_image_stops_the_scoring_and_not_the_training(project, capsys):
+    (project / "params.yaml").write_text(small_params({"runtime": {"watch_steps": 2}}, experts=["t1"]))
+    next(project.glob("data/generated/main/val/*.jpg")).unlink()
+    expert.run(load_params(), "t1")
+    assert capsys.readouterr().err.count("its AP is no longer logged") == 1 and (project / MODEL).exists()
+
+
+def test_a_stage_starts_without_the_compiler_and_can_still_have_it(tmp_path):
+    script = """
+import sys
+from tgrd.stages.quick_start import defer_compiler
+defer_compiler()
+import torch, torchvision
+weight = torch.ones(1, requires_grad=True)
+optimizer = torch.optim.SGD([weight], lr=0.5)
+weight.sum().backward()
+optimizer.step()
+assert weight.item() == 0.5 and "sympy" not in sys.modules
+from torch._dynamo.testing import CompileCounter
+counter = CompileCounter()
+assert torch.compile(lambda x: x + 1, backend=counter)(weight).item() == 1.5 and counter.frame_count == 1
+"""
+    (tmp_path / "script.py").write_text(script)
+    assert "Traceback" not in shell(ROOT, f"{sys.executable} {tmp_path / 'script.py'}")
