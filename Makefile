@@ -18,7 +18,7 @@ setup: .venv/installed
 	touch $@
 
 repro: setup
-	$(ACTIVE) $(BIN)/dvc repro
+	$(ACTIVE) $(BIN)/tgrd run
 
 test: setup
 	$(BIN)/ruff check .

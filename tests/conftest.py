@@ -1,4 +1,12 @@
-LONGEST = ["whole", "small", "merges", "nodes", "projects", "trajectory"]  # groups that share slow work
+LONGEST = [
+    "whole",
+    "small",
+    "slurm",
+    "merges",
+    "nodes",
+    "projects",
+    "trajectory",
+]  # groups that share slow work
 
 
 def pytest_collection_modifyitems(items):

@@ -13,6 +13,7 @@ from tgrd.common.errors import UserError
 COMMANDS = (
     "init",
     "use",
+    "run",
     "check",
     "plan",
     "score",

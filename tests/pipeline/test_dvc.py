@@ -8,6 +8,7 @@ import pytest
 import yaml
 
 from tests.projects.running import read, run_here, shell, small_project
+from tests.source_dependencies import ROOT
 
 COMMIT = "git -c user.name=a -c user.email=a@example.com commit -qm run"
 
@@ -20,7 +21,9 @@ def ran(output):
 def test_the_whole_dag_in_a_new_project(tmp_path):
     shell(tmp_path, "tgrd init 'mon été' --preset smoke")
     project = tmp_path / "mon été"
-    stages = ran(shell(project, "dvc repro"))
+    output = shell(project, "dvc repro")
+    stages = ran(output)
+    assert output.index("'evaluate@experts'") < output.index("'progressive@")
     assert [
         sum(name.startswith(kind) for name in stages) for kind in ("progressive", "control", "reciprocal")
     ] == [8, 6, 8]
@@ -46,7 +49,7 @@ def test_a_clone_that_asks_for_crlf_has_the_same_bytes(tmp_path):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     project = small_project(tmp_path_factory.mktemp("dvc") / "project")
-    shell(project, "dvc repro")
+    shell(project, "tgrd run --jobs 2")
     shell(project, "git add --all")
     shell(project, COMMIT)
     return project
@@ -78,8 +81,26 @@ class TestTwoExpertsAndOneCarrier:
         assert any(".reciprocal." in key for key in changed)
         assert not any(key.startswith("experts") or ".final." in key for key in changed)
         assert "carriers.retinanet.final.AP" in shell(project, "dvc exp show --csv")
+        (narrow,) = re.findall(
+            r"(?m)^dvc exp show .*", (ROOT / "docs/pipeline.md").read_text(encoding="utf-8")
+        )
+        assert shell(project, f"{narrow} --csv").splitlines()[0].split(",") == [
+            *("Experiment", "rev", "typ", "parent", "carriers.retinanet.final.AP"),
+            *("reciprocal.epochs", "reciprocal.lambda_glob"),
+        ]
         shell(project, "dvc plots show")
-        assert "reciprocal/retinanet/t1.csv" in (project / "dvc_plots/index.html").read_text()
+        page = (project / "dvc_plots/index.html").read_text()
+        assert "reciprocal/retinanet/t1.csv" in page
+        assert "reports/losses/reciprocal.csv" in page and '"term": "kd_glob"' in page
+
+        # Going back trains nothing, and records what `tgrd run` did.
+        shell(project, "git checkout -q params.yaml")
+        shutil.rmtree(project / ".resume")
+        assert ran(shell(project, "dvc repro")) == {"evaluate@reciprocal", "report"}
+        assert shell(project, "git status --short") == ""
+
+    def test_dvc_repro_finds_nothing_to_add_to_tgrd_run(self, finished):
+        assert "Data and pipelines are up to date" in shell(finished, "dvc status")
 
     def test_one_expert_reruns_no_other(self, project):
         stages = ran(shell(project, "dvc exp run -S experts.t3.epochs=2 plan"))

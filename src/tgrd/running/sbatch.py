@@ -1,0 +1,87 @@
+"""What one stage's Slurm job asks for, and its script."""
+
+import re
+import shlex
+from collections.abc import Sequence
+
+from tgrd.common.errors import UserError
+from tgrd.config.training import Runtime
+from tgrd.running import one_stage
+from tgrd.running.graph import Stage
+from tgrd.stages.launch import PARALLEL, PORT_VARIABLE, TRAININGS
+
+_GPU_COUNT = re.compile(r"--gpus(-per-(node|socket|task))?=|-G|--gres=(.*,)?gpu")
+_ABOUT_GPUS = re.compile(r"--gpu-|--gres-flags|--\w+-per-gpu")
+_CORES = re.compile(r"--cpus-per-|-c|--exclusive")
+_OURS = {
+    r"--job-name|-J|--output|-o|--error|-e|--chdir|-D|--dependency|-d|--array|-a|--wrap": "tgrd sets it",
+    r"--nodes|-N|--ntasks|--ntasks-per-node|-n": "set runtime.nodes and runtime.processes in params.yaml",
+}
+_CORES_PER_GPU = 4  # for the loaders; Slurm's default of one core would starve the GPU
+_WARNING_SECONDS = 60
+_MOST_REQUEUES = 50
+
+
+def parse_options(words: Sequence[str]) -> list[str]:
+    """The user's options for sbatch, each as one word: `--time 10` becomes `--time=10`, and `-p a` `-pa`."""
+    options: list[str] = []
+    for word in words:
+        if word.startswith("-"):
+            options.append(word)
+        elif options and re.fullmatch(r"--[\w-]+|-\w", options[-1]):
+            options[-1] += "=" * options[-1].startswith("--") + word
+        else:
+            raise UserError(f"{word!r} is no option of sbatch. Name the stages before --slurm.")
+    for option in options:
+        name = option.partition("=")[0] if option.startswith("--") else option[:2]
+        for pattern, cure in _OURS.items():
+            if re.fullmatch(pattern, name):
+                raise UserError(f"Leave out {name}: {cure}.")
+    return options
+
+
+def asks_for_gpus(options: Sequence[str]) -> bool:
+    return any(map(_GPU_COUNT.match, options))
+
+
+def resources(stage: Stage, runtime: Runtime, options: Sequence[str], with_gpus: bool) -> list[str]:
+    """The user's options, fitted to the stage: it gets no GPU, one, or all that they ask for."""
+    is_parallel = stage.kind in PARALLEL
+    processes = runtime.processes if is_parallel and runtime.processes != "auto" else 1
+    if not (with_gpus and stage.uses_device):
+        options = [one for one in options if not (_GPU_COUNT.match(one) or _ABOUT_GPUS.match(one))]
+        cores = [] if runtime.threads == "auto" else [f"--cpus-per-task={runtime.threads * processes}"]
+    else:
+        if not asks_for_gpus(options):
+            options = [f"--gpus-per-node={processes}", *options]
+        elif not is_parallel:
+            options = [_with_one_gpu(one) if _GPU_COUNT.match(one) else one for one in options]
+        cores = [f"--cpus-per-gpu={_CORES_PER_GPU}"]
+    return [
+        f"--nodes={runtime.nodes if is_parallel else 1}",
+        "--ntasks-per-node=1",
+        *([] if any(map(_CORES.match, options)) else cores),
+        *([f"--signal=B:USR1@{_WARNING_SECONDS}"] if stage.kind in TRAININGS else []),
+        *options,
+    ]
+
+
+def _with_one_gpu(option: str) -> str:
+    """The count is a number that stands alone, as in `--gres=gpu:a100:4`, `--gpus=4` or `-G4`."""
+    pattern = r"(gpu(?::[^:,]+)??:)\d+(?=,|$)" if option.startswith("--gres") else r"([=:G])\d+$"
+    return re.sub(pattern, r"\g<1>1", option)
+
+
+def script(stage: Stage) -> str:
+    """A training that nears its time limit goes back into the queue, to resume from its checkpoint."""
+    return f"""#!/bin/sh
+export {PORT_VARIABLE}=$((29400 + SLURM_JOB_ID % 1000))  # jobs may share a node
+[ -z "$SLURM_CPUS_PER_TASK" ] || export SRUN_CPUS_PER_TASK="$SLURM_CPUS_PER_TASK"
+requeue() {{ [ "${{SLURM_RESTART_COUNT:-0}}" -ge {_MOST_REQUEUES} ] || scontrol requeue "$SLURM_JOB_ID"; }}
+trap 'signalled=1; requeue' USR1
+trap signalled=1 TERM  # DVC gets it too, and needs a moment to stop
+{shlex.join(one_stage.command(stage.name))} &
+job=$!
+while signalled=; wait "$job"; status=$?; [ -n "$signalled" ]; do :; done
+exit "$status"
+"""

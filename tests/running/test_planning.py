@@ -1,0 +1,81 @@
+"""The order of the stages, their cost, and the hardware that each gets."""
+
+import contextlib
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from benchmarks.coco_cost import cost_tables
+from tests.source_dependencies import ROOT
+from tgrd.config.params import load_params
+from tgrd.config.training import Runtime
+from tgrd.projects.render import load_preset, render
+from tgrd.projects.scaffold import write_project
+from tgrd.running.cost import Work
+from tgrd.running.graph import Stage, locked_project, longest_chain, out_of_date
+from tgrd.running.hardware import shares
+from tgrd.running.sbatch import parse_options, resources
+
+
+@pytest.fixture(scope="module")
+def coco(tmp_path_factory):
+    project, values = tmp_path_factory.mktemp("coco") / "project", load_preset("coco")
+    values["datasets"]["main"]["path"] = "coco"
+    write_project(project, render(values))
+    with contextlib.chdir(project), locked_project() as repo:
+        return out_of_date(repo, load_params(), [])
+
+
+def test_the_longest_chain_starts_first_and_experts_are_scored_before_carriers_learn(coco):
+    names = [stage.name for stage in coco]
+    assert all(names.index(need) < place for place, stage in enumerate(coco) for need in stage.needs)
+    later = [name for name in names if name.startswith(("progressive", "control", "reciprocal"))]
+    assert later[0].endswith("-from0") and names.index("evaluate@experts") < names.index(later[0])
+    chain = longest_chain(coco)
+    assert [stage.kind for stage in chain if stage.work.total][1:] == [*["progressive"] * 4, "reciprocal"]
+    assert chain[0].chain == 12 * 3 + 4 * 12 * 3.5 + 12 * 7
+
+
+def test_the_manuals_costs_are_those_of_the_preset(coco):
+    assert sum(stage.work.total > 0 for stage in coco) == 28
+    assert cost_tables() in (ROOT / "docs/scale.md").read_text(encoding="utf-8")
+
+
+@settings(derandomize=True, deadline=None)
+@given(gpus=st.integers(0, 9), cores=st.integers(1, 64), jobs=st.integers(2, 12))
+def test_shares_overlap_only_when_there_are_more_jobs_than_gpus_or_cores(gpus, cores, jobs):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CUDA_VISIBLE_DEVICES", ",".join(f"GPU-{number}" for number in range(gpus)) or "-1")
+        patch.setenv("TGRD_CORES", str(cores))
+        patch.delenv("OMP_NUM_THREADS", raising=False)
+        own = shares(jobs, Runtime())
+        assert len(shares(None, Runtime())) == max(1, gpus)
+        assert len(shares(None, Runtime(device="cpu", threads=2))) == max(1, cores // 2)
+    assert len(own) == jobs and sum(int(share["OMP_NUM_THREADS"]) for share in own) <= max(cores, jobs)
+    taken = [name for share in own for name in share.get("CUDA_VISIBLE_DEVICES", "").split(",") if name]
+    assert len(taken) == (jobs * max(1, gpus // jobs) if gpus else 0)
+    assert len(set(taken)) == min(len(taken), gpus)
+
+
+@pytest.mark.parametrize(
+    ("given_", "one"),
+    [
+        ("--gres=gpu:a100:4", "--gres=gpu:a100:1"),
+        ("--gres gpu:8,scratch:100", "--gres=gpu:1,scratch:100"),
+        ("--gres=gpu:v100", "--gres=gpu:v100"),
+        ("--gpus-per-node h100:2", "--gpus-per-node=h100:1"),
+        ("-G 16", "-G1"),
+    ],
+)
+def test_a_stage_of_one_process_asks_for_one_gpu_of_the_same_type(given_, one):
+    options = parse_options([*given_.split(), "--mem-per-gpu=8G", "-c", "6", "-p", "long"])
+
+    def asked(kind, uses_device):
+        return resources(Stage(kind, kind, (), uses_device, Work(), 0), Runtime(), options, with_gpus=True)[
+            2:
+        ]
+
+    assert asked("evaluate", True) == options
+    assert asked("idtd", True) == [one, "--mem-per-gpu=8G", "-c6", "-plong"]
+    assert asked("plan", False) == ["-c6", "-plong"]
