@@ -85,13 +85,13 @@ class TestTwoExpertsAndOneCarrier:
             r"(?m)^dvc exp show .*", (ROOT / "docs/pipeline.md").read_text(encoding="utf-8")
         )
         assert shell(project, f"{narrow} --csv").splitlines()[0].split(",") == [
-            *("Experiment", "rev", "typ", "parent", "carriers.retinanet.final.AP"),
+            *("Experiment", "rev", "typ", "carriers.retinanet.final.AP", "reciprocal.AP.max"),
             *("reciprocal.epochs", "reciprocal.lambda_glob"),
         ]
         shell(project, "dvc plots show")
         page = (project / "dvc_plots/index.html").read_text()
         assert "reciprocal/retinanet/t1.csv" in page
-        assert "reports/losses/reciprocal.csv" in page and '"term": "kd_glob"' in page
+        assert "losses-reciprocal" in page and '"term": "kd_glob"' in page
 
         # Going back trains nothing, and records what `tgrd run` did.
         shell(project, "git checkout -q params.yaml")

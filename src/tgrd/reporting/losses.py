@@ -5,14 +5,15 @@ import io
 from collections.abc import Mapping, Sequence
 
 Rows = Sequence[Mapping[str, str]]  # of one training's curve
+_KINDS = ("experts", "carriers", "progressive", "controls", "reciprocal")
 
 
 def loss_tables(curves: Mapping[str, Rows]) -> dict[str, str]:
-    """The CSV text of each kind of training that ran, from the curves by their models' keys.
+    """The CSV text of each kind of training, from the curves by their models' keys.
 
     A trajectory's steps follow one another on one line.
     """
-    tables: dict[str, list[tuple[str, int, str, str]]] = {}
+    tables: dict[str, list[tuple[str, int, str, str]]] = {kind: [] for kind in _KINDS}
     steps_before: dict[tuple[str, str], int] = {}
     for key, rows in curves.items():
         kind, name = line = _kind_and_name(key)
@@ -20,7 +21,7 @@ def loss_tables(curves: Mapping[str, Rows]) -> dict[str, str]:
         for row in rows:
             steps_before[line] = step = before + int(row["step"])
             terms = (term for term in row if term not in ("step", "lr"))
-            tables.setdefault(kind, []).extend((name, step, term, row[term]) for term in terms)
+            tables[kind].extend((name, step, term, row[term]) for term in terms)
     return {kind: _csv([("training", "step", "term", "loss"), *rows]) for kind, rows in tables.items()}
 
 

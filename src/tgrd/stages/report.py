@@ -23,7 +23,6 @@ def run(params: Params) -> None:
     files = render(experiment, dataset, params.report.title, params.report.published)
     for kind, table in loss_tables({key: _curve(key) for key in experiment.models}).items():
         files[f"{paths.LOSSES.name}/{kind}.csv"] = table.encode()
-    paths.LOSSES.mkdir(exist_ok=True)  # DVC expects it even if nothing was trained
     for name, data in files.items():
         with atomic(paths.REPORTS / name) as scratch:
             scratch.write_bytes(data)

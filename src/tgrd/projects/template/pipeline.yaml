@@ -132,8 +132,12 @@ stages:
            reports/tables: {cache: false}, reports/figures: {cache: false}, reports/losses: {cache: false}]
 
 metrics: [reports/metrics/summary.json]
-plots:
-  - reports/losses: {x: step, y: loss, template: src/tgrd/reporting/losses_chart.json}
+plots:  # `dvc plots show losses` draws the first five
+  - losses-experts: {x: step, y: {reports/losses/experts.csv: loss}, template: src/tgrd/reporting/losses.json}
+  - losses-carriers: {x: step, y: {reports/losses/carriers.csv: loss}, template: src/tgrd/reporting/losses.json}
+  - losses-progressive: {x: step, y: {reports/losses/progressive.csv: loss}, template: src/tgrd/reporting/losses.json}
+  - losses-controls: {x: step, y: {reports/losses/controls.csv: loss}, template: src/tgrd/reporting/losses.json}
+  - losses-reciprocal: {x: step, y: {reports/losses/reciprocal.csv: loss}, template: src/tgrd/reporting/losses.json}
   - reports/figures
 
 artifacts:
