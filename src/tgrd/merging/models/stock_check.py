@@ -144,14 +144,15 @@ def _report(merged: Teacher, counts: dict[str, Counter[str]], images: int) -> di
             Limit(tuple(name for name in counts if name in unexplained), "are not their model's own")
         )
     notes = []
-    for limit in limits:
-        total = sum((counts[name] for name in limit.classes), Counter())
+    for classes in dict.fromkeys(limit.classes for limit in limits):
+        effects = ", and ".join(limit.effect for limit in limits if limit.classes == classes)
+        total = sum((counts[name] for name in classes), Counter())
         measured = (
-            f"On {images} images at confidence {CONFIDENCE}, {total['expected']} should be found, "
-            f"{total['found']} are, and {total['expected'] - total['expected only']} are the same."
+            f"On {images} images at confidence {CONFIDENCE}, it gives {total['found']} of them in place of "
+            f"{total['expected']}, and {total['expected'] - total['expected only']} are the same."
         )
         unseen = f"The {images} images that were run show none of them."
-        notes.append(f"{limit.sentence()} {measured if total else unseen}")
+        notes.append(f"{Limit(classes, effects).sentence()} {measured if total else unseen}")
     return {
         "task": stock_task(merged),
         "differs": [name for name in merged.classes if name in differs],
