@@ -11,6 +11,7 @@ from tgrd.detectors.base import Teacher
 from tgrd.detectors.families import FORMATS, family_class
 from tgrd.detectors.parts.pickles import fields, read_pickle, refuse_impostor
 from tgrd.detectors.yolo.checkpoint import checksums, class_names, pickled_network, whole
+from tgrd.importing.download import download_if_official
 from tgrd.importing.from_torchvision import from_torchvision
 from tgrd.importing.from_ultralytics import from_ultralytics
 
@@ -29,6 +30,7 @@ _OTHER_RUNTIMES = {
 
 def read_model(path: Path, names: Sequence[str] | None) -> Teacher:
     """Return the model as it is stored, with `names` for its classes if they are given."""
+    download_if_official(path)
     start = b""
     if path.is_file():
         refuse_impostor(path)
@@ -48,7 +50,7 @@ def read_model(path: Path, names: Sequence[str] | None) -> Teacher:
         problem = "is a folder without a Hugging Face config.json" if path.is_dir() else "does not exist"
         raise UserError(
             f"The model {path} {problem}. Give the path of a model; nothing is downloaded unless it is "
-            "named as hf:OWNER/NAME."
+            "named as hf:OWNER/NAME, or by a bare official name such as yolo11n.pt."
         )
     if start[8:9] == b"{" or path.suffix.lower() == ".safetensors":
         return _named(model_file.read(path), names, path)
