@@ -4,8 +4,8 @@ import pytest
 
 from tests.projects.running import small_params
 from tgrd.cli import main
-from tgrd.commands import trials
 from tgrd.detectors.faster_rcnn import roi_align
+from tgrd.diagnosis import trials
 
 
 @pytest.fixture(autouse=True)

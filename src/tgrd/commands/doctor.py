@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from tgrd.commands.trials import Trials
+    from tgrd.diagnosis.trials import Trials
     from tgrd.runtime.device import PRECISIONS, describe_device, pick_precision
     from tgrd.runtime.processes import count_processes, single_world
 

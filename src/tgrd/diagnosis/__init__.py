@@ -1,0 +1,1 @@
+"""Finding out whether this machine trains correctly."""
