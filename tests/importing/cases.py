@@ -2,14 +2,13 @@
 
 import os
 import re
-import subprocess
-import sys
 
 import numpy as np
 import torch
 from PIL import Image, ImageDraw
 
 from tests.detectors.batches import small_spec
+from tests.importing.forking import run_script
 from tgrd.api import Model
 from tgrd.data.loading import batch_of
 from tgrd.detectors.families import build
@@ -46,15 +45,7 @@ def run_without_tgrd(script, folder, *arguments):
     fonts.mkdir(exist_ok=True)
     for font in ("Arial.ttf", "Arial.Unicode.ttf"):  # or Ultralytics tries to download them
         (fonts / font).touch()
-    done = subprocess.run(
-        [sys.executable, "-c", f"import sys; sys.modules['tgrd'] = None\n{script}", *map(str, arguments)],
-        cwd=folder,
-        env=os.environ | private,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
-    return done.stdout
+    return run_script(script, folder, [str(one) for one in arguments], os.environ | private)
 
 
 _TRAIN = """
