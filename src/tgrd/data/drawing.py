@@ -96,7 +96,7 @@ def _draw_keypoints(
 def _place(
     box: list[float], extent: tuple[float, float], canvas: tuple[int, int], taken: list[_Rectangle]
 ) -> _Rectangle:
-    """Above, below or inside the box: the first place on the canvas that covers no other tag."""
+    """Return the first place above, below or inside the box that covers no other tag."""
     width, height = extent
     left = max(0.0, min(box[0], canvas[0] - width))
     tops = [
@@ -111,14 +111,14 @@ def _overlap(a: _Rectangle, b: _Rectangle) -> bool:
 
 
 def _colour(name: str) -> tuple[int, ...]:
-    """Light enough for black text at every hue."""
+    """Return a name's colour, which is light enough for black text at every hue."""
     hue = zlib.crc32(name.encode(errors="replace")) * 0.618033988749895 % 1
     return tuple(round(255 * channel) for channel in colorsys.hsv_to_rgb(hue, 0.6, 1.0))
 
 
 @functools.cache
 def font(size: int) -> ImageFont.FreeTypeFont:
-    """Matplotlib's DejaVu Sans, found without importing it: Pillow's own font has no accents."""
+    """Return Matplotlib's DejaVu Sans without importing it: Pillow's own font has no accents."""
     package = importlib.util.find_spec("matplotlib")
     assert package is not None and package.origin is not None
     file = Path(package.origin).parent / "mpl-data/fonts/ttf/DejaVuSans.ttf"

@@ -87,7 +87,7 @@ class Framed:
     offsets: np.ndarray  # [B, 2] where the image's corner lies in the batch
 
     def restore(self, predictions: Sequence[Prediction]) -> list[Prediction]:
-        """On the CPU, in each image's own pixels and clipped to it."""
+        """Move each image's detections to the CPU and into its own pixels, and clip them to it."""
         restored = []
         for one, *place in zip(predictions, self.sizes, self.scales, self.offsets, strict=True):
             size, scale, offset = (np.tile(pair, 2) for pair in place)
@@ -100,7 +100,7 @@ class Framed:
 
 
 class Teacher(nn.Module, ABC):
-    """Has classes and predicts boxes, which is all that labelling, scoring and distilling need."""
+    """A model that has classes and predicts boxes, which is all that labelling and scoring need."""
 
     task: Task = "detect"  # of a single network; a model of several overrides `tasks`
     least_side = 0  # a merge does not scale its images below this, whatever size it is asked for
@@ -132,15 +132,15 @@ class Teacher(nn.Module, ABC):
         max_detections: int = 100,
         scale: float = 1.0,
     ) -> list[Prediction]:
-        """Final boxes on the CPU, in each picture's own pixels, found at `scale` times the input size."""
+        """Return detections on the CPU, in each picture's pixels, found at `scale` times the input size."""
 
     def open_image(self, path: Path, size: tuple[int, int], scale: float = 1.0) -> Image.Image:
-        """A file's image, whose upright size is `size`, for `find` at `scale`. It may come back scaled as
+        """Read an image, whose upright size is `size`, for `find` at `scale`. It may come back scaled as
         `find` would scale it, so that whoever reads ahead does that work."""
         return open_rgb(path)
 
     def expect(self, paths: Sequence[Path]) -> None:
-        """Told before `find` of all the images to come, for a teacher that knows only some images."""
+        """Take note of all the images that `find` will get. A teacher that knows only some can object."""
 
     def set_image_size(self, image_size: tuple[int, int]) -> None:
         self.spec = self.spec.model_copy(update={"image_size": tuple(image_size)})
@@ -167,7 +167,7 @@ class Detector(Teacher):
         return Framed(batch, sizes, np.array(batch.sizes)[:, ::-1] / sizes, np.zeros_like(sizes))
 
     def open_image(self, path: Path, size: tuple[int, int], scale: float = 1.0) -> Image.Image:
-        """As in training. A family that overrides `frame` overrides this too."""
+        """Scale the image as training does. A family that overrides `frame` overrides this too."""
         fitted = fitted_size(size, self.input_size(scale))
         return open_rgb(path, at_least=fitted).resize(fitted, Image.Resampling.BILINEAR)
 
@@ -194,10 +194,10 @@ class Detector(Teacher):
 
     @abstractmethod
     def loss(self, features: Features, batch: Batch) -> Loss:
-        """The family's own detection loss. Every trained parameter gets a gradient, even with no box."""
+        """Return the family's own loss. Every trained parameter gets a gradient, even with no box."""
 
     def propose(self, features: Features, batch: Batch) -> Any:
-        """The regions that `class_logits` needs, without gradient. A dense head needs none."""
+        """Return the regions that `class_logits` needs, without gradient. A dense head needs none."""
         return None
 
     @abstractmethod
@@ -208,7 +208,7 @@ class Detector(Teacher):
     def predict(
         self, features: Features, batch: Batch, score_threshold: float = 0.05, max_detections: int = 100
     ) -> list[Prediction]:
-        """Final boxes, clipped to each image."""
+        """Return the final boxes, clipped to each image."""
 
     @abstractmethod
     def with_classes(self, classes: Sequence[str]) -> Detector:
@@ -222,4 +222,4 @@ class Detector(Teacher):
         """Start from pretrained weights: those in a file, or with None the ImageNet weights of a hub."""
 
     def set_progress(self, fraction: float) -> None:
-        """Told before each training step how much of the training is done, for a loss with a schedule."""
+        """Take note, before each training step, of how much is done, for a loss with a schedule."""

@@ -28,7 +28,7 @@ FAMILIES = {
 
 
 def build_teacher(spec: Spec) -> Teacher:
-    """A model in training mode, initialised from torch's global generator. Nothing is downloaded."""
+    """Return a model in training mode, drawn from torch's global generator. Nothing is downloaded."""
     if spec.family not in FAMILIES:
         raise UserError(f"This tgrd has no model family {spec.family!r}. If a newer one wrote it, upgrade.")
     return family_class(spec.family)(spec)

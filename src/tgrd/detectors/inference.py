@@ -32,7 +32,7 @@ def detect(
     label: str = "detecting",
     scale: float = 1.0,
 ) -> Detections:
-    """In fp32, at `scale` times the detector's input size. Processes share the images; all get the result."""
+    """Predict every image in fp32, at `scale` times the input size. Every process gets the whole result."""
     detector.to(world.device, memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
     detector = folded(detector)
     detector.expect([dataset.path(index) for index in range(len(dataset))])
@@ -76,7 +76,7 @@ def _side_by_side(work: Callable[[list[int]], T], groups: Sequence[list[int]]) -
 def _ahead(
     work: Callable[[list[int]], T], groups: Sequence[list[int]], workers: int
 ) -> Generator[T, None, None]:
-    """Results in order. Threads are enough, since Pillow and torch release the interpreter's lock."""
+    """Yield the results in order. Threads will do, since Pillow and torch release the interpreter's lock."""
     if not workers:
         yield from map(work, groups)
         return

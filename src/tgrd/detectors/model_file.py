@@ -47,7 +47,7 @@ def _needs_third_format(value: Any) -> bool:
 
 
 def _fits_first_format(spec: Spec) -> bool:
-    """Whether the releases that know only format 1 can use the model."""
+    """Say whether the releases that know only format 1 can use the model."""
     if spec.family not in _FIRST_FAMILIES or spec.inner is not None:
         return False
     if len(set(spec.classes)) < len(spec.classes):

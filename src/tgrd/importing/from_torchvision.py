@@ -58,7 +58,7 @@ def from_torchvision(content: Any, path: Path, names: Sequence[str] | None) -> D
 
 
 def _state_dict(content: Any, path: Path) -> dict[str, Tensor]:
-    """Out of a trainer's wrapping, and without prefixes such as `module.`."""
+    """Take the weights out of a trainer's wrapping, and strip prefixes such as `module.`."""
     for key in ("model", "state_dict", "model_state_dict"):
         if isinstance(content, dict) and isinstance(content.get(key), dict):
             content = content[key]
@@ -72,7 +72,7 @@ def _state_dict(content: Any, path: Path) -> dict[str, Tensor]:
 
 
 def _head(weights: dict[str, Tensor], path: Path) -> tuple[Family, int]:
-    """The family, and the number of its slots for classes, torchvision's background included."""
+    """Return the family, and the number of its slots for classes, torchvision's background included."""
     for prefix, task in _OTHER_TASKS.items():
         if any(key.startswith(prefix) for key in weights):
             raise UserError(f"{path} is {task} model. {_CURE}")
@@ -95,7 +95,7 @@ def _head(weights: dict[str, Tensor], path: Path) -> tuple[Family, int]:
 
 
 def _slot_names(family: Family, slots: int, names: Sequence[str] | None, path: Path) -> list[str]:
-    """A name for each of our head's rows. Slot 0 is the background, which in a dense head is a blank row."""
+    """Name each of our head's rows. Slot 0 is the background, which in a dense head is a blank row."""
     coco = [name for name in _COCO_SLOTS if name not in _BLANKS]
     if slots == len(_COCO_SLOTS) and (names is None or len(names) == len(coco)):
         given = iter(names or coco)

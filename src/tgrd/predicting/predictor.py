@@ -33,14 +33,14 @@ class Predictor:
         return {name: number for number, name in enumerate(self.model.classes, start=1)}
 
     def find(self, image: Image.Image, path: Path | None = None) -> list[Detection]:
-        """The detections in the pixels of `image`, which was read from `path` unless it is a frame."""
+        """Return the detections in the pixels of `image`, which was read from `path` unless it is a frame."""
         seen = self.model.teacher.open_image(path, image.size) if path and self.reads_scaled else image
         return self.model.predict(
             Picture(seen, path), self.results_threshold, self.max_detections, size=image.size
         )
 
     def draw(self, image: Image.Image, found: Sequence[Detection]) -> Image.Image:
-        """A copy of the image with the detections that reach the drawing threshold."""
+        """Return a copy of the image with the detections that reach the drawing threshold."""
         sure = [one for one in found if one.score >= self.drawing_threshold]
         return draw(
             image,
@@ -54,7 +54,7 @@ class Predictor:
 
 
 def as_results(found: Sequence[Detection], category_ids: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """The detections as COCO results that name no image yet. A class that has no id is left out."""
+    """Return the detections as COCO results with no image yet. A class that has no id is left out."""
     return [_as_result(one, category_ids[one.name]) for one in found if one.name in category_ids]
 
 

@@ -103,7 +103,7 @@ class Blueprint(Section):
 
     @property
     def is_trainable(self) -> bool:
-        """Our loss and NMS need the one-to-many head."""
+        """Whether it has the one-to-many head, which our loss and NMS need."""
         return not self.is_rt_detr and self.fused != "one-to-one"
 
     @property
@@ -114,7 +114,7 @@ class Blueprint(Section):
         )
 
     def stored(self) -> dict[str, Any]:
-        """As a spec holds it. Keys that format 1 lacks are left out where they say nothing."""
+        """Return it as a spec holds it. Keys that format 1 lacks are left out where they say nothing."""
         usual = Blueprint(table=self.table)
         unused = {key for key in _LATER_KEYS if getattr(self, key) == getattr(usual, key)}
         return self.model_dump(mode="json", exclude=unused)
@@ -132,7 +132,7 @@ def checked(data: Any, source: object) -> Blueprint:
 
 
 def stock(name: str) -> Blueprint:
-    """The network that Ultralytics ships under a name such as `yolo11n`."""
+    """Return the network that Ultralytics ships under a name such as `yolo11n`."""
     match = _STOCK.fullmatch(name)
     if not match:
         raise UserError(

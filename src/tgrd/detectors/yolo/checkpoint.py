@@ -38,7 +38,7 @@ class YoloCheckpoint:
 
 
 def pickled_network(content: Any) -> Any:
-    """The network that Ultralytics or YOLOv5 would load from a file's content, or None if it holds none."""
+    """Return the network that Ultralytics or YOLOv5 would load from a file's content, if it holds one."""
     network = content
     if isinstance(content, dict):
         network = content.get("model") if content.get("ema") is None else content["ema"]
@@ -47,12 +47,12 @@ def pickled_network(content: Any) -> Any:
 
 
 def pickled_layers(network: Any) -> list[Any]:
-    """In the table's order, the head last."""
+    """Return the layers in the table's order, the head last."""
     return list(fields(fields(network)["_modules"]["model"])["_modules"].values())
 
 
 def has_anchors(network: Any) -> bool:
-    """Whether its head is of the kind that the YOLOv5 repository trains."""
+    """Say whether its head is of the kind that the YOLOv5 repository trains."""
     return "anchors" in fields(pickled_layers(network)[-1]).get("_buffers", {})
 
 
@@ -72,7 +72,7 @@ def checksums(network: Any) -> dict[str, int]:
 
 
 def trained_side(content: Any, network: Any) -> int:
-    """The longer side that it was trained at, or else 640, rounded up to its stride as its library does."""
+    """Return the longer side that it was trained at, or else 640, rounded up to its stride."""
     settings = plain(content.get("train_args") or content.get("opt")) if isinstance(content, dict) else None
     size = (settings or {}).get("imgsz") or 640
     stride = int(max(PAD_MULTIPLE, *fields(network).get("stride", [0])))
@@ -90,7 +90,7 @@ def require_rgb_detector(network: Any, path: Path) -> None:
 
 @contextmanager
 def whole(path: Path) -> Iterator[None]:
-    """While a pickled network is looked into, any part may be missing or of another type."""
+    """Turn a missing or mistyped part of a pickled network, met in the block, into a user's error."""
     try:
         yield
     except (AttributeError, LookupError, RecursionError, StopIteration, TypeError, ValueError) as error:

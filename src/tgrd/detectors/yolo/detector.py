@@ -134,7 +134,7 @@ class Yolo(Detector):
         }
 
     def maps(self, batch: Batch, stop: int = -1) -> dict[int, Tensor]:
-        """The output of each layer before `stop`, by its number. The default stops at the head.
+        """Return the output of each layer before `stop`, by its number. The default stops at the head.
 
         A P6 model pads the batch further, to a multiple of 64, and its maps cover that too.
         """
@@ -149,7 +149,7 @@ class Yolo(Detector):
         return self.run_layers({-1: unit_pixels(pixels)}, 0, stop)
 
     def run_layers(self, maps: dict[int, Tensor], start: int, stop: int = -1) -> dict[int, Tensor]:
-        """`maps`, which must hold what these layers read from below, with their outputs added."""
+        """Return `maps`, which must hold what these layers read from below, with their outputs added."""
         maps = dict(maps)
         for number, layer in enumerate(list(self.network.model)[start:stop], start):
             inputs = [maps[source] for source in self.sources(number)]
@@ -157,7 +157,7 @@ class Yolo(Detector):
         return maps
 
     def sources(self, number: int) -> list[int]:
-        """The layers that this one reads; -1 is the image."""
+        """Return the layers that this one reads; -1 is the image."""
         read = self.network.model[number].f
         return [one if one >= 0 else number + one for one in ([read] if isinstance(read, int) else read)]
 
@@ -172,7 +172,7 @@ class Yolo(Detector):
         return getattr(self.head, "one2one_cv2", None) is not None
 
     def outputs(self, features: Features, one_to_one: bool = False) -> tuple[Tensor, Tensor]:
-        """One head's class logits [B, N, K] and box outputs [B, N, 4 × bins] at every cell, in fp32."""
+        """Return one head's class logits [B, N, K] and box outputs [B, N, 4 × bins], in fp32."""
         head, levels = self.head, self._levels(features)
         if not one_to_one:
             return self._class_logits(head.cv3, levels), tasks.at_cells(head.cv2, levels)
@@ -182,7 +182,7 @@ class Yolo(Detector):
     def loss_of(
         self, outputs: tuple[Tensor, Tensor], features: Features, batch: Batch, one_to_one: bool = False
     ) -> Loss:
-        """One head's detection loss, from its `outputs`."""
+        """Return one head's detection loss, from its `outputs`."""
         levels = self._levels(features)
         with torch.autocast(batch.pixels.device.type, enabled=False):
             grid = Grid.of(levels)
@@ -305,7 +305,7 @@ class Yolo(Detector):
         return {stride: features[stride] for stride in self._strides}
 
     def depth_of(self, stride: int) -> int:
-        """How many of the backbone's layers work at this stride or a finer one."""
+        """Return how many of the backbone's layers work at this stride or a finer one."""
         reached = 1
         for depth, layer in enumerate(self.network.model[: self.backbone_depth]):
             reached *= max(

@@ -21,7 +21,7 @@ _LEAST_DECODED = 1280  # of the longer side. Decoding a JPEG reduced smooths it,
 
 
 def open_scaled(path: Path, size: tuple[int, int], image_size: tuple[int, int]) -> Image.Image:
-    """The image at the size that `letterbox` gives it."""
+    """Read the image at the size that `letterbox` gives it."""
     least = max(_LEAST_DECODED, *image_size)
     image = open_rgb(path, at_least=fitted_size(size, (least, least)))
     return Image.fromarray(resized(image, *fitted_size(size, image_size)))
@@ -34,7 +34,7 @@ def find_letterboxed(
     device: torch.device,
     predict: Callable[[Batch], list[Prediction]],
 ) -> list[Prediction]:
-    """`predict`'s boxes in each picture's own pixels. Each is padded as it would be alone."""
+    """Return `predict`'s boxes in each picture's own pixels. Each is padded as it would be alone."""
     by_shape: dict[tuple[int, ...], list[int]] = {}
     for index, picture in enumerate(pictures):
         shape = tuple(_rounded_up(side, multiple) for side in fitted_size(picture.image.size, image_size))
@@ -49,7 +49,7 @@ def find_letterboxed(
 
 
 def letterbox(images: Sequence[Image.Image], image_size: tuple[int, int], multiple: int) -> Framed:
-    """Each image scaled to fit, in the middle of the least grey rectangle whose sides are such multiples.
+    """Scale each image to fit, and centre it in the least grey rectangle whose sides are such multiples.
 
     The grey counts as image in the batch's `sizes`, since a YOLO finds objects from those cells too.
     """
@@ -64,19 +64,19 @@ def letterbox(images: Sequence[Image.Image], image_size: tuple[int, int], multip
 
 
 def stretch(images: Sequence[Image.Image], side: int, multiple: int) -> Framed:
-    """Each image stretched to fill a square, as RT-DETR takes it."""
+    """Stretch each image to fill a square, as RT-DETR takes it."""
     side, sizes = _rounded_up(side, multiple), np.array([image.size for image in images])
     pixels = np.stack([resized(image, side, side) for image in images])
     return Framed(_unlabelled(pixels), sizes, side / sizes, np.zeros_like(sizes))
 
 
 def unit_pixels(pixels: Tensor) -> Tensor:
-    """From 0 to 1, channels last."""
+    """Scale the pixels to between 0 and 1, with the channels last in memory."""
     return pixels.contiguous(memory_format=torch.channels_last) / 255
 
 
 def resized(image: Image.Image, width: int, height: int) -> np.ndarray:
-    """[height, width, 3], bilinear and not smoothed. Pillow smooths, which moves a YOLO's scores."""
+    """Resize bilinearly to [height, width, 3]. Pillow would smooth too, which moves a YOLO's scores."""
     pixels = np.asarray(image)
     if image.size == (width, height):
         return pixels

@@ -23,7 +23,7 @@ REQUIREMENT = (
 
 @functools.cache
 def ultralytics(module: str) -> ModuleType:
-    """A module such as `nn.tasks`. An Ultralytics that the caller has imported is used as it is."""
+    """Import a module such as `nn.tasks`. An Ultralytics that the caller has imported is used as it is."""
     try:
         if "ultralytics" not in sys.modules:
             with _contained():
@@ -43,7 +43,7 @@ def ultralytics(module: str) -> ModuleType:
 
 @contextmanager
 def _contained() -> Iterator[None]:
-    """No network and no user settings during the block; afterwards, undo what it did to the process."""
+    """Keep the block from the network and the user's settings, then undo what it did to the process."""
     environment = dict(os.environ)
     cv2 = importlib.import_module("cv2")
     threads = cv2.getNumThreads()

@@ -35,7 +35,7 @@ class Grid:
 
 
 def decode(regression: Tensor, centres: Tensor, strides: Tensor) -> Tensor:
-    """[..., 4] boxes from [..., 4 × bins]: each side's distance, or a distribution over it."""
+    """Return [..., 4] boxes from [..., 4 × bins]: each side's distance, or a distribution over it."""
     distances, bins = regression, regression.shape[-1] // 4
     if bins > 1:  # on a CPU, softmax is several times faster along a dimension that is not the last
         spread = regression.reshape(-1, bins).t().softmax(0)
@@ -45,7 +45,7 @@ def decode(regression: Tensor, centres: Tensor, strides: Tensor) -> Tensor:
 
 
 def taught(grid: Grid, valid: Tensor, batch: Batch, classes: int) -> Tensor:
-    """[B, N, K or 1] bool: where a cell that is no object of a class is taught as its background."""
+    """Return [B, N, K or 1] bool: where a cell that is no object of a class is taught as its background."""
     known = valid[..., None]
     if (unlabelled := batch.unlabelled(grid.centres)) is not None:
         known = known & ~unlabelled
@@ -62,7 +62,7 @@ def taught(grid: Grid, valid: Tensor, batch: Batch, classes: int) -> Tensor:
 def head_loss(
     logits: Tensor, regression: Tensor, grid: Grid, background: Tensor, batch: Batch, one_to_one: bool
 ) -> Loss:
-    """Ultralytics' loss of one head over its batch size. Its outputs are [B, N, K] and [B, N, 4 × bins]."""
+    """Return Ultralytics' loss of one head over the batch size, from [B, N, K] and [B, N, 4 × bins]."""
     with torch.no_grad():
         assigner = ultralytics("utils.tal").TaskAlignedAssigner(
             topk=min(7 if one_to_one else 10, len(grid.centres)),
@@ -105,7 +105,7 @@ def head_loss(
 
 
 def _distribution_focal_loss(regression: Tensor, distances: Tensor) -> Tensor:
-    """[P, 4] cross-entropy against the two bins on either side of each distance."""
+    """Return the [P, 4] cross-entropy against the two bins on either side of each distance."""
     bins = regression.shape[-1] // 4
     steps = torch.arange(bins, device=regression.device)
     wanted = (1 - (distances.clamp(0, bins - 1.01)[..., None] - steps).abs()).clamp(min=0)

@@ -19,7 +19,7 @@ Model = TypeVar("Model", bound=Teacher)
 
 
 def restore(source: YoloCheckpoint, make: Callable[[dict[str, Any]], Model]) -> Model:
-    """With its weights. `make` builds a model, whose `network` is Ultralytics', from a stored blueprint."""
+    """Return the model with its weights. `make` builds one, with a stock `network`, from a blueprint."""
     stored = source.blueprint.stored()
 
     def made() -> Any:

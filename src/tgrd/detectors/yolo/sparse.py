@@ -15,7 +15,7 @@ _MOST_SURE = 0.15  # of a level's cells; past this share, the whole box branch i
 def sure_boxes(
     level: Tensor, stride: int, class_branch: Any, box_branch: Any, score_threshold: float
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The image, box, score and label of each cell whose best class scores over the threshold."""
+    """Return the image, box, score and label of each cell whose best class scores over the threshold."""
     logits = class_branch(level).permute(0, 2, 3, 1)
     sure = logits.amax(-1).sigmoid() > score_threshold
     images, rows, columns = cells = sure.nonzero(as_tuple=True)
@@ -35,7 +35,7 @@ def sure_boxes(
 
 
 def _is_stock(branch: Any) -> bool:
-    """Two folded 3 × 3 convolutions, and a plain one."""
+    """Say whether it is two folded 3 × 3 convolutions and a plain one."""
     return len(branch) == 3 and all(
         is_folded(part)
         and part.forward.weight.shape[2:] == (3, 3)
@@ -45,7 +45,7 @@ def _is_stock(branch: Any) -> bool:
 
 
 def _at(convolution: FoldedConvolution, values: Tensor, cells: tuple[Tensor, ...]) -> Tensor:
-    """[P, C] a 3 × 3 convolution of values [B, h, w, C] at P cells."""
+    """Return [P, C]: a 3 × 3 convolution of values [B, h, w, C] at P cells."""
     padded = F.pad(values, (0, 0, 1, 1, 1, 1))
     (images, rows, columns), (height, width), steps = cells, padded.shape[1:3], torch.arange(3)
     corners = (images * height + rows) * width + columns

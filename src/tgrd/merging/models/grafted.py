@@ -37,7 +37,7 @@ class Link(Section):
 
 
 class Branch(nn.Module):
-    """Takes over `detector`, whose layers below the cut are dropped."""
+    """The upper part of a detector, which reads another network's maps. It drops the layers below the cut."""
 
     def __init__(self, detector: Detector, cut: int, links: Sequence[Link]) -> None:
         super().__init__()
@@ -57,7 +57,7 @@ class Branch(nn.Module):
 
 
 class Grafted(Teacher):
-    """Its classes are the trunk's, then each branch's. It is a part of a `Joined`, which names them."""
+    """A trunk and its branches, with their classes in that order. The `Joined` that holds it names them."""
 
     def __init__(self, spec: Spec, trunk: Detector | None = None, branches: Sequence[Branch] = ()) -> None:
         super().__init__(spec)
