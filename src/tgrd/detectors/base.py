@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor, nn
+from torch.utils.flop_counter import FlopCounterMode
 
 from tgrd.config.architecture import Architecture
 from tgrd.config.section import Section
@@ -153,6 +154,17 @@ class Teacher(nn.Module, ABC):
     def input_size(self, scale: float = 1.0) -> tuple[int, int]:
         shorter, longer = (max(1, round(scale * side)) for side in self.spec.image_size)
         return shorter, longer
+
+    def grey_picture(self) -> Picture:
+        """Return an empty image that fills the input."""
+        shorter, longer = self.input_size()
+        return Picture(Image.new("RGB", (longer, shorter), (114, 114, 114)))
+
+    def flops(self) -> int:
+        """Count the floating-point operations of `find` on one image at the model's own size."""
+        with torch.no_grad(), FlopCounterMode(display=False) as counter:
+            self.find([self.grey_picture()], 1.0)
+        return counter.get_total_flops()
 
     def freeze(self) -> Self:
         return self.eval().requires_grad_(False)

@@ -41,6 +41,7 @@ def _needs_third_format(value: Any) -> bool:
     return (
         value.get("variant") == "mmdetection"
         or ("table" in value and Blueprint.model_validate(value).task != "detect")
+        or ("layout" in value and "task" in value)  # an ONNX graph that gives more than boxes
         or (value.get("family") == "yolo" and value.get("dropped", 0) > 0)
         or any(map(_needs_third_format, value.values()))
     )

@@ -19,6 +19,8 @@ from tgrd.detectors.parts.boxes import area, from_deltas
 from tgrd.detectors.parts.pyramid import PyramidDetector
 from tgrd.detectors.yolo.detector import PADDING_GREY, Yolo
 from tgrd.exporting.extras import Found, HeadExtras, outputs, united
+from tgrd.exporting.foreign.networks import form_of
+from tgrd.exporting.foreign.pixels import fitted, resized, size_of
 from tgrd.merging.models.grafted import Grafted, trunk_of
 from tgrd.merging.models.joined import Joined, asked_of, parts_of
 
@@ -31,20 +33,35 @@ class Graph(nn.Module):
     def __init__(self, model: Teacher) -> None:
         super().__init__()
         self.model = model
+        self.forms = {part: form_of(part) for part, _ in parts_of(model) if not _is_traced_here(part)}
 
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:
-        """`image` is [H, W, 3] uint8 RGB, scaled to `input_size` and not padded."""
+        """`image` is [H, W, 3] uint8 RGB, not padded, and scaled to `input_size` unless `scales_itself`."""
         model, pixels = self.model, image.permute(2, 0, 1)[None].float()
         if not isinstance(model, Joined):
-            return tuple(outputs(_network(model, pixels, MAX_DETECTIONS), _limits(pixels)[:2]))
-        found = []
-        for part, table in zip(model.parts, model.tables, strict=True):
-            own = pixels
-            if sorted(part.spec.image_size) != sorted(input_size(model)):
-                own = _fitted(pixels, part.spec.image_size)
-            one = _network(part, own, asked_of(table, MAX_DETECTIONS))
-            found.append(one.scaled(_limits(pixels) / _limits(own)))
+            return tuple(outputs(self._part(model, pixels, MAX_DETECTIONS), _limits(pixels)[:2]))
+        parts = zip(model.parts, model.tables, strict=True)
+        found = [self._part(part, pixels, asked_of(table, MAX_DETECTIONS)) for part, table in parts]
         return tuple(outputs(united(found, model.tables, MAX_DETECTIONS), _limits(pixels)[:2]))
+
+    def _part(self, part: Teacher, pixels: Tensor, most: int) -> Found:
+        """Run one network at its own size, and return its detections in the pixels of the graph's input."""
+        if part in self.forms:
+            return self.forms[part](pixels, SCORE_THRESHOLD, most)
+        if not self.forms and sorted(part.spec.image_size) == sorted(input_size(self.model)):
+            return _network(part, pixels, most)
+        smoothing = "bilinear" if self.forms and not isinstance(trunk_of(part), Yolo) else None
+        own = resized(pixels, fitted(size_of(pixels), part.spec.image_size), smoothing)
+        return _network(part, own, most).scaled(_limits(pixels) / _limits(own))
+
+
+def _is_traced_here(network: Teacher) -> bool:
+    return isinstance(trunk_of(network), Detector)
+
+
+def scales_itself(model: Teacher) -> bool:
+    """Tell whether its graph takes an image at any size, as some network scales it in its own way."""
+    return not all(_is_traced_here(part) for part, _ in parts_of(model))
 
 
 def input_size(model: Teacher) -> tuple[int, int]:
@@ -90,13 +107,6 @@ def _letterboxed(pixels: Tensor, multiple: int) -> tuple[Batch, Tensor]:
     padded = functional.pad(pixels, (left, across - left, top, down - top), value=PADDING_GREY)
     corner = ((_limits(padded) - _limits(pixels)) / 2).floor()
     return _batch(padded, (padded.shape[2], padded.shape[3])), corner
-
-
-def _fitted(pixels: Tensor, image_size: tuple[int, int]) -> Tensor:
-    sides = torch._shape_as_tensor(pixels)[2:].float()
-    scale = torch.minimum(min(image_size) / sides.min(), max(image_size) / sides.max())
-    size: Any = (sides * scale).round().clamp(min=1).long()
-    return functional.interpolate(pixels, [size[0], size[1]], mode="bilinear").round()
 
 
 def _limits(pixels: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Any detector, join or graft as one ONNX graph, from an image's pixels to its final boxes."""
+"""Any model, join or graft as one ONNX graph, from an image's pixels to its final boxes."""
 
 import io
 import json
@@ -9,9 +9,11 @@ import torch
 
 from tgrd.common.errors import UserError
 from tgrd.common.files import atomic
-from tgrd.detectors.base import Detector, Teacher
+from tgrd.detectors.base import Teacher
 from tgrd.exporting.extras import OUTPUTS
-from tgrd.exporting.graph import MAX_DETECTIONS, SCORE_THRESHOLD, Graph, input_size
+from tgrd.exporting.foreign.pixels import OPSET
+from tgrd.exporting.foreign.splicing import spliced
+from tgrd.exporting.graph import MAX_DETECTIONS, SCORE_THRESHOLD, Graph, input_size, scales_itself
 from tgrd.merging.models.stock_network import heads_of
 
 _OPSET = 17
@@ -26,8 +28,6 @@ _TRACED_SHAPE = (150, 200, 3)  # any will do that needs padding
 
 def write_onnx(detector: Teacher, path: Path) -> None:
     """The graph takes any height and width. Its metadata holds the class names and how to feed it."""
-    if not all(isinstance(head, Detector) for head in heads_of(detector)):
-        raise UserError("This model gives only boxes here, so its own library must export it.")
     try:
         import onnx
     except ImportError:
@@ -47,10 +47,10 @@ def write_onnx(detector: Teacher, path: Path) -> None:
                 name: {0: "detections"} | ({1: "height", 2: "width"} if name == "masks" else {})
                 for name in names
             },
-            opset_version=_OPSET,
+            opset_version=OPSET if scales_itself(detector) else _OPSET,
             dynamo=False,
         )
-    model = onnx.load_from_string(traced.getvalue())
+    model = spliced(onnx.load_from_string(traced.getvalue()))
     model.graph.output[0].type.tensor_type.shape.dim[1].dim_value = 4
     onnx.helper.set_model_props(model, _metadata(detector))
     onnx.checker.check_model(model)
@@ -60,13 +60,16 @@ def write_onnx(detector: Teacher, path: Path) -> None:
 
 def _metadata(detector: Teacher) -> dict[str, str]:
     shorter, longer = sorted(input_size(detector))
+    scaling = f"resized bilinearly by min({shorter} / shorter side, {longer} / longer side)"
+    if scales_itself(detector):
+        scaling = "at its own size: the graph scales it for each network"
     return {
         "family": detector.spec.family,
         "classes": json.dumps(detector.classes),
         "image_size": json.dumps([shorter, longer]),
         "smoothed": json.dumps(heads_of(detector)[0].spec.family != "yolo"),  # as Pillow resizes
-        "input": "image: uint8 RGB [height, width, 3], not padded or normalised, resized bilinearly by "
-        f"min({shorter} / shorter side, {longer} / longer side)",
+        "input": f"image: uint8 RGB [height, width, 3], not padded or normalised, {scaling}",
+        "scales_itself": json.dumps(scales_itself(detector)),
         "output": "boxes [D, 4] as x1, y1, x2, y2 in the input's pixels; scores [D]; labels [D] as indices "
         f"into classes; after NMS, best first, scores over {SCORE_THRESHOLD}, D at most {MAX_DETECTIONS}"
         + "".join(f"; {_EXTRA_OUTPUTS[name]}" for name in _extra_outputs(detector)),

@@ -224,7 +224,7 @@ def test_a_network_that_gives_its_training_target_gives_the_labelled_box(
     edit(folder / "preprocessor_config.json", **sizes)
     teacher, image = load_teacher(folder, image_size=image_size), photo(*size)
     labels = {"image_id": 0, "annotations": [{"bbox": [20, 30, 50, 60], "category_id": 1, "area": 3000}]}
-    options = teacher._sizing(teacher.input_size())
+    options = teacher.sizing(teacher.input_size())
     target = teacher.processor(images=image, annotations=labels, return_tensors="pt", **options)["labels"][0]
     logits = torch.tensor([[[-9.0, 9, -9, -9]]])
     answer = SimpleNamespace(logits=logits, pred_boxes=target["boxes"][None])

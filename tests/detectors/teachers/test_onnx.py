@@ -21,6 +21,7 @@ IMAGE = Image.new("RGB", (200, 90), (0, 0, 255))
 ImageDraw.Draw(IMAGE).rectangle((BOX[0], BOX[1], BOX[2] - 1, BOX[3] - 1), fill=(255, 0, 0))
 NAMED = {"names": "{0: 'cat', 1: 'blé'}", "stride": "32"}
 ULTRALYTICS = NAMED | {"task": "detect", "imgsz": "[160, 160]"}
+POSE = ULTRALYTICS | {"task": "pose", "kpt_shape": "[1, 2]"}
 
 
 class RedFinder(torch.nn.Module):
@@ -54,7 +55,7 @@ def classic(corners, centred, whole):
 
 LAYOUTS = {
     "plain": (columns, ULTRALYTICS),
-    "pose": (lambda _, box, __: table(box, [0.1, 0.8, 50.0, 60.0]).T, ULTRALYTICS | {"task": "pose"}),
+    "pose": (lambda _, box, __: table(box, [0.1, 0.8, 50.0, 60.0]).T, POSE),
     "final": (lambda box, *_: table(box, [0.8, 1.0], [0.0, 0.0]), ULTRALYTICS),
     "yolov5": (classic, NAMED | {"names": "['cat', 'blé']"}),
     "rtdetr": (lambda _, box, whole: table(box / whole, [0.8, 1.0]), NAMED | {"head": "RTDETRDecoder"}),
@@ -62,12 +63,12 @@ LAYOUTS = {
 }
 
 
-def write(path, arrange, about, shape=(1, 3, 128, 160), dynamic=False):
+def write(path, arrange, about, shape=(1, 3, 128, 160), dynamic=False, opset=None):
     traced = io.BytesIO()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         axes = {"images": {0: "batch", 2: "height", 3: "width"}} if dynamic else None
-        options = {"input_names": ["images"], "dynamic_axes": axes, "dynamo": False}
+        options = {"input_names": ["images"], "dynamic_axes": axes, "opset_version": opset, "dynamo": False}
         torch.onnx.export(RedFinder(arrange), (torch.zeros(shape),), traced, **options)
     model = onnx.load_from_string(traced.getvalue())
     onnx.helper.set_model_props(model, about)
@@ -116,7 +117,7 @@ def test_only_a_dynamic_graph_takes_another_size(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("arrange", "about", "message"),
     [
-        (columns, ULTRALYTICS | {"task": "obb"}, "for the task 'obb'"),
+        (columns, ULTRALYTICS | {"task": "classify"}, "for the task 'classify'"),
         (columns, NAMED | {"names": "open('x')"}, "lacks the metadata"),
         (lambda corners, box, whole: classic(corners, box / whole, whole), NAMED, "boxes in pixels"),
         (lambda _, box, __: table(box, [-3.0, 2.0]).T, NAMED, "not a YOLO's"),

@@ -65,8 +65,9 @@ def best_of(found: Prediction, picture: Picture, score_threshold: float, max_det
     """As `find` returns them: over the threshold, best first, and clipped to the picture."""
     sure = ((found.scores > score_threshold) & found.boxes.isfinite().all(1)).nonzero()[:, 0]
     kept = sure[found.scores[sure].argsort(descending=True, stable=True)[:max_detections]]
-    boxes = found.boxes[kept].double().clamp(min=0).minimum(torch.tensor(picture.image.size * 2))
-    return Prediction(boxes, found.scores[kept].float(), found.labels[kept].long())
+    best = found.take(kept)
+    boxes = best.boxes.double().clamp(min=0).minimum(torch.tensor(picture.image.size * 2))
+    return Prediction(boxes, best.scores.float(), best.labels.long(), best.extras)
 
 
 def first_line(error: Exception) -> str:

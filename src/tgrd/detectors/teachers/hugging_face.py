@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from PIL import Image
 
 from tgrd.common.errors import UserError
 from tgrd.common.progress import note
@@ -61,8 +62,8 @@ class HuggingFace(Foreign):
             if not issubclass(kind, transformers.BaseImageProcessor):
                 raise TypeError(f"{kind.__name__} is not an image processor")
             self.network, self.processor = network, kind.from_dict(dict(inner["processor"]))
-            self._size = _size_of(inner["processor"])
-        self._rows = _class_rows(network.config)
+            self.own_size = _size_of(inner["processor"])
+        self.rows = _class_rows(network.config)
 
     @staticmethod
     def recognises(path: Path, start: bytes) -> bool:
@@ -101,12 +102,12 @@ class HuggingFace(Foreign):
     @property
     def _is_resizable(self) -> bool:
         stored = (getattr(self.network.config, key, None) for key in ("anchor_image_size", "eval_size"))
-        return bool(self._size and self.processor.do_resize and not any(stored))
+        return bool(self.own_size and self.processor.do_resize and not any(stored))
 
     def set_image_size(self, image_size: tuple[int, int]) -> None:
         if self._is_resizable:
             super().set_image_size(image_size)
-            if max(image_size) < _LEAST_SHARE * (own := max(_bounds(self._size))):
+            if max(image_size) < _LEAST_SHARE * (own := max(_bounds(self.own_size))):
                 note(
                     f"warning: the Hugging Face model was made for up to {own} px, and at {max(image_size)} "
                     "px its boxes may be far worse. Use a larger image size if they are."
@@ -123,16 +124,16 @@ class HuggingFace(Foreign):
         scale: float = 1.0,
     ) -> list[Prediction]:
         """One picture at a time, since the padding of a batch would change the boxes."""
-        sizing, rows, predictions = self._sizing(self.input_size(scale)), torch.tensor(self._rows), []
+        rows, predictions = torch.tensor(self.rows), []
         for picture in pictures:
             try:
-                inputs = self.processor(images=picture.image, return_tensors="pt", **sizing)
+                inputs = self.inputs_for(picture.image, scale)
                 outputs = self.network(**inputs.to(self.device))
             except (RuntimeError, ValueError) as error:
                 raise UserError(
                     f"The Hugging Face model fails on {picture.path or 'an image'} at size "
                     f"{max(self.input_size(scale))} ({first_line(error)}). Use a size nearer to its own, "
-                    f"{max(_bounds(self._size))}."
+                    f"{max(_bounds(self.own_size))}."
                 ) from None
             (found,) = self.processor.post_process_object_detection(
                 outputs, threshold=score_threshold, target_sizes=[picture.image.size[::-1]]
@@ -143,30 +144,39 @@ class HuggingFace(Foreign):
             predictions.append(best_of(named, picture, score_threshold, max_detections))
         return predictions
 
+    def inputs_for(self, image: Image.Image, scale: float = 1.0) -> Any:
+        """Return the network's inputs for one image, as its processor makes them."""
+        return self.processor(images=image, return_tensors="pt", **self.sizing(self.input_size(scale)))
+
+    @property
+    def learned_with_padding(self) -> bool:
+        """Whether the processor made the training's targets, and so counted its padding in."""
+        return getattr(self.processor, "do_convert_annotations", None) is not False
+
     def _padding_gains(self, inputs: Any) -> torch.Tensor:
         """What to multiply a box's corners by, for a processor that pads every image to its `pad_size`.
 
         In training it gives boxes as fractions of the padded image, but it decodes them as fractions of the
         image alone. Without `pad_size` one image has no padding, and the gains are 1.
         """
-        if "pixel_mask" not in inputs or getattr(self.processor, "do_convert_annotations", None) is False:
+        if "pixel_mask" not in inputs or not self.learned_with_padding:
             return torch.ones(4)
         (is_image,) = inputs["pixel_mask"].cpu().bool()
         across, down = (len(line) / line.sum().item() for line in (is_image.any(0), is_image.any(1)))
         return torch.tensor([across, down, across, down])
 
-    def _sizing(self, image_size: tuple[int, int]) -> dict[str, dict[str, int]]:
+    def sizing(self, image_size: tuple[int, int]) -> dict[str, dict[str, int]]:
         """What to tell the processor for another size than its own. A model that stretches still does."""
-        own = _bounds(self._size)
+        own = _bounds(self.own_size)
         if image_size == own or not self._is_resizable:
             return {}
-        if self._size.get("shortest_edge"):
+        if self.own_size.get("shortest_edge"):
             size = {"shortest_edge": min(image_size), "longest_edge": max(image_size)}
         else:
             backbone = getattr(self.network.config, "backbone_config", None)
             windows = getattr(backbone, "num_windows", None)
             multiple = windows * getattr(backbone, "patch_size", 1) if windows else PAD_MULTIPLE
-            steps = {key: side * max(image_size) / max(own) / multiple for key, side in self._size.items()}
+            steps = {key: side * max(image_size) / max(own) / multiple for key, side in self.own_size.items()}
             size = {key: math.ceil(count) * multiple for key, count in steps.items()}
         if getattr(self.processor, "pad_size", None):
             return {"size": size, "pad_size": dict.fromkeys(("height", "width"), max(size.values()))}

@@ -3,53 +3,36 @@
 from __future__ import annotations
 
 import ast
+import copy
 import json
 import math
+import tempfile
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import torch
 from PIL import Image
-from pydantic import PositiveInt
 from torch import Tensor
-from torchvision.ops import batched_nms, box_convert
 
 from tgrd.common.errors import UserError
+from tgrd.common.files import read_json
 from tgrd.common.progress import note
-from tgrd.config.section import Section
 from tgrd.data.loading import fitted_size
 from tgrd.detectors.base import Picture, Prediction, Spec
 from tgrd.detectors.teachers.foreign import Foreign, Stored, best_of, first_line, library
+from tgrd.detectors.teachers.onnx_layouts import DEFAULT_STRIDE, Interface, decode, layout_of
+from tgrd.detectors.yolo import tasks
 from tgrd.detectors.yolo.letterbox import PADDING_GREY, resized
 
-Layout = Literal[
-    "tgrd",  # boxes, scores and labels from one uint8 image: see `exporting.to_onnx`
-    "columns",  # [4 + K, N]: centre and size, class scores. Ultralytics' plain export
-    "rows",  # [N, 5 + K]: centre and size, objectness, class scores. Classic YOLOv5
-    "final",  # [N, 6]: corners, score, label. Ultralytics' end-to-end models, and exports with NMS
-    "queries",  # [N, 4 + K]: centre and size as fractions, class scores. RT-DETR, from older releases
-    "final_queries",  # [N, 6]: centre and size as fractions, score, label. RT-DETR
-]
-_NMS_IOU = {"columns": 0.7, "rows": 0.45}  # each library's default
-_NMS_CANDIDATES = 30_000
-_DEFAULT_SIDE, _DEFAULT_STRIDE = 640, 32
+_DEFAULT_SIDE = 640
 _INSTALL = "onnx onnxruntime"
 _CURE = (
     "Give an export of Ultralytics, YOLOv5 or tgrd. For any other detector, give its predictions as a "
     "COCO results file."
 )
-
-
-class Interface(Section):
-    """How to feed a graph and read its output."""
-
-    layout: Layout
-    fixed: tuple[PositiveInt, PositiveInt] | None = None  # height and width, if it takes no others
-    stride: PositiveInt = _DEFAULT_STRIDE  # else each side is a multiple of this
-    smoothed: bool = False  # whether it was trained on images that Pillow resized
 
 
 class OnnxGraph(Foreign):
@@ -58,7 +41,7 @@ class OnnxGraph(Foreign):
     def __init__(self, spec: Spec, graph: bytes = b"") -> None:
         super().__init__(spec)
         self.interface = Interface.model_validate(spec.inner)
-        self.graph = Stored(graph)
+        self.graph, self.task = Stored(graph), self.interface.task
 
     @staticmethod
     def recognises(path: Path, start: bytes) -> bool:
@@ -75,28 +58,43 @@ class OnnxGraph(Foreign):
             raise UserError(
                 f"{path} is damaged, or is not an ONNX model ({first_line(error)}). Export it again."
             ) from None
-        session, about = _open(graph, path), {entry.key: entry.value for entry in model.metadata_props}
+        session, about = open_session(graph, path), {entry.key: entry.value for entry in model.metadata_props}
         try:
-            if [output.name for output in session.get_outputs()] == ["boxes", "scores", "labels"]:
+            outputs = [output.name for output in session.get_outputs()]
+            if outputs[:3] == ["boxes", "scores", "labels"]:
+                if outputs[3:]:
+                    note(
+                        f"note: only the boxes of {path} are used, and not its {' or '.join(outputs[3:])}. "
+                        "To keep those, give the model that it was exported from."
+                    )
                 return OnnxGraph(_own_spec(about), graph)
             samples = any(node.op_type == "GridSample" for node in model.graph.node)
             return OnnxGraph(_yolo_spec(session, about, samples, names, path), graph)
-        except (LookupError, RecursionError, SyntaxError, TypeError, ValueError):
+        except (LookupError, RuntimeError, SyntaxError, TypeError, ValueError):
             raise UserError(f"{path} lacks the metadata of a detector that tgrd knows. {_CURE}") from None
 
     @cached_property
     def _session(self) -> Any:
-        return _open(bytes(self.graph), "The ONNX graph in this model")
+        return open_session(bytes(self.graph), "The ONNX graph in this model")
+
+    @property
+    def scales_itself(self) -> bool:
+        """Whether this is a graph of tgrd's that takes an image at its own size."""
+        return self._session.get_modelmeta().custom_metadata_map.get("scales_itself") == "true"
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_session"}
 
     def set_image_size(self, image_size: tuple[int, int]) -> None:
-        if self.interface.fixed is None:
-            super().set_image_size(image_size)
-        elif tuple(image_size) != self.spec.image_size:
+        if tuple(image_size) == self.spec.image_size:
+            return
+        if self.interface.fixed:
             height, width = self.interface.fixed
             note(f"note: the ONNX graph takes only {width} × {height} pixels, so it keeps that size.")
+        elif self.scales_itself:
+            note("note: the ONNX graph scales the image for each of its networks, so they keep their sizes.")
+        else:
+            super().set_image_size(image_size)
 
     def find(
         self,
@@ -115,17 +113,16 @@ class OnnxGraph(Foreign):
         return [best_of(*pair, score_threshold, max_detections) for pair in zip(found, pictures, strict=True)]
 
     def _own(self, image: Image.Image, image_size: tuple[int, int]) -> Prediction:
-        size = fitted_size(image.size, image_size)
+        size = image.size if self.scales_itself else fitted_size(image.size, image_size)
         smoothed = self.interface.smoothed
         pixels = (
             np.asarray(image.resize(size, Image.Resampling.BILINEAR)) if smoothed else resized(image, *size)
         )
-        boxes, scores, labels = map(torch.from_numpy, _run(self._session, pixels))
+        boxes, scores, labels = map(torch.from_numpy, _run(self._session, pixels)[:3])
         return Prediction(boxes * torch.tensor(image.size * 2) / torch.tensor(size * 2), scores, labels)
 
     def _yolo(self, image: Image.Image, image_size: tuple[int, int], threshold: float) -> Prediction:
-        layout, stride = self.interface.layout, self.interface.stride
-        is_stretched = layout in ("queries", "final_queries")
+        is_stretched, stride = self.interface.is_stretched, self.interface.stride
         if self.interface.fixed:
             height, width = self.interface.fixed
             gain = min(width / image.width, height / image.height)
@@ -138,34 +135,55 @@ class OnnxGraph(Foreign):
         left, top = (width - across) // 2, (height - down) // 2
         canvas = np.full((height, width, 3), PADDING_GREY, np.uint8)
         canvas[top : top + down, left : left + across] = resized(image, across, down)
-        found = _decode(_outputs(self._session, canvas)[0], layout, len(self.classes), threshold)
+        output, *more = _outputs(self._session, canvas)
+        found, values = decode(output, self.interface, len(self.classes), threshold)
+        sides, corner, whole = np.array([across, down]), np.array([left, top]), np.array(image.size)
         fractions = found.boxes
         if not is_stretched:
             fractions = (found.boxes - torch.tensor((left, top) * 2)) / torch.tensor((across, down) * 2)
-        return Prediction(fractions * torch.tensor(image.size * 2), found.scores, found.labels)
+        extras = None
+        if self.task != "detect":
+            cell = width / more[0].shape[-1] if self.task == "segment" else 0
+            extras = tasks.extras_of(self.task, values, lambda: more[0], cell)
+            extras = tuple(extra.moved(sides / whole, corner, whole) for extra in extras)
+        return Prediction(fractions * torch.tensor(image.size * 2), found.scores, found.labels, extras)
+
+    def flops(self) -> int:
+        """Count the convolutions and matrix products, from the shapes that a profiled run records."""
+        with tempfile.TemporaryDirectory() as folder:
+            twin = copy.copy(self)
+            twin._session = open_session(bytes(self.graph), "The ONNX graph in this model", Path(folder))
+            twin.find([self.grey_picture()], 1.0)
+            events = read_json(Path(twin._session.end_profiling()))
+        return sum(
+            _flops_of(event["args"]) for event in events if "output_type_shape" in event.get("args", {})
+        )
 
 
-def _decode(output: Tensor, layout: Layout, classes: int, threshold: float) -> Prediction:
-    """Mask coefficients and keypoints, which follow the classes, are passed over."""
-    rows = output.T if layout == "columns" else output
-    boxes = rows[:, :4] if layout == "final" else box_convert(rows[:, :4], "cxcywh", "xyxy")
-    if layout in ("final", "final_queries"):
-        scores, labels = rows[:, 4], rows[:, 5].long()
-    elif layout == "rows":
-        scores, labels = (rows[:, 4:5] * rows[:, 5 : 5 + classes]).max(1)
-    else:
-        scores, labels = rows[:, 4 : 4 + classes].max(1)
-    kept = ((scores > threshold) & (labels < classes)).nonzero()[:, 0]
-    if layout in _NMS_IOU:
-        kept = kept[scores[kept].argsort(descending=True)[:_NMS_CANDIDATES]]
-        kept = kept[batched_nms(boxes[kept], scores[kept], labels[kept], _NMS_IOU[layout])]
-    return Prediction(boxes[kept], scores[kept], labels[kept])
+def _flops_of(node: Mapping[str, Any]) -> int:
+    """Return two operations for each product, as torch counts them."""
+    kind = node["op_name"]
+    if kind not in ("Conv", "ConvInteger", "ConvTranspose", "MatMul", "MatMulInteger", "Gemm"):
+        return 0
+    inputs, (output, *_) = ([*map(_shape_of, node[key])] for key in ("input_type_shape", "output_type_shape"))
+    if kind.startswith("Conv"):
+        return 2 * math.prod(inputs[0] if kind == "ConvTranspose" else output) * math.prod(inputs[1][1:])
+    return 2 * math.prod(output) * inputs[0][-1]
 
 
-def _open(graph: bytes, name: object) -> Any:
+def _shape_of(entry: Mapping[str, list[int]]) -> list[int]:
+    return next(iter(entry.values()))
+
+
+def open_session(graph: bytes, name: object, profile_in: Path | None = None) -> Any:
+    """Load a graph in onnxruntime. With `profile_in`, it runs as written and records each node there."""
     runtime = library("onnxruntime", "An ONNX model", _INSTALL)
     options = runtime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
+    if profile_in:
+        options.enable_profiling, options.profile_file_prefix = True, str(profile_in / "profile")
+        options.graph_optimization_level = runtime.GraphOptimizationLevel.ORT_DISABLE_ALL
+        options.add_session_config_entry("session.disable_prepacking", "1")  # it hides the weights' shapes
     try:
         return runtime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
     except Exception as error:  # onnxruntime's errors have no common class
@@ -195,18 +213,17 @@ def _own_spec(about: Mapping[str, str]) -> Spec:
     smoothed = json.loads(about["smoothed"]) if "smoothed" in about else about["family"] != "yolo"
     interface = Interface(layout="tgrd", smoothed=smoothed)
     classes, image_size = json.loads(about["classes"]), json.loads(about["image_size"])
-    return Spec(
-        family="onnx", classes=classes, image_size=image_size, inner=interface.model_dump(mode="json")
-    )
+    return Spec(family="onnx", classes=classes, image_size=image_size, inner=interface.stored())
 
 
 def _yolo_spec(
     session: Any, about: Mapping[str, str], samples: bool, names: Sequence[str] | None, path: Path
 ) -> Spec:
     """`samples` says whether the graph has RT-DETR's deformable attention."""
+    task: Any
     inputs, task = session.get_inputs(), about.get("task", "detect")
-    if task not in ("detect", "segment", "pose"):
-        raise UserError(f"{path} is a model for the task {task!r}. Give one that finds upright boxes.")
+    if task not in ("detect", "segment", "pose", "obb"):
+        raise UserError(f"{path} is a model for the task {task!r}. Give one that finds boxes.")
     shape = [side if isinstance(side, int) else None for side in inputs[0].shape]
     if len(inputs) > 1 or len(shape) != 4 or shape[1] not in (3, None) or "float" not in inputs[0].type:
         takes = ", ".join(f"{entry.name} {entry.shape}" for entry in inputs)
@@ -221,44 +238,31 @@ def _yolo_spec(
     fixed = (shape[2], shape[3]) if shape[2] and shape[3] else None
     height, width = fixed or json.loads(about.get("imgsz", "null")) or (_DEFAULT_SIDE, _DEFAULT_SIDE)
     outputs = _outputs(session, np.full((height, width, 3), PADDING_GREY, np.uint8))
-    has_more = task != "detect" or (len(outputs) == 2 and outputs[1].ndim == 3)  # the masks' prototypes
+    if len(outputs) == 2 and outputs[1].ndim == 3:  # the masks' prototypes
+        task = "segment"
     is_detr = about["head"] == "RTDETRDecoder" if "head" in about else samples
-    layout = _layout(outputs[0], len(names), has_more, is_detr, min(height, width))
+    layout = layout_of(outputs[0], len(names), task != "detect", is_detr, min(height, width))
     if layout is None:
         hint = "" if "names" in about else "Check the names. "
         raise UserError(
             f"{path} gives an output of shape {list(outputs[0].shape)} for an image, which is not a YOLO's "
             f"boxes in pixels for {len(names)} classes. {hint}{_CURE}"
         )
-    if has_more:
-        note(f"note: only the boxes of {path} are used, and not its masks or keypoints.")
-    interface = Interface(layout=layout, fixed=fixed, stride=int(about.get("stride", _DEFAULT_STRIDE)))
+    stride, (_, point_values) = (
+        about.get("stride", DEFAULT_STRIDE),
+        json.loads(about.get("kpt_shape", "[0, 3]")),
+    )
+    interface = Interface(
+        layout=layout, fixed=fixed, stride=int(stride), task=task, point_values=point_values
+    )
+    _, values = decode(outputs[0], interface, len(names), threshold=1.0)
+    if task == "segment" and values.shape[1] != len(outputs[1]):
+        raise UserError(
+            f"{path} has other mask coefficients than {len(names)} classes leave. Check the names."
+        )
     return Spec(
         family="onnx",
         classes=tuple(names),
         image_size=(min(height, width), max(height, width)),
-        inner=interface.model_dump(mode="json"),
+        inner=interface.stored(),
     )
-
-
-def _layout(output: Tensor, classes: int, has_more: bool, is_detr: bool, side: int) -> Layout | None:
-    """Told from the output for a grey image, since metadata differs between releases and is often lost."""
-
-    def fits(length: int, needed: int) -> bool:
-        return length >= needed if has_more else length == needed
-
-    def are_cells(rows: Tensor, scored: int) -> bool:
-        """Other libraries export the same shapes with logits, or with boxes that are yet to be decoded."""
-        scores = rows[:, 4:scored]
-        is_scored = fits(rows.shape[1], scored) and bool(((scores >= 0) & (scores <= 1)).all())
-        return is_scored and bool(rows[:, :2].max() > side / 2)
-
-    if output.ndim != 2:
-        return None
-    if fits(output.shape[1], 6) and torch.isin(output[:, 5], torch.arange(classes)).all():
-        return "final_queries" if is_detr and (output[:, :4] <= 1).all() else "final"
-    if are_cells(output.T, 4 + classes):
-        return "columns"
-    if are_cells(output, 5 + classes):
-        return "rows"
-    return "queries" if is_detr and output.shape[1] == 4 + classes else None

@@ -39,9 +39,9 @@ class YoloV5(Teacher):
             self.layers = nn.ModuleList(layer.build() for layer in plan.layers)
             self.outputs = nn.ModuleList(layer.build() for layer in plan.outputs)
             self._sources, self._strides, self._anchors = plan.sources, plan.strides, plan.anchors
-            self._multiple = int(max(PAD_MULTIPLE, *plan.strides))
+            self.multiple = int(max(PAD_MULTIPLE, *plan.strides))
             with torch.no_grad():
-                self.eval()(torch.zeros(1, 3, self._multiple, self._multiple), 0.0, 1)
+                self.eval()(torch.zeros(1, 3, self.multiple, self.multiple), 0.0, 1)
         except (AttributeError, LookupError, RuntimeError, TypeError, ValueError):
             raise UserError(f"The layers of this YOLOv5 do not make a detector. {OTHER_WAYS}") from None
         self.train()
@@ -60,12 +60,13 @@ class YoloV5(Teacher):
         return find_letterboxed(
             pictures,
             self.input_size(scale),
-            self._multiple,
+            self.multiple,
             self.device,
             lambda batch: self(unit_pixels(batch.pixels), score_threshold, max_detections),
         )
 
     def forward(self, pixels: Tensor, score_threshold: float, max_detections: int) -> list[Prediction]:
+        """Return each image's unclipped boxes, from pixels between 0 and 1. It can be traced."""
         maps = [pixels]  # so layer n's output is at n + 1
 
         def read(source: int) -> Tensor:
@@ -86,9 +87,10 @@ class YoloV5(Teacher):
         """The image, box, score and label of each anchor whose best class scores over the threshold."""
         anchors = output.new_tensor(self._anchors[level])
         # Each anchor has x, y, width, height, objectness, the classes, and perhaps a mask's coefficients.
-        output = output.permute(0, 2, 3, 1).unflatten(-1, (len(anchors), -1))
+        output = output.permute(0, 2, 3, 1)
+        output = output.reshape(*output.shape[:3], len(anchors), -1)
         images, rows, columns, slots = (output[..., 4].sigmoid() > score_threshold).nonzero(as_tuple=True)
-        chosen = output[images, rows, columns, slots, : 5 + len(self.classes)].sigmoid()
+        chosen = output[images, rows, columns, slots][:, : 5 + len(self.classes)].sigmoid()
         shifts, sizes, objectness, classes = chosen.split([2, 2, 1, len(self.classes)], 1)
         scores, labels = (classes * objectness).max(1)
         centres = (2 * shifts - 0.5 + torch.stack([columns, rows], 1)) * self._strides[level]

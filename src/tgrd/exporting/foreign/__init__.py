@@ -1,0 +1,1 @@
+"""The ONNX form of the models that give only boxes, which lets them share a graph with any others."""

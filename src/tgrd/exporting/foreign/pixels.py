@@ -1,0 +1,70 @@
+"""Scaling and padding one image [1, 3, H, W] by tensor operations, so that a trace holds at every size.
+
+A size is a tensor of a height and a width.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from tgrd.detectors.yolo.letterbox import PADDING_GREY
+
+OPSET = 18  # the first whose Resize can smooth
+
+
+def size_of(pixels: Tensor) -> Tensor:
+    return torch._shape_as_tensor(pixels)[2:]
+
+
+def as_box(size: Tensor) -> Tensor:
+    """Return [4] the width, height, width and height, to scale or to shift boxes by."""
+    return size[[1, 0, 1, 0]].float()
+
+
+def fitted(size: Tensor, image_size: tuple[int, int]) -> Tensor:
+    """Do what `loading.fitted_size` does."""
+    sides = size.double()
+    return scaled(size, torch.minimum(min(image_size) / sides.min(), max(image_size) / sides.max()))
+
+
+def scaled(size: Tensor, gain: Tensor) -> Tensor:
+    return (size.double() * gain).round().clamp(min=1).long()
+
+
+def resized(pixels: Tensor, size: Tensor, smoothing: str | None = None) -> Tensor:
+    """Resize as OpenCV does or, with `smoothing` of bilinear or bicubic, as Pillow does."""
+    if smoothing:
+        return _SmoothResize.apply(pixels, size, smoothing).clamp(0, 255).round()
+    sides: Any = [size[0], size[1]]
+    return (functional.interpolate(pixels, sides, mode="bilinear") + 0.5).floor()
+
+
+def letterboxed(pixels: Tensor, size: Tensor, canvas: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the image at `size` in the middle of a grey `canvas`, and [4] what that adds to a box."""
+    before = (canvas - size) // 2
+    after = canvas - size - before
+    margins: Any = (before[1], after[1], before[0], after[0])
+    return functional.pad(resized(pixels, size), margins, value=PADDING_GREY), as_box(before)
+
+
+def rounded_up(size: Tensor, multiple: int) -> Tensor:
+    return (size + multiple - 1) // multiple * multiple
+
+
+class _SmoothResize(torch.autograd.Function):
+    """The tracing exporter does not know torch's own smoothing."""
+
+    @staticmethod
+    def forward(context: Any, pixels: Tensor, size: Tensor, mode: str) -> Tensor:
+        return functional.interpolate(pixels, size.tolist(), mode=mode, antialias=True)
+
+    @staticmethod
+    def symbolic(graph: Any, pixels: Any, size: Any, mode: str) -> Any:
+        sizes = graph.op("Concat", graph.op("Constant", value_t=torch.tensor([1, 3])), size, axis_i=0)
+        nothing = graph.op("prim::Constant")
+        nothing.setType(torch._C.OptionalType.ofTensor())
+        options = {"mode_s": mode.removeprefix("bi"), "cubic_coeff_a_f": -0.5, "exclude_outside_i": 1}
+        made = graph.op("Resize", pixels, nothing, nothing, sizes, antialias_i=1, **options)
+        return made.setType(pixels.type().with_sizes([1, 3, None, None]))
