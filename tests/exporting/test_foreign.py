@@ -10,6 +10,7 @@ import onnxruntime
 import pytest
 import torch
 import transformers
+from PIL import Image
 
 from tests.detectors.teachers import test_hugging_face as hugging_face
 from tests.detectors.teachers import test_onnx as made_up
@@ -22,7 +23,8 @@ from tgrd.exporting.to_onnx import write_onnx
 from tgrd.importing.any import load_teacher
 from tgrd.merging.models.joined import Joined
 
-IMAGES = photo(300, 170), photo(90, 230, seed=1)
+# Halved, these need no rounding, so that all libraries give the YOLOv5 the same pixels.
+IMAGES = [photo(*size).resize((2 * size[0], 2 * size[1]), Image.NEAREST) for size in ((128, 70), (50, 128))]
 
 
 def joined(*models):
@@ -144,6 +146,18 @@ def test_a_detector_beside_them_keeps_its_size_and_the_graph_can_be_joined_again
             [(*row[:2], np.array(row[2])) for row in detections(again, image)],
         ):
             assert_nearly_same(found, detections(model, image))
+
+
+@pytest.mark.parametrize("task", made_up.EXTRAS)
+def test_a_graphs_masks_keypoints_and_angles_reach_the_joined_graph(task, tmp_path):
+    graphs = (
+        made_up.with_extras(tmp_path / "a.onnx", task),
+        made_up.write(tmp_path / "b.onnx", *made_up.LAYOUTS["final"]),
+    )
+    write_onnx(joined(*map(load_teacher, graphs)), tmp_path / "joined.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "joined.onnx")
+    _, _, labels, extras = session.run(None, {"image": np.asarray(made_up.IMAGE)})
+    made_up.assert_has_the_extra(task, extras[labels.argmin()])
 
 
 def test_a_graphs_operations_are_counted_as_torch_counts_them(tmp_path):

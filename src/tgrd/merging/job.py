@@ -21,6 +21,10 @@ from tgrd.merging.settings import Merge, Recipe
 from tgrd.merging.training.trainer import Trainer
 
 _PLENTY = 10  # model-labelled boxes that are worth one true box
+NOTHING_TO_TRAIN = (
+    "Every model gives only boxes, so there is no network to train. Add --student FILE: a YOLO or an FPN "
+    "detector, which learns their classes from --data. Or keep the models whole with --method join."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +72,7 @@ class Images:
 @dataclass(frozen=True, eq=False)
 class Job:
     models: Mapping[str, Teacher]  # by name, in the user's order
-    base: Detector  # where trainings start: the student, or else the first network that can be trained
+    start: Teacher  # the student, or else the first network that can be trained, or else the first model
     settings: Merge
     aliases: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # those applied to each model
     new_classes: Sequence[str] = ()  # labelled classes that no model knows
@@ -81,6 +85,13 @@ class Job:
         for name, model in self.models.items():
             sources |= {one: name for one in model.classes if one not in sources}
         return sources | {one: None for one in self.new_classes if one not in sources}
+
+    @property
+    def base(self) -> Detector:
+        """The network from which trainings start."""
+        if not isinstance(self.start, Detector):
+            raise UserError(NOTHING_TO_TRAIN)
+        return self.start
 
     @property
     def classes(self) -> list[str]:

@@ -12,7 +12,9 @@ from PIL import Image, ImageDraw
 
 from tests.detectors.teachers.shared import rows, through_a_model_file
 from tests.importing.cases import assert_same_detections, detections, lively_detector, photo
+from tgrd.api import Model
 from tgrd.common.errors import UserError
+from tgrd.detectors.model_file import header_of
 from tgrd.exporting.to_onnx import write_onnx
 from tgrd.importing.any import load_any, load_teacher
 
@@ -27,9 +29,9 @@ POSE = ULTRALYTICS | {"task": "pose", "kpt_shape": "[1, 2]"}
 class RedFinder(torch.nn.Module):
     """`arrange` makes the output from the red pixels' corners, centre and size, and the input's size."""
 
-    def __init__(self, arrange):
+    def __init__(self, arrange, has_masks):
         super().__init__()
-        self.arrange = arrange
+        self.arrange, self.has_masks = arrange, has_masks
 
     def forward(self, images):
         red = (images[0, 0] > 0.5).float()
@@ -38,7 +40,11 @@ class RedFinder(torch.nn.Module):
         size = torch.stack([span.sum() for span in spans])
         whole = torch._shape_as_tensor(images)[[3, 2, 3, 2]].float()
         output = self.arrange(torch.cat([low, low + size]), torch.cat([low + size / 2, size]), whole)
-        return output[None].expand(images.shape[0], -1, -1)
+        output = output[None].expand(images.shape[0], -1, -1)
+        if not self.has_masks:
+            return output
+        upper = red * (red.cumsum(0) <= size[1] / 2)  # the mask is the upper half of the box
+        return output, torch.nn.functional.avg_pool2d(upper[None, None], 4) - 0.5
 
 
 def table(box, *tails):
@@ -69,7 +75,9 @@ def write(path, arrange, about, shape=(1, 3, 128, 160), dynamic=False, opset=Non
         warnings.simplefilter("ignore")
         axes = {"images": {0: "batch", 2: "height", 3: "width"}} if dynamic else None
         options = {"input_names": ["images"], "dynamic_axes": axes, "opset_version": opset, "dynamo": False}
-        torch.onnx.export(RedFinder(arrange), (torch.zeros(shape),), traced, **options)
+        torch.onnx.export(
+            RedFinder(arrange, about.get("task") == "segment"), (torch.zeros(shape),), traced, **options
+        )
     model = onnx.load_from_string(traced.getvalue())
     onnx.helper.set_model_props(model, about)
     path.write_bytes(model.SerializeToString())
@@ -88,6 +96,38 @@ def test_each_layout_gives_the_box_in_the_images_pixels(layout, dynamic, tmp_pat
     teacher = load_teacher(write(tmp_path / "model.onnx", *LAYOUTS[layout], dynamic=dynamic))
     (tmp_path / "model.onnx").unlink()
     assert_finds_the_box(through_a_model_file(teacher, tmp_path))
+
+
+EXTRAS = {  # what follows the classes' scores, and the attribute of a detection that it becomes
+    "segment": (lambda corners: torch.ones(1), "mask"),
+    "pose": (lambda corners: torch.cat([corners[2:], torch.full((1,), 0.5)]), "keypoints"),
+    "obb": (lambda corners: torch.full((1,), 0.25), "rotated_box"),
+}
+
+
+def with_extras(path, task):
+    def arrange(corners, centred, whole):
+        return torch.cat([centred, torch.tensor([0.1, 0.8]), EXTRAS[task][0](corners)])[:, None]
+
+    return write(path, arrange, ULTRALYTICS | {"task": task, "kpt_shape": "[1, 3]"})
+
+
+def assert_has_the_extra(task, extra):
+    if task == "segment":
+        ys, xs = extra.nonzero()
+        np.testing.assert_allclose([xs.min(), ys.min(), xs.max(), ys.max()], [120, 20, 179, 44], atol=1)
+    else:
+        expected = [[180, 70, 0.5]] if task == "pose" else [150, 45, 60, 50, 0.25]
+        np.testing.assert_allclose(extra, expected, rtol=0.02)
+
+
+@pytest.mark.parametrize("task", EXTRAS)
+def test_masks_keypoints_and_angles_are_kept_in_a_newer_model_file(task, tmp_path):
+    teacher = through_a_model_file(load_teacher(with_extras(tmp_path / "model.onnx", task)), tmp_path)
+    (found,) = Model(teacher, torch.device("cpu")).predict(IMAGE)
+    assert_has_the_extra(task, getattr(found, EXTRAS[task][1]))
+    assert header_of(teacher)["format"] == 3
+    assert header_of(load_teacher(write(tmp_path / "plain.onnx", *LAYOUTS["plain"])))["format"] == 2
 
 
 def test_a_graph_with_no_metadata_or_ending_and_a_fixed_batch(tmp_path):

@@ -162,12 +162,13 @@ class OnnxGraph(Foreign):
 
 def _flops_of(node: Mapping[str, Any]) -> int:
     """Return two operations for each product, as torch counts them."""
-    kind = node["op_name"]
-    if kind not in ("Conv", "ConvInteger", "ConvTranspose", "MatMul", "MatMulInteger", "Gemm"):
+    kind = node["op_name"].removeprefix("QLinear").removeprefix("Fused").removesuffix("Integer")
+    if kind not in ("Conv", "ConvTranspose", "MatMul", "Gemm"):
         return 0
     inputs, (output, *_) = ([*map(_shape_of, node[key])] for key in ("input_type_shape", "output_type_shape"))
     if kind.startswith("Conv"):
-        return 2 * math.prod(inputs[0] if kind == "ConvTranspose" else output) * math.prod(inputs[1][1:])
+        weights = inputs[3 if node["op_name"] == "QLinearConv" else 1]
+        return 2 * math.prod(inputs[0] if kind == "ConvTranspose" else output) * math.prod(weights[1:])
     return 2 * math.prod(output) * inputs[0][-1]
 
 

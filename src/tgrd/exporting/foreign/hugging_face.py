@@ -27,7 +27,7 @@ class HuggingFaceForm:
 
     def __init__(self, model: HuggingFace) -> None:
         self.model, self.processor = model, model.processor
-        self.sizing = {
+        self.sizing: dict[str, Any] = {
             "size": model.own_size,
             "pad_size": getattr(self.processor, "pad_size", None),
         } | model.sizing(model.input_size())
@@ -56,15 +56,13 @@ class HuggingFaceForm:
         self.network = Subgraph(traced.getvalue(), 3)
         self.takes = [entry.name for entry in self.network.session.get_inputs()]  # some ignore the mask
         inputs = self.model.inputs_for(image := _blotches(_CHECKED))
-        ours, _ = self._prepared(torch.tensor(np.asarray(image)).permute(2, 0, 1)[None].float())
-        ours, theirs = ours["pixel_values"], inputs["pixel_values"]
+        prepared, _ = self._prepared(torch.tensor(np.asarray(image)).permute(2, 0, 1)[None].float())
+        ours, theirs = prepared["pixel_values"], inputs["pixel_values"]
         if ours.shape != theirs.shape or (ours - theirs).abs().mean() > _PIXEL_TOLERANCE * theirs.std():
             raise ValueError("its image processor does more than to resize, normalise and pad")
-        found = (
-            self.network(*(inputs[name] for name in self.takes)),
-            queries(*(inputs[name] for name in names)),
-        )
-        ours, theirs = (torch.cat([boxes, scores[:, None]], 1) for boxes, scores, _ in found)
+        exported = self.network(*(inputs[name] for name in self.takes))
+        original = queries(*(inputs[name] for name in names))
+        ours, theirs = (torch.cat([boxes, scores[:, None]], 1) for boxes, scores, _ in (exported, original))
         if (torch.cdist(theirs, ours, p=torch.inf).amin(1) < _TOLERANCE).float().mean() < 0.9:
             raise ValueError("its trace does not hold for another shape of image")
 

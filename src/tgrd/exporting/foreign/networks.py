@@ -93,7 +93,8 @@ def _own_export(model: OnnxGraph, network: Subgraph, pixels: Tensor, threshold: 
     if not model.scales_itself:
         smoothing = "bilinear" if model.interface.smoothed else None
         own = resized(pixels, fitted(size_of(pixels), model.input_size()), smoothing)
-    found = Prediction(*network(own[0].permute(1, 2, 0).byte()))
+    boxes, scores, labels = network(own[0].permute(1, 2, 0).byte())
+    found = Prediction(boxes, scores, labels)
     return _restored(found.take(_best(found, threshold, most)), torch.zeros(4), size_of(own), pixels)
 
 

@@ -14,13 +14,19 @@ def outline(job: Job) -> Outline:
         raise UserError(
             f"No model knows {some(job.new_classes)}, and join trains nothing. Use --method graft."
         )
-    if boxes_only := [name for name in names if not has_layers(job.models[name])]:
+    if tables := [name for name in names if job.models[name].spec.family == "results"]:
         raise UserError(
-            f"{some(boxes_only)} gives only boxes, so it can teach but cannot be joined. Use --method auto, "
-            "with --data of images that show its classes."
+            f"{some(tables)} holds results and no network, so it can teach but cannot be joined. Use "
+            "--method auto, with --data of images that show its classes."
         )
     compute = sum(flops(job.models[name]) for name in names)
-    return Outline(f"{some(names)}, whole and side by side", compute, names)
+    warnings = []
+    if boxes_only := [name for name in names if not has_layers(job.models[name])]:
+        warnings.append(
+            f"There will be no merged.pt, as it cannot hold {some(boxes_only)}. Run merged.safetensors with "
+            "`tgrd predict`, or make one graph of it with `tgrd export --format onnx`."
+        )
+    return Outline(f"{some(names)}, whole and side by side", compute, names, warnings=warnings)
 
 
 def run(job: Job, trainer: Trainer | None = None) -> Teacher:

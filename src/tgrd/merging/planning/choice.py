@@ -28,11 +28,14 @@ def choose(job: Job) -> tuple[str, str]:
     asked = job.settings.method
     require_known(asked, job.settings.student)
     for name in job.given_by:
-        if not has_layers(job.models[name]) and (few := job.too_few(name)) and asked != "join":
+        is_results = job.models[name].spec.family == "results"  # no network to keep
+        must_be_learned = asked != "join" and (is_results or job.images is not None or asked != "auto")
+        if must_be_learned and not has_layers(job.models[name]) and (few := job.too_few(name)):
+            keeping = "" if is_results else " --method join keeps it whole."
             raise UserError(
                 f"{name} gives only boxes, so its classes can be learned only from images, and these hold "
                 f"too few boxes of {len(few)} of them: {some(few, 100)}. Add --data with images of them, "
-                "labelled or not, or leave them out with --classes."
+                f"labelled or not, or leave them out with --classes.{keeping}"
             )
     if asked != "auto":
         return asked, "it was asked for"

@@ -13,7 +13,7 @@ from tgrd.merging.models.joined import parts_of
 
 
 def has_layers(model: Teacher) -> bool:
-    """Tell whether the model gives more than boxes, so that it can be joined, counted and exported."""
+    """Tell whether the model gives more than boxes, so that it can be cut and trained."""
     return all(isinstance(trunk_of(part), Detector) for part, _ in parts_of(model))
 
 
@@ -26,19 +26,19 @@ def blank(detector: Detector) -> Batch:
     return detector.frame([grey_image(size)], size).batch.to(detector.device)
 
 
-@torch.no_grad()
 def flops(model: Teacher) -> int:
-    """Count a model that `has_layers`, with each network at its own input size."""
+    """Count a model, with each network at its own input size."""
+    return sum(_flops_of_layers(part) if has_layers(part) else part.flops() for part, _ in parts_of(model))
+
+
+@torch.no_grad()
+def _flops_of_layers(network: Teacher) -> int:
+    trunk = trunk_of(network)
+    assert isinstance(trunk, Detector)
+    whole, batch = network if isinstance(network, Grafted) else Grafted.of(trunk, []), blank(trunk)
     with FlopCounterMode(display=False) as counter:
-        for part, _ in parts_of(model):
-            trunk = trunk_of(part)
-            assert isinstance(trunk, Detector)
-            whole = part if isinstance(part, Grafted) else Grafted.of(trunk, [])
-            batch = blank(trunk)
-            for head, own in zip(
-                whole.heads, whole.features_of_heads(layers_of(trunk).maps(batch)), strict=True
-            ):
-                _run_head(head, own, batch)
+        for head, own in zip(whole.heads, whole.features_of_heads(layers_of(trunk).maps(batch)), strict=True):
+            _run_head(head, own, batch)
     return counter.get_total_flops()
 
 

@@ -66,12 +66,13 @@ def make_plan(job: Job, train: Train) -> tuple[Plan, list[tuple[Training, int]]]
     changed = {one for name, own in job.given_by.items() if name not in outline.unchanged for one in own}
     unchanged = [one for one, source in job.sources.items() if source and one not in changed]
     first = next(iter(job.models.values()))
-    unit = flops(first if has_layers(first) else job.base)
+    unit = flops(first if has_layers(first) or method == "join" else job.base)
+    unit = unit or round(outline.compute) or 1  # an ONNX graph may have no layer that is counted
     plan = Plan(
         method=method,
         reason=reason,
         architecture=outline.architecture,
-        image_size=list(job.base.spec.image_size),
+        image_size=list((first if method == "join" else job.base).spec.image_size),
         compute=round(outline.compute / unit, 3),
         first_flops=unit,
         steps=sum(steps for _, steps in trainings),

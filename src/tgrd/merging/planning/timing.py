@@ -26,7 +26,7 @@ def seconds_left(job: Job, trainings: Sequence[tuple[Training, int]], held_out: 
     if not (trainings or held_out):
         return _WRITING_SECONDS
     device, checked = single_world(params.runtime).device, [job.models[name] for name in job.given_by]
-    checked += [job.base] * bool(trainings)
+    checked += [job.start] * bool(trainings)
     checking = held_out * sum(_predicting(model, device) + _READING_SECONDS for model in checked)
     training = sum(steps * _step(one, params, device) for one, steps in trainings)
     return START_SECONDS * bool(trainings) + training + checking + _WRITING_SECONDS

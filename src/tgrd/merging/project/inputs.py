@@ -15,6 +15,7 @@ from tgrd.importing.subset import keep_classes
 from tgrd.merging.job import Images, Job
 from tgrd.merging.models.grafted import trunk_of
 from tgrd.merging.models.joined import parts_of
+from tgrd.merging.planning.cost import has_layers
 from tgrd.merging.settings import CARRIER, NEW_CLASSES, Merge
 from tgrd.training.members import load_member
 
@@ -40,8 +41,11 @@ class Inputs:
         )
 
     @cached_property
-    def base(self) -> Detector:
+    def base(self) -> Teacher:
+        """The network from which trainings start or, in a join of models that have none, the first model."""
         student, name = self.params.carriers[CARRIER], self.starts_from
+        if name and not has_layers(self.models[name]):
+            return self.models[name]
         return base_of(self.models[name] if name else self._load(student, None), name or student.weights)
 
     def job(self) -> Job:

@@ -12,8 +12,9 @@ from tgrd.common.progress import note
 from tgrd.common.text import load_yaml
 from tgrd.config import paths
 from tgrd.config.society import HUB_PREFIX, HUB_WEIGHTS
-from tgrd.detectors.base import Detector, Teacher
+from tgrd.detectors.base import Teacher
 from tgrd.importing.any import load_teacher
+from tgrd.merging.job import NOTHING_TO_TRAIN
 from tgrd.merging.planning.choice import require_known
 from tgrd.merging.planning.cost import has_layers
 from tgrd.merging.project.inputs import base_of, resize
@@ -38,12 +39,10 @@ def merge_params(request: Request) -> tuple[Any, dict[str, Teacher]]:
     if side := request.image_size:
         models = {path: resize(model, (side, side)) for path, model in models.items()}
     start = request.student or next((path for path in request.models if has_layers(models[path])), None)
-    if start is None:
-        raise UserError(
-            "Every model gives only boxes, so there is no network to train. Add --student FILE: a YOLO or an "
-            "FPN detector, which learns their classes from --data."
-        )
-    base = base_of(models[start], start)
+    if start is None and request.method != "join" and (request.data or request.method != "auto"):
+        raise UserError(NOTHING_TO_TRAIN)
+    base = base_of(models[start], start) if start else models[request.models[0]]
+    start = start or request.models[0]
     datasets, labelled = _datasets(request)
     originals = [*(name for path in request.models for name in models[path].classes), *labelled]
     _require_known("--alias", request.alias, originals)
@@ -87,7 +86,7 @@ def preset() -> Any:
     return values
 
 
-def _settings(request: Request, base: Detector, experts: int) -> dict[str, Any]:
+def _settings(request: Request, base: Teacher, experts: int) -> dict[str, Any]:
     merge: dict[str, Any] = {
         "method": request.method,
         "student": request.student is not None,

@@ -26,7 +26,9 @@ def pipeline_text(inputs: Inputs) -> str:
         stage.get("do", stage)["deps"][:0] = files.values()
 
     # DVC needs every output under any method. With a student, the other models only teach.
-    if all(map(fits_ultralytics, [inputs.base] if inputs.settings.student else filter(has_layers, models))):
+    is_join = inputs.settings.method == "join" or not params.datasets
+    kept = [inputs.base] if inputs.settings.student else [one for one in models if is_join or has_layers(one)]
+    if all(map(fits_ultralytics, kept)):
         stages["check" if params.datasets else "join"]["outs"].insert(1, paths.MERGED_FOR_ULTRALYTICS.name)
 
     metrics = [paths.MERGE_RESULT.as_posix()]
