@@ -2,6 +2,7 @@ import json
 from pathlib import Path
 
 import pytest
+from PIL import Image
 
 from tests.importing.cases import NAMES, lively_detector, photo
 from tgrd.api import load
@@ -34,6 +35,12 @@ def test_images_with_one_name_stay_apart_and_drawings_are_not_read_again():
     assert {(row["image_id"], row["file_name"]) for row in results} == set(enumerate(sorted(FILES), start=1))
     assert min(row["score"] for row in results) > 0.2
     assert [Path(name).read_bytes() for name in FILES] == before
+
+
+def test_an_image_that_decodes_to_flat_grey_gets_a_warning(capsys):
+    Image.new("I;16", (64, 64), 7200).save("thermal.png")
+    assert predict("thermal.png", FILES[0]) == 0
+    assert "1 of 2 images, such as thermal.png, have 16 bits" in capsys.readouterr().err
 
 
 def write_truth(files):

@@ -9,7 +9,7 @@ _SUFFIXES = {"onnx": ".onnx", "ultralytics": ".pt", "torchvision": ".pth"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", type=Path, help="a tgrd, Ultralytics or torchvision model")
+    parser.add_argument("model", metavar="MODEL", type=Path, help="any model that `tgrd predict` takes")
     parser.add_argument("--format", required=True, choices=_SUFFIXES)
     parser.add_argument(
         "--out",

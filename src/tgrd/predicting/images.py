@@ -7,9 +7,10 @@ from typing import Any
 
 from tgrd.common.errors import UserError
 from tgrd.common.files import atomic, protect_others, write_json
-from tgrd.common.progress import progress
+from tgrd.common.progress import note, progress
 from tgrd.common.text import load_json
 from tgrd.data.images import inspect_image, open_rgb
+from tgrd.data.pixels import Flaw
 from tgrd.predicting.ids import ids_from
 from tgrd.predicting.inputs import Job, output_names, usable
 from tgrd.predicting.predictor import EXTRA_KEYS, RESULT_KEYS, Predictor, as_results
@@ -28,7 +29,12 @@ def check(jobs: Sequence[Job], skip_bad: bool) -> list[Job]:
     """Refuse to replace a file of the user's, and return the jobs whose image decodes."""
     protect_others({job.results for job in jobs}, _is_our_results)
     protect_others([job.drawn for job in jobs], _is_our_drawing)
-    return usable(jobs, inspect_image, "images", skip_bad)
+    flaws: dict[Path, Flaw | None] = {}
+    passed = usable(jobs, lambda path: flaws.setdefault(path, inspect_image(path).flaw), "images", skip_bad)
+    for flaw in Flaw:
+        if flaw != Flaw.BLANK and (images := [path for path, own in flaws.items() if own == flaw]):
+            note(f"warning: {len(images):,} of {len(jobs):,} images, such as {images[0]}, {flaw.value}.")
+    return passed
 
 
 def predict(predictor: Predictor, jobs: Sequence[Job], ids: Path | None) -> str:
