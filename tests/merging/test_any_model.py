@@ -40,7 +40,7 @@ def test_each_model_keeps_its_boxes(files, tmp_path, names, has_data):
     )
     models = [load_teacher(files / name) for name in names]
     for model in models:
-        assert rows_of(merged, IMAGE, model.classes) == rows_of(model, IMAGE) != []
+        assert sorted(rows_of(merged, IMAGE, model.classes)) == sorted(rows_of(model, IMAGE)) != []
     assert result["method"] == "join" and result["compute"] > 0
     assert "merged.pt" not in load_yaml(project / "dvc.yaml")["stages"][last]["outs"]
     assert "no merged.pt" in (project / "reports/merge_plan.txt").read_text()

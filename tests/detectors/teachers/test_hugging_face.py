@@ -119,9 +119,7 @@ def test_a_merge_asks_more_of_a_detrs_scores_where_no_labels_calibrate_them(
     model_file.save(lively("yolov8n", other), tmp_path / "other.safetensors")
     draw_dataset(tmp_path / "squares", count=10)
     models, data = [tmp_path / "other.safetensors", saved[kind][0]], [tmp_path / "squares"]
-    project = merge_project_of(
-        tmp_path / "out", models, [*data, photos(tmp_path / "photos")], aliases=aliases
-    )
+    project = merge_project_of(tmp_path / "out", models, [*data, photos(tmp_path / "photos")], alias=aliases)
     assert load_commented(project / "params.yaml")["label"]["threshold"] == threshold
     assert ("many of its boxes will be wrong" in capsys.readouterr().err) == warns
 
