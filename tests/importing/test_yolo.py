@@ -53,7 +53,9 @@ def check_round_trip(name, folder, epochs):
             )
             == 0
         )
-    assert load_any(folder / "grown.pt").spec == models["grown.pt"].spec
+    spec = models["grown.pt"].spec  # the file's class branch is as wide as stock builds it for these classes
+    widened = spec.model_copy(update={"yolo": spec.yolo | {"class_width": min(100, len(spec.classes))}})
+    assert load_any(folder / "grown.pt").spec == widened
 
     photo(160, 96).save(folder / "photo.png")
     images = {file: [f"images/{index}.png" for index in range(8)] for file in models} | {

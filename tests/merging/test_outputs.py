@@ -1,6 +1,7 @@
 """Masks, keypoints and rotated boxes, against what stock Ultralytics gives for each original model."""
 
 import functools
+import html
 import json
 
 import numpy as np
@@ -12,19 +13,23 @@ from pycocotools import mask as coco_masks
 from torch import nn
 
 from tests.importing.cases import enliven, photo
+from tests.merging.made_up import merge_project_of, photos, run_until
 from tgrd.api import load
 from tgrd.cli import main
 from tgrd.common.errors import UserError
+from tgrd.config import paths as paths_of
 from tgrd.detectors import model_file
 from tgrd.detectors.yolo.letterbox import letterbox
 from tgrd.detectors.yolo.library import ultralytics
 from tgrd.exporting.to_onnx import write_onnx
 from tgrd.importing.any import load_any, load_teacher
+from tgrd.merging.checking.stock import check_stock, is_same, seen_by, seen_by_stock
+from tgrd.merging.checking.summary import closing_text
 from tgrd.merging.models.cuts import layers_of
 from tgrd.merging.models.grafted import Branch, Grafted, Link
 from tgrd.merging.models.joined import Joined
-from tgrd.merging.models.stock_check import check_stock, is_same, seen_by, seen_by_stock
 from tgrd.merging.models.stock_file import write_ultralytics
+from tgrd.merging.planning.plan import Plan
 
 PHOTO = photo(96, 56)  # it is padded, and not scaled
 CLASSES = {"seg": "SegmentationModel", "pose": "PoseModel", "obb": "OBBModel"}
@@ -275,3 +280,52 @@ def test_onnx_gives_masks_at_another_size_and_can_find_nothing(original, tmp_pat
 def test_a_model_to_be_trained_gives_only_boxes_and_says_so(original, capsys):
     assert load_any(original("26-seg")).tasks == ("detect",) * 3
     assert "also predicts masks" in capsys.readouterr().err
+
+
+def test_a_shared_class_keeps_its_keypoints_and_the_reports_say_what_is_lost(original, tmp_path):
+    paths = [original("v8"), original("v8-pose"), original("v8-seg", size=64)]
+    names = dict(zip(paths, (["person", "a", "b"], ["person", "c", "d"], ["person", "e", "f"]), strict=True))
+    project = run_until(merge_project_of(tmp_path / "project", paths, names=names), "join")
+    merged = load_teacher(project / "merged.safetensors")
+    assert (merged.classes[0], merged.tasks) == (
+        "person",
+        ("pose", *["detect"] * 2, *["pose"] * 2, *["segment"] * 2),
+    )
+    result = json.loads((project / "merge.json").read_text())
+    assert (result["stock"]["task"], result["stock"]["differs"]) == ("pose", ["e", "f"])
+    closing, page = " ".join(closing_text(result).split()), (project / "merge.html").read_text()
+    assert (
+        "5 classes unchanged. 2 classes kept exactly in merged.safetensors, but NOT in merged.pt" in closing
+    )
+    for text in (closing, page, (project / paths_of.MERGE_PLAN_TEXT).read_text()):
+        assert (
+            "gives for person are lost" in text
+            and "lose their masks" in text
+            and "model's 64" in html.unescape(text)
+        )
+
+
+@pytest.mark.parametrize(
+    ("method", "first", "chosen", "is_lost"),
+    [
+        ("auto", 0, "join", False),
+        ("auto", 1, "graft", False),
+        ("graft", 0, "graft", True),
+        ("distil", 1, "distil", True),
+    ],
+)
+def test_only_a_method_that_was_asked_for_loses_masks(method, first, chosen, is_lost, original, tmp_path):
+    """The images show every class, so plain detectors would be distilled."""
+    paths = [original("v8"), original("v8-seg")]
+    changes = {"label": {"least_boxes": 1, "threshold": 0.05}}
+    project = merge_project_of(
+        tmp_path / "project",
+        [paths[first], paths[1 - first]],
+        [photos(tmp_path / "photos", 5)],
+        changes,
+        method=method,
+    )
+    plan = Plan(**json.loads((run_until(project, "merge_plan") / paths_of.MERGE_PLAN).read_text()))
+    assert (plan.method, plan.too_few) == (chosen, [])
+    assert any("The masks of" in one for one in plan.warnings) == is_lost
+    assert set(load_teacher(paths[1]).classes).isdisjoint(plan.unchanged) == is_lost

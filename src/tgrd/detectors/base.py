@@ -122,6 +122,11 @@ class Teacher(nn.Module, ABC):
         return (self.task,) * len(self.classes)
 
     @property
+    def unread(self) -> tuple[str, ...]:
+        """What its file gives beside boxes and tgrd does not read, such as "masks"."""
+        return ()
+
+    @property
     def device(self) -> torch.device:
         return next((tensor.device for tensor in self.parameters()), torch.device("cpu"))
 

@@ -15,7 +15,7 @@ from tgrd.common.files import atomic
 from tgrd.detectors.base import Detector, History, Spec, Teacher
 from tgrd.detectors.families import FAMILIES, build_teacher, require_detector
 from tgrd.detectors.parts.pickles import refuse_impostor
-from tgrd.detectors.yolo.blueprint import Blueprint
+from tgrd.detectors.yolo.blueprint import Blueprint, task_of
 
 FORMAT_VERSION = 3  # the newest that is read; a model is written in the lowest format that holds it
 _FIRST_FAMILIES = ("retinanet", "fcos", "faster_rcnn", "gfl", "yolo")
@@ -40,7 +40,7 @@ def _needs_third_format(value: Any) -> bool:
         return isinstance(value, list) and any(map(_needs_third_format, value))
     return (
         value.get("variant") == "mmdetection"
-        or ("table" in value and Blueprint.model_validate(value).task != "detect")
+        or ("table" in value and task_of(value["table"]["head"][-1][2]) != "detect")
         or ("layout" in value and "task" in value)  # an ONNX graph that gives more than boxes
         or (value.get("family") == "yolo" and value.get("dropped", 0) > 0)
         or any(map(_needs_third_format, value.values()))

@@ -70,6 +70,8 @@ def _read(
 ) -> Teacher:
     """Return the model with all its classes, whose names may repeat."""
     model = read_model(Path(source), names)
+    if model.unread:
+        note(f"warning: {source} also predicts {' and '.join(model.unread)}. Only its boxes are read.")
     _require_known(list(aliases), model, f"{source}: the alias for")
     model.rename(aliases)
     if image_size:

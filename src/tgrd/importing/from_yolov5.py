@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from tgrd.common.errors import UserError
-from tgrd.common.progress import note
 from tgrd.config.architecture import Architecture
 from tgrd.detectors.base import Spec
 from tgrd.detectors.parts.layers import describe
@@ -55,8 +54,6 @@ def from_yolov5(content: Any, path: Path) -> YoloV5:
                 ours.load_state_dict(tensors(theirs))
     except RuntimeError:
         raise UserError(f"{path}: its weights do not fit its own layers. {OTHER_WAYS}") from None
-    if type(head).__name__ == "Segment":
-        note(f"warning: {path} also predicts masks. Of a classic YOLOv5, only the boxes are read.")
     return teacher
 
 

@@ -13,6 +13,7 @@ from tgrd.common.errors import UserError
 from tgrd.config.method import Label
 from tgrd.data.dataset import TRUE_LABEL, Dataset
 from tgrd.detectors.base import Detector, Teacher
+from tgrd.detectors.extras import EXTRAS
 from tgrd.labelling.exclusion import exclusive_pairs
 from tgrd.labelling.filling import count_boxes
 from tgrd.merging.models.joined import Named, parts_of
@@ -80,11 +81,12 @@ class Job:
 
     @cached_property
     def sources(self) -> dict[str, str | None]:
-        """The merged model's classes in order, each with the first model that knows it, if one does."""
-        sources: dict[str, str | None] = {}
-        for name, model in self.models.items():
-            sources |= {one: name for one in model.classes if one not in sources}
-        return sources | {one: None for one in self.new_classes if one not in sources}
+        """The merged model's classes in order, each with the first model that gives it, if one does."""
+        known = [one for model in self.models.values() for one in model.classes]
+        sources: dict[str, str | None] = dict.fromkeys([*known, *self.new_classes])
+        for name, own in reversed(self.given_by.items()):
+            sources |= dict.fromkeys(own, name)
+        return sources
 
     @property
     def base(self) -> Detector:
@@ -108,21 +110,38 @@ class Job:
         """The classes that each model is the first to know; a model with none is left out.
 
         A renamed class counts by its old name. So where one model's cars and another's trucks are both called
-        vehicles, both models give that class.
+        vehicles, both models give that class. A later model with masks, keypoints or angles for a class goes
+        before one that has only boxes.
         """
-        given: dict[str, list[str]] = {}
-        known: set[tuple[str, str]] = set()
+        givers: dict[tuple[str, str], tuple[str, bool]] = {}  # by new and old name
         for name, model in self.models.items():
             renamed = {(new, old) for old, new in self.aliases.get(name, {}).items() if new in model.classes}
-            own = renamed | {(one, one) for one in set(model.classes) - dict(renamed).keys()}
-            if fresh := {new for new, _ in own - known}:
-                given[name] = [one for one in model.classes if one in fresh]
-            known |= own
-        return given
+            tasks = dict(zip(model.classes, model.tasks, strict=True))
+            for key in renamed | {(one, one) for one in set(model.classes) - dict(renamed).keys()}:
+                has_extras = self.keeps_extras and tasks[key[0]] != "detect"
+                if key not in givers or has_extras > givers[key][1]:
+                    givers[key] = name, has_extras
+        pairs = {(name, new) for (new, _), (name, _) in givers.items()}
+        given = {
+            name: [one for one in model.classes if (name, one) in pairs]
+            for name, model in self.models.items()
+        }
+        return {name: own for name, own in given.items() if own}
+
+    @property
+    def keeps_extras(self) -> bool:
+        """Whether masks, keypoints and angles must stay: no training that would lose them was asked for."""
+        return self.settings.method in ("auto", "join") and not self.settings.student
+
+    def extras(self, name: str) -> str:
+        """Name what a model gives beside boxes for its classes here, such as "masks"; it may be nothing."""
+        model, own = self.models[name], self.given_by.get(name, [])
+        tasks = {task for one, task in zip(model.classes, model.tasks, strict=True) if one in own}
+        return " and ".join(words for task, words in EXTRAS.items() if task in tasks)
 
     @property
     def first(self) -> str | None:
-        """The model that a graft keeps: the first that gives more than boxes."""
+        """The model that a graft keeps: the first whose layers tgrd can read."""
         return next((name for name in self.given_by if has_layers(self.models[name])), None)
 
     def networks(self, name: str) -> list[Named]:

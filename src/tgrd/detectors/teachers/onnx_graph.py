@@ -62,11 +62,6 @@ class OnnxGraph(Foreign):
         try:
             outputs = [output.name for output in session.get_outputs()]
             if outputs[:3] == ["boxes", "scores", "labels"]:
-                if outputs[3:]:
-                    note(
-                        f"note: only the boxes of {path} are used, and not its {' or '.join(outputs[3:])}. "
-                        "To keep those, give the model that it was exported from."
-                    )
                 return OnnxGraph(_own_spec(about), graph)
             samples = any(node.op_type == "GridSample" for node in model.graph.node)
             return OnnxGraph(_yolo_spec(session, about, samples, names, path), graph)
@@ -81,6 +76,11 @@ class OnnxGraph(Foreign):
     def scales_itself(self) -> bool:
         """Whether this is a graph of tgrd's that takes an image at its own size."""
         return self._session.get_modelmeta().custom_metadata_map.get("scales_itself") == "true"
+
+    @property
+    def unread(self) -> tuple[str, ...]:
+        further = self._session.get_outputs()[3:] if self.interface.layout == "tgrd" else []
+        return tuple(output.name.replace("_", " ") for output in further)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_session"}

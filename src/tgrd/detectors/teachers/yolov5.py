@@ -46,6 +46,11 @@ class YoloV5(Teacher):
             raise UserError(f"The layers of this YOLOv5 do not make a detector. {OTHER_WAYS}") from None
         self.train()
 
+    @property
+    def unread(self) -> tuple[str, ...]:
+        for_boxes = len(self._anchors[0]) * (5 + len(self.classes))
+        return ("masks",) if self.outputs[0].out_channels != for_boxes else ()
+
     def open_image(self, path: Path, size: tuple[int, int], scale: float = 1.0) -> Image.Image:
         return open_scaled(path, size, self.input_size(scale))
 

@@ -43,7 +43,7 @@ _ACTIVATION = r"^(torch\.)?nn\.(SiLU|ReLU|ReLU6|LeakyReLU|Hardswish|Mish|GELU)\(
 # The numbers that a stock block derives from its widths and reads when it runs.
 Attribute = Literal["add", "c", "area", "num_heads", "head_dim", "all_head_dim", "key_dim", "scale"]
 _LATER_KEYS = ("stride", "separable", "fused", "layers", "attributes")
-TASKS: dict[str, Task] = {"Segment": "segment", "Pose": "pose", "OBB": "obb"}  # by the head's name
+_TASKS: dict[str, Task] = {"Segment": "segment", "Pose": "pose", "OBB": "obb"}  # by the head's name
 NETWORKS: dict[Task, str] = {
     "detect": "DetectionModel",
     "segment": "SegmentationModel",
@@ -89,7 +89,7 @@ class Blueprint(Section):
 
     @property
     def task(self) -> Task:
-        return TASKS.get(self.table.head[-1][2].removesuffix("26"), "detect")
+        return task_of(self.table.head[-1][2])
 
     def boxes_only(self) -> "Blueprint":
         """Return the same network with a plain detection head."""
@@ -118,6 +118,11 @@ class Blueprint(Section):
         usual = Blueprint(table=self.table)
         unused = {key for key in _LATER_KEYS if getattr(self, key) == getattr(usual, key)}
         return self.model_dump(mode="json", exclude=unused)
+
+
+def task_of(head: str) -> Task:
+    """Return the task of a head such as `Segment26`."""
+    return _TASKS.get(head.removesuffix("26"), "detect")
 
 
 def checked(data: Any, source: object) -> Blueprint:

@@ -29,7 +29,8 @@ Seen = tuple[Dataset, Detections, Detections]  # held-out images, the models' bo
 def merge_page(result: Mapping[str, Any], seen: Seen | None = None) -> str:
     names = summary.worst_first(result)
     is_unchecked = any(entry["measure"] == "unchecked" for entry in result["classes"].values())
-    tone = "loses" if summary.lost(result) else "mixed" if is_unchecked else "wins"
+    is_partial = summary.differing(result) or result.get("lost_outputs")
+    tone = "loses" if summary.lost(result) else "mixed" if is_unchecked or is_partial else "wins"
     points = "".join(f"<li>{escape(line)}</li>" for line in summary.findings(result))
     how = f"{result['architecture']}. The method is {result['method']}, since {result['reason']}."
     pictures = _pairs(names, *seen) if seen else ""

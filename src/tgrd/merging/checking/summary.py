@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
+from tgrd.merging.job import some
 from tgrd.reporting.table import Cell, Number, Table
 
 Entry = Mapping[str, Any]  # one class
@@ -41,6 +42,11 @@ def lost(result: Mapping[str, Any]) -> list[str]:
     return [name for name in worst_first(result) if severity(result["classes"][name]) >= 1]
 
 
+def differing(result: Mapping[str, Any]) -> list[str]:
+    """Return the classes for which merged.pt does not give what merged.safetensors gives."""
+    return (result.get("stock") or {}).get("differs", [])
+
+
 def class_table(result: Mapping[str, Any], names: Sequence[str]) -> Table:
     rows: list[list[Cell]] = []
     for name in names:
@@ -57,15 +63,20 @@ def class_table(result: Mapping[str, Any], names: Sequence[str]) -> Table:
 def findings(result: Mapping[str, Any]) -> list[str]:
     """Say how the classes were checked, in a sentence for each way, then what was lost and what to do."""
     by_measure: dict[str, dict[str, Entry]] = {}
+    stock, differs = result.get("stock"), differing(result)
     for name, entry in result["classes"].items():
         is_new = entry["measure"] == "AP" and entry["before"] is None
-        by_measure.setdefault("new" if is_new else entry["measure"], {})[name] = entry
+        measure = "new" if is_new else entry["measure"]
+        by_measure.setdefault("differs" if measure == "unchanged" and name in differs else measure, {})[
+            name
+        ] = entry
 
     def mean(measure: str, key: str) -> str:
         return f"{fmean(entry[key] for entry in by_measure[measure].values()):.1f}"
 
     sentences = {
-        "unchanged": lambda: "unchanged by construction.",
+        "unchanged": lambda: "unchanged.",
+        "differs": lambda: "kept exactly in merged.safetensors, but NOT in merged.pt.",
         "AP": lambda: (
             f"checked against labels: {mean('AP', 'before')} AP before, {mean('AP', 'after')} after."
         ),
@@ -83,7 +94,15 @@ def findings(result: Mapping[str, Any]) -> list[str]:
     if names := lost(result):
         cure = _CURES.get(result["method"], _CURES["graft"])
         lines.append(f"{_count(len(names))} LOST much of what the model knew: {_some(names)}. {cure}")
-    return lines
+    if stock and not differs:
+        lines.append(
+            f"merged.pt (task {stock['task']}) was run in stock Ultralytics on {stock['images']} images, "
+            f"and gave the {stock['compared']} detections that it should."
+        )
+    notes = [*result.get("lost_outputs", ()), *(stock["notes"] if stock else ())]
+    if differs:
+        notes.append("`tgrd predict` and `tgrd export --format onnx` keep what merged.pt does not.")
+    return lines + [some([note]) for note in notes]
 
 
 def headline(result: Mapping[str, Any]) -> str:

@@ -23,7 +23,7 @@ class Limit:
     def sentence(self) -> str:
         names = ", ".join(self.classes[:_NAMED])
         more = f" and {len(self.classes) - _NAMED} more" if len(self.classes) > _NAMED else ""
-        return f"In Ultralytics, the detections of {names}{more} {self.effect}."
+        return f"In stock Ultralytics, the detections of {names}{more} {self.effect}."
 
 
 def stock_task(model: Teacher) -> Task:

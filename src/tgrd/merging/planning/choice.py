@@ -30,6 +30,7 @@ def choose(job: Job) -> tuple[str, str]:
     for name in job.given_by:
         is_results = job.models[name].spec.family == "results"  # no network to keep
         must_be_learned = asked != "join" and (is_results or job.images is not None or asked != "auto")
+        must_be_learned &= not (job.keeps_extras and job.extras(name))
         if must_be_learned and not has_layers(job.models[name]) and (few := job.too_few(name)):
             keeping = "" if is_results else " --method join keeps it whole."
             raise UserError(
@@ -43,6 +44,8 @@ def choose(job: Job) -> tuple[str, str]:
         raise UserError("--student learns from images. Add --data, or drop --student to join the models.")
     if job.images is None:
         return "join", "there are no images to train on"
+    if job.keeps_extras and (name := next(filter(job.extras, job.given_by), "")):
+        return "graft" if job.first else "join", f"one network would lose the {job.extras(name)} of {name}"
     if not job.at_risk:
         return "distil", "the images show every class"
     if job.settings.student:

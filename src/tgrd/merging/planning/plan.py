@@ -10,6 +10,7 @@ from tgrd.labelling.filling import count_boxes
 from tgrd.merging.job import Job, Training, some
 from tgrd.merging.planning.choice import METHODS, choose
 from tgrd.merging.planning.cost import flops, has_layers
+from tgrd.merging.planning.outputs import lost_outputs, stock_warnings
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Plan:
     unchanged: list[str] = field(default_factory=list)  # classes
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    lost_outputs: list[str] = field(default_factory=list)  # those of the warnings that the result repeats
 
     def save(self) -> None:
         write_json(paths.MERGE_PLAN, asdict(self))
@@ -68,6 +70,7 @@ def make_plan(job: Job, train: Train) -> tuple[Plan, list[tuple[Training, int]]]
     first = next(iter(job.models.values()))
     unit = flops(first if has_layers(first) or method == "join" else job.base)
     unit = unit or round(outline.compute) or 1  # an ONNX graph may have no layer that is counted
+    lost = lost_outputs(job, method, outline)
     plan = Plan(
         method=method,
         reason=reason,
@@ -82,7 +85,8 @@ def make_plan(job: Job, train: Train) -> tuple[Plan, list[tuple[Training, int]]]
         too_few=job.too_few(),
         unchanged=unchanged,
         notes=_notes_on_classes(job),
-        warnings=[*outline.warnings, *_unused_labels(job, unchanged)],
+        warnings=[*outline.warnings, *_unused_labels(job, unchanged), *lost, *stock_warnings(job, outline)],
+        lost_outputs=lost,
     )
     return plan, trainings
 
@@ -92,7 +96,14 @@ def _notes_on_classes(job: Job) -> list[str]:
     for name, model in job.models.items():
         own = job.given_by.get(name, [])
         if taken := [one for one in model.classes if one not in own]:
-            notes.append(f"An earlier model gives these of {name}'s classes: {some(taken)}.")
+            order = list(job.models)
+            later = [one for one in taken if order.index(str(job.sources[one])) > order.index(name)]
+            if earlier := [one for one in taken if one not in later]:
+                notes.append(f"An earlier model gives these of {name}'s classes: {some(earlier)}.")
+            if later:
+                notes.append(
+                    f"A later model gives these of {name}'s classes, with more than boxes: {some(later)}."
+                )
         if united := [one for one in own if job.sources[one] != name]:
             notes.append(f"What {name} finds of these is added to an earlier model's: {some(united)}.")
     if job.new_classes:

@@ -62,14 +62,16 @@ def check(inputs: Inputs) -> None:
     merged = model_file.read(paths.model(_final_key(inputs)))
     before, after = predict_held_out(made, inputs.models, merged, images, single_world(params.runtime))
     classes = check_classes(made, images, before, after, params.label.threshold)
-    write_results(merged, made, classes, (images, before, after))
+    write_results(merged, inputs.models, made, classes, (images, before, after))
 
 
 def join(inputs: Inputs) -> None:
     """Do all the rest of a merge that has no images."""
     made = Plan.load()
     trainer = Trainer(inputs.settings, inputs.params, single_world(inputs.params.runtime))
-    write_results(METHODS[made.method].run(inputs.job(), trainer), made, unchecked_classes(made))
+    write_results(
+        METHODS[made.method].run(inputs.job(), trainer), inputs.models, made, unchecked_classes(made)
+    )
 
 
 def expert(inputs: Inputs, name: str) -> None:

@@ -26,6 +26,8 @@ def shares_cells(student: Teacher, teacher: Teacher) -> bool:
     """Tell whether the two predict on one grid, so that the teacher can give soft targets."""
     if not (isinstance(student, Yolo) and isinstance(teacher, Yolo)):
         return False
+    if teacher.task == "obb":  # its distances are along the sides of a turned box
+        return False
     sizes = sorted(max(one.spec.image_size) for one in (student, teacher))
     return student.channels.keys() == teacher.channels.keys() and sizes[1] <= _SIZE_RATIO * sizes[0]
 

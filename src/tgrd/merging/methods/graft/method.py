@@ -55,7 +55,13 @@ def outline(job: Job) -> Outline:
         f"boxes of {job.counted(job.too_few(name), 12)}. For a branch instead, add images of them, leave "
         "them out with --classes, or lower label.least_boxes in params.yaml."
         for name in others
-        if isinstance(job.models[name], Detector)
+        if isinstance(job.models[name], Detector) and job.too_few(name)
+    ]
+    warnings += [
+        f"{name} is joined whole, at full compute, since a branch would lose its {job.extras(name)}. "
+        "--method graft accepts that loss."
+        for name in others
+        if job.keeps_extras and job.extras(name)
     ]
     return Outline(words, compute, unchanged, trainings, warnings, is_join=not branches)
 
@@ -96,11 +102,12 @@ def _first(job: Job) -> tuple[str, Detector]:
 
 
 def _stays_whole(job: Job, name: str) -> bool:
-    """A branch would forget what the images do not show, and a model of several networks has no one cut."""
+    """A branch would forget unseen classes and all but boxes. A model of several networks has no one cut."""
     model, (first, trunk) = job.models[name], _first(job)
+    has_extras = job.keeps_extras and bool(job.extras(name))
     if name == first or not isinstance(model, Detector):
-        return has_layers(model)
-    return bool(job.too_few(name)) and cutting.exact_branch(trunk, model) is None
+        return has_layers(model) or has_extras
+    return (has_extras or bool(job.too_few(name))) and cutting.exact_branch(trunk, model) is None
 
 
 def _trained_branch(job: Job, name: str, donor: Detector, own: Sequence[str], trainer: Trainer) -> Branch:

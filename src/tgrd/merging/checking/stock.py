@@ -50,7 +50,7 @@ def check_stock(
     pictures = [open_rgb(path) for path in paths[:_IMAGES]]
     rest = set(merged.classes).difference(*(names for _, names in originals))
     references = [(folded(model.eval()), names) for model, names in [*originals, (merged, rest)] if names]
-    stock = ultralytics("models.yolo.model").YOLO(str(file))
+    stock = ultralytics("models.yolo.model").YOLO(str(file.absolute()))
     counts: dict[str, Counter[str]] = {name: Counter() for name in merged.classes}
     for image in pictures:
         image.thumbnail((_LONGER_SIDE, _LONGER_SIDE))  # masks are compared at this size
