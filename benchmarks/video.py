@@ -44,7 +44,7 @@ def peak_megabytes(arguments: list[str]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("model")
-    parser.add_argument("--frames", type=int, nargs="+", default=[150, 3000])
+    parser.add_argument("--frames", type=int, nargs="+", default=[100, 2000])
     args = parser.parse_args()
     # With no threshold every frame has its 100 boxes, so results that were kept would show too.
     options = ["--image-size", "96", "--threshold", "0", "--device", "cpu"]
