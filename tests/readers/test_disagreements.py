@@ -89,10 +89,16 @@ def test_without_a_yaml_each_folder_goes_by_its_own_list(tmp_path):
 def test_label_studios_rows_go_by_the_ids_of_its_notes(tmp_path, ids, rows, listed):
     files = {"images/a.jpg": None, "labels/a.txt": f"{rows[0]}{CAT_ROW[1:]}{rows[1]}{DOG_ROW[1:]}"}
     source = read(
-        tmp_path, files | {"notes.json": notes(**ids)} | ({"classes.txt": "cat\ndog"} if listed else {})
+        tmp_path, files | {"notes.json": notes(**ids)} | ({"classes.txt": "cat \ndog"} if listed else {})
     )
     assert splits_of(source) == {"train": {"a.jpg": [CAT, DOG]}}
     assert bool(source.warnings) == (rows != tuple(ids.values()))
+
+
+def test_faulty_notes_are_not_passed_over(tmp_path):
+    faulty = {"categories": [{"id": 1}], "info": {"contributor": "Label Studio"}}
+    with pytest.raises(UserError, match=r"notes\.json: each category needs"):
+        read(tmp_path, YOLO | {"classes.txt": "cat\ndog", "notes.json": faulty})
 
 
 def test_a_yaml_copied_from_label_studios_list_does_not_hide_its_ids(tmp_path):

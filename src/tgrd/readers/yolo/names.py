@@ -55,7 +55,7 @@ def _names_of_folder(files: list[Path], reading: Reading) -> Names:
     # Label Studio numbers the rows by a label's `category`, and writes classes.txt without those numbers.
     if _indices_in(notes.parent, reading) & (listed.keys() - noted.keys()):
         return listed  # the rows were renumbered since; `compare_names` says so
-    if list(map(_plain, listed.values())) != list(map(_plain, noted.values())):
+    if not _same_order(listed, noted):
         raise _different([*lists.values(), notes])
     reading.findings.repair_once("classes numbered by the ids of notes.json", notes)
     return dict(sorted(noted.items()))
@@ -139,7 +139,7 @@ def _lists_around(folder: Path, root: Path) -> Iterable[tuple[Path, Names]]:
         lists = {file: _names_or_none(file) for file in _name_files_in(above)}
         noted = lists.get(above / _NOTES, {})
         for file, names in lists.items():
-            if names is noted or list(names.values()) != list(noted.values()):  # else the notes have its ids
+            if names is noted or not _same_order(names, noted):  # else the notes have its ids
                 yield file, names
 
 
@@ -159,7 +159,9 @@ def _read_notes(path: Path) -> Names:
         categories = load_json(path)["categories"]
         return {label_of(str(entry["id"]), {}): text(entry["name"], "name") for entry in categories}
     except (KeyError, TypeError, ValueError):
-        return {}
+        if b"Label Studio" not in peek(path, MAX_YAML_BYTES):
+            return {}
+        raise UserError(f"{path}: each category needs a whole `id` and a `name`. Export it again.") from None
 
 
 def _name_files_in(folder: Path) -> list[Path]:
@@ -170,6 +172,10 @@ def _name_files_in(folder: Path) -> list[Path]:
 def _is_name_file(file: Path | str) -> bool:
     name = os.path.basename(file).lower()  # noqa: PTH119
     return name in _WRITTEN_WITH_LABELS or name.endswith(".names")
+
+
+def _same_order(one: Names, other: Names) -> bool:
+    return list(map(_plain, one.values())) == list(map(_plain, other.values()))
 
 
 def _plain(name: str | None) -> str:
