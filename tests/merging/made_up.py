@@ -18,11 +18,19 @@ from tgrd.merging.request import Request
 from tgrd.projects.render import change, load_commented, render
 
 SIZE = (96, 96)
+TINY = {  # a YOLO that builds and runs many times as fast as a stock one
+    "backbone": [
+        [-1, 1, "Conv", [width, 3, stride]] for width, stride in ((16, 2), (32, 2), (64, 2), (64, 1))
+    ],
+    "head": [[-1, 1, "Conv", [16, 3, 2]], [-1, 1, "Conv", [16, 3, 2]], [[3, 4, 5], 1, "Detect", ["nc"]]],
+    "reg_max": 4,
+}
+SHOWN = {"label": {"least_boxes": 1, "threshold": 0.1}}  # untrained models are seldom sure
 IMAGES = [photo(96, 72), photo(58, 96, seed=1)]
 
 
 def lively(kind, classes, size=SIZE):
-    """`kind` is a family, or a YOLO's name."""
+    """`kind` is a family, a YOLO's name, or yolo for a tiny one."""
     return copy.deepcopy(_lively(kind, tuple(classes), size))
 
 
@@ -32,9 +40,10 @@ def _lively(kind, classes, size):
     spec = (
         small_spec("yolo", classes, backbone=kind) if kind.startswith("yolo") else small_spec(kind, classes)
     )
+    spec = spec.model_copy(update={"yolo": {"table": TINY}}) if kind == "yolo" else spec
     examples = [photo(96, 80, seed) for seed in range(10)]
     detector, batch = build(spec.model_copy(update={"image_size": size})), batch_of(examples, size)
-    if kind == "yolov8n":  # small boxes, so that each class has some of its own
+    if kind in ("yolo", "yolov8n"):  # small boxes, so that each class has some of its own
         for branch in detector.head.cv2:
             branch[-1].bias.data.view(4, -1)[:, 1] += 8
     elif kind == "yolo26n":  # no box turned inside out
@@ -46,6 +55,10 @@ def _lively(kind, classes, size):
 def saved(model, path):
     save(model, path)
     return path
+
+
+def models(files, *names):
+    return [files / f"{name}.safetensors" for name in names]
 
 
 def rows_of(model, image, classes=None):

@@ -38,7 +38,7 @@ WORLD = single_world(Runtime(device="cpu"))
 
 
 @pytest.fixture(scope="module")
-def files(tmp_path_factory):
+def trained(tmp_path_factory):
     """Two trained models; `shapes/train` as unlabelled photos; `second`, labelled for that one's classes."""
     folder = tmp_path_factory.mktemp("learning")
     generate(Generated(train=120, val=30, size=64, forms=1, colours=3), folder / "shapes")
@@ -65,21 +65,21 @@ def files(tmp_path_factory):
     return folder
 
 
-def merged(files, project, models, data, method, **recipes):
-    given = [files / f"{name}.safetensors" for name in models]
-    merge_project_of(project, given, [files / data], method=method, batch_size=8)
+def merged(trained, project, models, data, method, **recipes):
+    given = [trained / f"{name}.safetensors" for name in models]
+    merge_project_of(project, given, [trained / data], method=method, batch_size=8)
     edit(project, {"merge": recipes, "label": {"least_boxes": 5}, "train": {"ema": 0.0, "warmup_steps": 5}})
     return load_teacher(run_until(project) / "merged.safetensors")
 
 
-def ap(model, files, classes):
+def ap(model, trained, classes):
     """The worst class's, on images and labels that the merge may not have had."""
-    truth = read_source(files / "shapes").splits["val"].with_classes(classes)
+    truth = read_source(trained / "shapes").splits["val"].with_classes(classes)
     return min(score(truth, detect(model, truth, WORLD), "pycocotools")["per_class"].values())
 
 
-def assert_keeps_the_first(model, files):
-    first, image = load_teacher(files / "first.safetensors"), open_rgb(files / "shapes/val/000001.jpg")
+def assert_keeps_the_first(model, trained):
+    first, image = load_teacher(trained / "first.safetensors"), open_rgb(trained / "shapes/val/000001.jpg")
     assert_same_detections(rows_of(first, image), rows_of(model, image, FIRST), least=1)
 
 
@@ -99,34 +99,34 @@ def switched_off(monkeypatch, owner, name, terms_of=lambda result: result):
         yield
 
 
-def test_a_graft_learns_its_donors_classes_from_unlabelled_images(files, tmp_path, monkeypatch):
+def test_a_graft_learns_its_donors_classes_from_unlabelled_images(trained, tmp_path, monkeypatch):
     options = {"branch_compute": 0.3, "graft": {"steps": [100, 100], "train": {"lr": 0.01}}}
-    model = merged(files, tmp_path / "on", ["first", "second"], "shapes/train", "graft", **options)
-    assert ap(model, files, SECOND) > 50  # the donor has 61, and the fitted adaptors alone 40
-    assert_keeps_the_first(model, files)
+    model = merged(trained, tmp_path / "on", ["first", "second"], "shapes/train", "graft", **options)
+    assert ap(model, trained, SECOND) > 50  # the donor has 61, and the fitted adaptors alone 40
+    assert_keeps_the_first(model, trained)
     assert read(tmp_path / "on", "merge.json")["compute"] <= 1.6
     with switched_off(monkeypatch, SoftTargets, "losses"):
-        model = merged(files, tmp_path / "off", ["first", "second"], "shapes/train", "graft", **options)
-    assert ap(model, files, SECOND) < 50
+        model = merged(trained, tmp_path / "off", ["first", "second"], "shapes/train", "graft", **options)
+    assert ap(model, trained, SECOND) < 50
 
 
-def test_a_distil_learns_every_class_from_unlabelled_images(files, tmp_path, monkeypatch):
+def test_a_distil_learns_every_class_from_unlabelled_images(trained, tmp_path, monkeypatch):
     recipe = {"new_rows": 10, "steps": [100, 100], "train": {"lr": 0.01}}
     options = {"retrain": recipe}
-    model = merged(files, tmp_path / "on", ["first", "second"], "shapes/train", "auto", **options)
-    assert ap(model, files, FIRST + SECOND) > 45  # the models have 67 and 61
+    model = merged(trained, tmp_path / "on", ["first", "second"], "shapes/train", "auto", **options)
+    assert ap(model, trained, FIRST + SECOND) > 45  # the models have 67 and 61
     result = read(tmp_path / "on", "merge.json")
     assert isinstance(model, Yolo) and result["method"] == "distil" and result["compute"] < 1.01
     with switched_off(monkeypatch, SoftTargets, "losses"):
-        model = merged(files, tmp_path / "off", ["first", "second"], "shapes/train", "auto", **options)
-    assert ap(model, files, SECOND) < 5
+        model = merged(trained, tmp_path / "off", ["first", "second"], "shapes/train", "auto", **options)
+    assert ap(model, trained, SECOND) < 5
 
 
-def test_classes_that_no_model_knows_are_learned_from_their_labels(files, tmp_path, monkeypatch):
+def test_classes_that_no_model_knows_are_learned_from_their_labels(trained, tmp_path, monkeypatch):
     options = {"learn": {"steps": [100, 100], "train": {"lr": 0.01}}}
-    model = merged(files, tmp_path / "on", ["first"], "second", "graft", **options)
-    assert ap(model, files, SECOND) > 50
-    assert_keeps_the_first(model, files)
+    model = merged(trained, tmp_path / "on", ["first"], "second", "graft", **options)
+    assert ap(model, trained, SECOND) > 50
+    assert_keeps_the_first(model, trained)
     with switched_off(monkeypatch, Yolo, "loss_of", lambda loss: loss.terms):
-        model = merged(files, tmp_path / "off", ["first"], "second", "graft", **options)
-    assert ap(model, files, SECOND) < 5
+        model = merged(trained, tmp_path / "off", ["first"], "second", "graft", **options)
+    assert ap(model, trained, SECOND) < 5

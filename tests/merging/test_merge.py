@@ -10,8 +10,16 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from tests.importing.cases import NAMES, assert_same_detections, draw_dataset
-from tests.merging.made_up import IMAGES, edit, lively, merge_project_of, photos, rows_of, run_until, saved
+from tests.importing.cases import NAMES, assert_same_detections
+from tests.merging.made_up import (
+    IMAGES,
+    SHOWN,
+    edit,
+    merge_project_of,
+    models,
+    rows_of,
+    run_until,
+)
 from tests.projects.running import read, run_here, shell, stages_of
 from tests.source_dependencies import imported_by, sources_under
 from tgrd import api
@@ -19,7 +27,6 @@ from tgrd.cli import main
 from tgrd.common.errors import UserError
 from tgrd.data.dataset import Dataset
 from tgrd.detectors.model_file import load
-from tgrd.detectors.yolo.blueprint import class_branches
 from tgrd.importing.any import load_teacher
 from tgrd.merging.methods import join
 from tgrd.merging.planning.choice import METHODS
@@ -27,28 +34,7 @@ from tgrd.merging.planning.plan import Plan
 from tgrd.training.optimizer import Optimizer
 
 pytestmark = pytest.mark.xdist_group("merges")
-SHOWN = {"label": {"least_boxes": 1, "threshold": 0.1}}  # untrained models are seldom sure
 FINAL = "models/carriers/step2/merged.safetensors"
-
-
-@pytest.fixture(scope="module")
-def files(tmp_path_factory):
-    """The first model knows `unseen`, of which it is sure of none in the images."""
-    folder = tmp_path_factory.mktemp("files")
-    first = lively("yolov8n", ["a", "unseen"])
-    for branch in class_branches(first.head):
-        branch[-1].weight.data[1] *= 0.02
-        branch[-1].bias.data[1] = -2.6  # a score of 0.07
-    saved(first, folder / "first.safetensors")
-    saved(lively("yolov8n", "cde"), folder / "second.safetensors")
-    saved(lively("fcos", "fg"), folder / "fcos.safetensors")
-    photos(folder / "photos")
-    draw_dataset(folder / "squares", count=10)
-    return folder
-
-
-def models(files, *names):
-    return [files / f"{name}.safetensors" for name in names]
 
 
 def plan_of(project):
@@ -101,7 +87,7 @@ def test_a_graft_trains_under_ddp_to_the_same_weights(graft, files, tmp_path):
     shell(project, "python src/stage.py merge train")
     alone, together = (load_file(one / FINAL) for one in (graft, project))
     donor = load_file(files / "second.safetensors")
-    name = "network.model.22.cv3.0.2.weight"
+    name = "network.model.6.cv3.0.2.weight"
     moved = (alone[f"networks.0.grafts.0.detector.{name}"] - donor[name]).abs().max().item()
     assert moved > 1e-4
     torch.testing.assert_close(together, alone, rtol=0, atol=moved / 20)

@@ -6,12 +6,16 @@ import numpy as np
 import pytest
 import torch
 
+from tests.detectors.batches import small_spec
 from tests.importing.cases import COLOURS, draw_dataset
 from tests.made_up import dataset_of, noise_batch, tiny_detector
 from tgrd.config.training import Train
 from tgrd.data.batch import NO_BOX
+from tgrd.detectors.families import build
 from tgrd.detectors.yolo.loss import Grid
 from tgrd.merging.methods.distil.blending import blend
+from tgrd.merging.methods.graft.cutting import candidates
+from tgrd.merging.settings import Merge
 from tgrd.merging.training.mixing import MixedBatches, image_weights
 from tgrd.merging.training.rates import faster_rows, rows_of
 from tgrd.merging.training.soft_targets import SoftTargets
@@ -91,3 +95,19 @@ def test_blending_moves_all_but_the_new_rows_back():
         assert moved == pytest.approx(
             [0.75, 0.75, 1] if "cls_logits" in name else [0.75] * len(moved), abs=1e-5
         )
+
+
+def test_no_branch_reads_a_layer_that_gives_a_tuple_as_yolov9es_do(tmp_path):
+    tuple_layer, fusing = [2, 1, "CBLinear", [[16]]], [[3, 4], 1, "CBFuse", [[0]]]
+    table = {
+        "backbone": [*[[-1, 1, "Conv", [16, 3, 2]]] * 3, tuple_layer, [2, 1, "Conv", [16, 3, 1]], fusing],
+        "head": [[-1, 1, "Conv", [16, 3, 1]], [[6], 1, "Detect", ["nc"]]],
+    }
+    model = build(small_spec("yolo", backbone="yolo").model_copy(update={"yolo": {"table": table}})).eval()
+    images = read_source(draw_dataset(tmp_path, count=4)).splits["train"]
+    assert [one.branch.cut for one in candidates(model, model, images, budget=2.0)] == [7, 3, 2, 1]
+
+
+def test_a_recipe_keeps_its_own_defaults_for_the_keys_that_are_left_out():
+    given = Merge.model_validate({"distil": {"anchor": 5}}).distil
+    assert given == Merge().distil.model_copy(update={"drift": 5}) and given.blend > 0

@@ -99,7 +99,8 @@ def running(project: Path, target: str, inputs: Inputs, display: Display) -> Ite
         stack.callback(setattr, display, "log", None)
         stack.enter_context(redirect_stdout(display.log))
         stack.callback(setattr, logger, "handlers", logger.handlers)
-        logger.handlers = [logging.StreamHandler(display.log)]
+        stack.callback(setattr, logger, "propagate", logger.propagate)
+        logger.handlers, logger.propagate = [logging.StreamHandler(display.log)], False
         try:
             repo = stack.enter_context(Repo(config={"cache": {"type": "reflink,hardlink,copy"}}))
             stack.enter_context(lock_repo(repo))

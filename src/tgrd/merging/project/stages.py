@@ -18,7 +18,6 @@ from tgrd.merging.planning.choice import METHODS, may_train
 from tgrd.merging.planning.plan import Plan, make_plan
 from tgrd.merging.planning.timing import seconds_left
 from tgrd.merging.project.inputs import Inputs
-from tgrd.merging.project.pipeline import pipeline_text
 from tgrd.merging.settings import CARRIER, NEW_CLASSES
 from tgrd.merging.training.learning import learn_new_classes
 from tgrd.merging.training.trainer import Trainer
@@ -92,13 +91,8 @@ def label_all(inputs: Inputs) -> None:
     labeller.write_splits(filled or labeller.fill_training(Dataset.load(paths.split("train")))[0])
 
 
-def pipeline(inputs: Inputs) -> None:
-    """Write dvc.yaml again. It is no stage: run it after replacing the project's src/ with a newer one."""
-    write_text(paths.PIPELINE, pipeline_text(inputs))
-
-
 STAGES: dict[str, Callable[..., None]] = {
-    one.__name__: one for one in (label, plan, train, check, join, expert, carrier, label_all, pipeline)
+    one.__name__: one for one in (label, plan, train, check, join, expert, carrier, label_all)
 }
 
 

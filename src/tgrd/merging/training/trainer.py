@@ -49,14 +49,22 @@ class Trainer:
         train = self.params.train.model_copy(update={"image_size": student.spec.image_size})
         schedule = self.settings.schedule(recipe, train, student.spec.family, len(data))
         batches = partial(MixedBatches, weights=weights, mosaic=recipe.mosaic)
-        # A training clears its folder of finished checkpoints, and one stage may run several trainings.
-        folder = f"{self.params.runtime.resume_dir}/{key.replace('/', '-')}"
-        runtime = self.params.runtime.model_copy(update={"resume_dir": folder})
+        section = next(f"merge.{name}.train" for name, value in self.settings if value is recipe)
         with ExitStack() as stack:
             stack.enter_context(faster_rows(student, new, recipe.new_rows, recipe.head))
             for model in (student, *objective.teachers):
                 stack.enter_context(folded_norms(model))
             seed = self.seed_for(key)
-            self.curve = run_training(key, objective, data, schedule, seed, self.world, runtime, batches)
+            self.curve = run_training(
+                key,
+                objective,
+                data,
+                schedule,
+                seed,
+                self.world,
+                self.params.runtime,
+                batches,
+                section=section,
+            )
         self.steps += schedule.steps
         objective.eval()
