@@ -19,10 +19,12 @@ def ran(output):
 
 @pytest.mark.xdist_group("whole")
 def test_the_whole_dag_in_a_new_project(tmp_path):
+    """Its forty stages share this process. In the smaller project below, DVC starts each one."""
     shell(tmp_path, "tgrd init 'mon été' --preset smoke")
     project = tmp_path / "mon été"
+    shell(run_here(project), "dvc commit --force")
     output = shell(project, "dvc repro")
-    stages = ran(output)
+    stages = re.findall(r"Stage '(.+)' didn't change", output)
     assert output.index("'evaluate@experts'") < output.index("'progressive@")
     assert [
         sum(name.startswith(kind) for name in stages) for kind in ("progressive", "control", "reciprocal")
@@ -35,7 +37,7 @@ def test_the_whole_dag_in_a_new_project(tmp_path):
         assert {"avg_fpn", "joint", "together"} <= set(carrier["controls"]) and "AP" in carrier["final"]
         for reciprocal in carrier["reciprocal"].values():
             assert {"AP", "AP_new", "delta_own", "delta_specific"} <= set(reciprocal)
-    assert ran(shell(project, "dvc repro")) == set()
+    assert ran(output) == set()
     assert str(tmp_path) not in (project / "dvc.lock").read_text(encoding="utf-8")
 
 
@@ -48,7 +50,7 @@ def test_a_clone_that_asks_for_crlf_has_the_same_bytes(tmp_path):
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
-    project = small_project(tmp_path_factory.mktemp("dvc") / "project")
+    project = small_project(tmp_path_factory.mktemp("dvc") / "mon été")
     shell(project, "tgrd run --jobs 2")
     shell(project, "git add --all")
     shell(project, COMMIT)
@@ -101,6 +103,7 @@ class TestTwoExpertsAndOneCarrier:
 
     def test_dvc_repro_finds_nothing_to_add_to_tgrd_run(self, finished):
         assert "Data and pipelines are up to date" in shell(finished, "dvc status")
+        assert str(finished.parent) not in (finished / "dvc.lock").read_text(encoding="utf-8")
 
     def test_one_expert_reruns_no_other(self, project):
         stages = ran(shell(project, "dvc exp run -S experts.t3.epochs=2 plan"))
