@@ -13,7 +13,7 @@ import yaml
 from tests.projects.running import ENVIRONMENT, shell, small_params
 from tests.running.slurm_cluster import wait_for
 from tgrd.cli import main
-from tgrd.running import one_stage
+from tgrd.running import logs, one_stage
 
 
 def project_of(folder, **stages):
@@ -41,10 +41,14 @@ def meets(own, other):
 
 
 def test_stages_run_side_by_side_and_a_failure_stops_only_its_dependants(tmp_path, monkeypatch, capsys):
+    """One stage drops DVC's claims on the files, as a `dvc status` on another node would."""
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,6,7")
     project = project_of(
         tmp_path,
-        left=[meets("left", "right") + " && echo 'left out: [bold]cat'"],
+        left=[
+            meets("left", "right")
+            + " && echo 'left out: [bold]cat' && echo {} > empty && mv empty .dvc/tmp/rwlock"
+        ],
         right=[meets("right", "left") + " && cat cure"],
         after_left=["true", "left"],
         after_right=["true", "right"],
@@ -106,6 +110,15 @@ for _ in range(300):
     assert (tmp_path / "dvc.lock").read_text() == "whole"
 
 
+@pytest.mark.parametrize(
+    "cause", ["error: too large.\nDouble runtime.accumulate.", "[rank1]: KeyError: 'box'"]
+)
+def test_the_cause_is_shown_and_not_torchruns_list_of_processes(tmp_path, cause):
+    torchrun = "W1223 21:00:00.1 Sending process 5 closing signal\nChildFailedError: \n" + "  rank: 0\n" * 30
+    (tmp_path / "log").write_text(f"a:  40%|##  | 2/5 [00:01<00:02]\n{cause}\n{torchrun}")
+    assert logs.error_lines(tmp_path / "log") == cause.splitlines()
+
+
 def test_a_terminal_shows_what_runs_and_what_waits(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("TTY_COMPATIBLE", "1")
     monkeypatch.setenv("TERM", "xterm")
@@ -123,6 +136,7 @@ def test_a_terminal_shows_what_runs_and_what_waits(tmp_path, monkeypatch, capsys
         (["--slurm", "--jobs", "2"], "either --jobs or --slurm"),
         (["--slurm", "plan"], "Name the stages before --slurm"),
         (["--slurm", "-N2"], "set runtime.nodes"),
+        (["--slurm", "--wait"], "Leave out --wait"),
         (["--slurm"], "needs Slurm's sbatch"),
     ],
 )

@@ -49,12 +49,14 @@ def test_shares_overlap_only_when_there_are_more_jobs_than_gpus_or_cores(gpus, c
         patch.setenv("CUDA_VISIBLE_DEVICES", ",".join(f"GPU-{number}" for number in range(gpus)) or "-1")
         patch.setenv("TGRD_CORES", str(cores))
         patch.delenv("OMP_NUM_THREADS", raising=False)
-        own = shares(jobs, Runtime())
-        assert len(shares(None, Runtime())) == max(1, gpus)
-        assert len(shares(None, Runtime(device="cpu", threads=2))) == max(1, cores // 2)
+        own = shares(jobs, Runtime(), 16)
+        assert len(shares(None, Runtime(), 16)) == max(1, gpus)
+        assert len(shares(None, Runtime(device="cpu", threads=2), 16)) == max(1, cores // 2)
     assert len(own) == jobs and sum(int(share["OMP_NUM_THREADS"]) for share in own) <= max(cores, jobs)
     taken = [name for share in own for name in share.get("CUDA_VISIBLE_DEVICES", "").split(",") if name]
-    assert len(taken) == (jobs * max(1, gpus // jobs) if gpus else 0)
+    assert len(taken) == (
+        jobs * {0: 1, 1: 1, 2: 2, 3: 2, 4: 4}[gpus // jobs] if gpus else 0
+    )  # 3 cannot share 16
     assert len(set(taken)) == min(len(taken), gpus)
 
 
@@ -78,4 +80,4 @@ def test_a_stage_of_one_process_asks_for_one_gpu_of_the_same_type(given_, one):
 
     assert asked("evaluate", True) == options
     assert asked("idtd", True) == [one, "--mem-per-gpu=8G", "-c6", "-plong"]
-    assert asked("plan", False) == ["-c6", "-plong"]
+    assert asked("plan", False) == ["--gres=scratch:100"] * ("scratch" in one) + ["-c6", "-plong"]

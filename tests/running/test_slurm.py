@@ -86,7 +86,7 @@ def test_a_failure_cancels_its_dependants_and_a_requeued_training_on_two_nodes_r
         "carriers": {"retinanet": {"weights": "missing.pth"}},
     }
     project = small_project(tmp_path / "project", changes, experts=["t1"])
-    jobs = submit(project, "plan", "--slurm")
+    jobs = submit(project, "plan", "--slurm", "--export=SLURM_CONF,PYTHONPATH,PATH=/usr/bin:/bin")
     wait_for(lambda: list(project.glob(".resume/experts-t1-*.pt")), "a checkpoint")
     call("scancel", "--batch", "--signal=USR1", jobs["expert@t1"])  # as shortly before the time limit
     wait_for(lambda: details(jobs["expert@t1"])["JobState"] == "PENDING", "the job to be requeued")

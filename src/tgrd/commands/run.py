@@ -58,7 +58,7 @@ def _run_here(args: argparse.Namespace, params: Params) -> None:
     from tgrd.running.hardware import shares
     from tgrd.running.local import run_here
 
-    start, own = time.monotonic(), shares(args.jobs, params.runtime)
+    start, own = time.monotonic(), shares(args.jobs, params.runtime, params.train.batch_size)
     with locked_project() as repo:
         stages = out_of_date(repo, params, args.targets)
     if args.dry_run or not stages:
@@ -76,13 +76,12 @@ def _run_here(args: argparse.Namespace, params: Params) -> None:
 
 
 def _submit(args: argparse.Namespace, params: Params) -> None:
-    from tgrd.running.graph import locked_project, out_of_date
+    from tgrd.running.graph import out_of_date
     from tgrd.running.sbatch import parse_options
-    from tgrd.running.slurm import queued_jobs, submit
+    from tgrd.running.slurm import settled_queue, submit
 
     options = parse_options(args.slurm)
-    with locked_project() as repo:  # or two submissions at once would both find the queue empty
-        queued = queued_jobs()
+    with settled_queue() as (repo, queued):
         stages = out_of_date(repo, params, args.targets, queued)
         if args.dry_run or not stages:
             _list(stages, queued)

@@ -14,8 +14,6 @@ from tgrd.running import logs
 from tgrd.running.graph import Stage
 from tgrd.stages.launch import TRAININGS
 
-_ERROR_LINES = 15
-
 
 class Display:
     def __init__(self, total: int) -> None:
@@ -46,9 +44,7 @@ class Display:
         self._end(f"{logs.outcome(stage.log)} {stage.name} in {self._elapsed(stage)}", "green", lines)
 
     def fail(self, stage: Stage) -> None:
-        self._end(
-            f"FAILED {stage.name}: see {stage.log}", "bold red", logs.last_lines(stage.log, _ERROR_LINES)
-        )
+        self._end(f"FAILED {stage.name}: see {stage.log}", "bold red", logs.error_lines(stage.log))
 
     def cancel(self, stage: Stage, cause: str) -> None:
         self._end(f"skipped {stage.name}, which needs {cause}", "yellow")

@@ -23,7 +23,7 @@ def visible_gpus() -> list[str]:
     return [str(number) for number in range(sum(line.startswith("GPU ") for line in listed.splitlines()))]
 
 
-def shares(jobs: int | None, runtime: Runtime) -> list[dict[str, str]]:
+def shares(jobs: int | None, runtime: Runtime, batch_size: int) -> list[dict[str, str]]:
     """For each of the stages that may run at once, the environment variables that give it its share.
 
     By default there is one for each GPU. On a CPU there are as many as `runtime.threads` leaves cores for, so
@@ -40,9 +40,14 @@ def shares(jobs: int | None, runtime: Runtime) -> list[dict[str, str]]:
         raise UserError(
             "With runtime.nodes over 1, each training takes every node. Use --jobs 1, or --slurm."
         )
-    each = (
-        max(1, len(gpus) // jobs) if runtime.processes == "auto" else processes
-    )  # more jobs than GPUs share them
+    each = processes  # GPUs of one job; more jobs than GPUs share them
+    if runtime.processes == "auto":
+        even = (
+            count
+            for count in range(1, len(gpus) // jobs + 1)
+            if batch_size % (count * runtime.accumulate) == 0
+        )
+        each = max(even, default=1)
     own_cores = max(1, cores // jobs)
     threads = os.environ.get("OMP_NUM_THREADS") or str(max(1, own_cores // each))
     result = []

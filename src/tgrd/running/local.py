@@ -1,5 +1,6 @@
 """Running stages side by side on this machine."""
 
+import os
 import subprocess
 import time
 from collections.abc import Mapping, Sequence
@@ -70,7 +71,7 @@ def _start(stage: Stage, share: Share) -> _Job:
             stdin=subprocess.PIPE,
             stdout=log,
             stderr=subprocess.STDOUT,
-            env=one_stage.environment() | dict(share),
+            env=os.environ | dict(share),
             start_new_session=True,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )

@@ -1,10 +1,14 @@
 """Reading a stage's log, which holds DVC's lines around the stage's own."""
 
+import itertools
 import re
 from pathlib import Path
 
 _BAR = re.compile(r"\d+%\|.*\|")
 _DVC_AGAIN = re.compile(r"(Generating|Updating) lock file|To track the changes|Use `dvc push`")
+_EXCEPTION = re.compile(r"(\[rank\d+\]: )?[\w.]+(Error|Exception):")
+_AFTER_ERROR = re.compile(r"error: |ERROR: |Traceback|\[rank|\[?[WE]\d{3,4} ")  # DVC's and torchrun's lines
+_ERROR_LINES = 15
 _TAIL_BYTES = 4096
 
 
@@ -24,9 +28,19 @@ def own_lines(log: Path) -> list[str]:
     return [line for line in lines[start:end] if not _BAR.search(line)]
 
 
-def last_lines(log: Path, count: int) -> list[str]:
-    """The end of the log without progress bars, which after a failure holds the error."""
-    return [line for line in _lines(_read(log)) if not _BAR.search(line)][-count:]
+def error_lines(log: Path) -> list[str]:
+    """Why a stage failed: its own error, else its first traceback's end, else the end of the log.
+
+    After a failure on several GPUs, the end is only torchrun's list of the processes.
+    """
+    lines = [line for line in _lines(_read(log)) if not _BAR.search(line)]
+    for start, line in enumerate(lines):
+        if line.startswith("error: "):
+            own = itertools.takewhile(lambda more: not _AFTER_ERROR.match(more), lines[start + 1 :])
+            return [line, *own][:_ERROR_LINES]
+        if _EXCEPTION.match(line):
+            return lines[: start + 1][-_ERROR_LINES:]
+    return lines[-_ERROR_LINES:]
 
 
 def progress_line(log: Path) -> str:

@@ -11,6 +11,7 @@ import os
 import signal
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -37,11 +38,33 @@ def main(stage: str, *options: str) -> int:
     if UNTIL_INPUT_CLOSES in options:
         threading.Thread(target=_stop_when_input_closes, daemon=True).start()
     gc.set_threshold(50_000)  # DVC's imports and YAML trees would be searched for garbage again and again
+    os.environ.update(environment())
     from dvc.cli import main as dvc
 
+    _tolerate_lost_claims()
     status = dvc(["--wait-for-lock", "repro", "--single-item", stage])
     gc.freeze()
     return status
+
+
+def _tolerate_lost_claims() -> None:
+    """Let the stage be recorded although its claims on its files are gone.
+
+    DVC keeps them by process id. On another node even `dvc status` takes the process for dead and drops them,
+    and DVC here would then fail to release them, after the training.
+    """
+    from dvc import rwlock
+
+    def tolerant(release: Callable[..., None]) -> Callable[..., None]:
+        def release_each(lock: object, process: object, paths: list[str]) -> None:
+            for path in paths:
+                with suppress(AssertionError):
+                    release(lock, process, [path])
+
+        return release_each
+
+    for name in vars(rwlock).keys() & {"_release_read", "_release_write"}:
+        setattr(rwlock, name, tolerant(getattr(rwlock, name)))
 
 
 def _stop_when_input_closes() -> None:

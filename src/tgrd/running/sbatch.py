@@ -16,6 +16,8 @@ _CORES = re.compile(r"--cpus-per-|-c|--exclusive")
 _OURS = {
     r"--job-name|-J|--output|-o|--error|-e|--chdir|-D|--dependency|-d|--array|-a|--wrap": "tgrd sets it",
     r"--nodes|-N|--ntasks|--ntasks-per-node|-n": "set runtime.nodes and runtime.processes in params.yaml",
+    r"--wait|-W": "the jobs cannot start until this command has returned",
+    r"--clusters?|-M": "set SLURM_CLUSTERS instead, so that squeue and scancel find the jobs too",
 }
 _CORES_PER_GPU = 4  # for the loaders; Slurm's default of one core would starve the GPU
 _WARNING_SECONDS = 60
@@ -49,7 +51,7 @@ def resources(stage: Stage, runtime: Runtime, options: Sequence[str], with_gpus:
     is_parallel = stage.kind in PARALLEL
     processes = runtime.processes if is_parallel and runtime.processes != "auto" else 1
     if not (with_gpus and stage.uses_device):
-        options = [one for one in options if not (_GPU_COUNT.match(one) or _ABOUT_GPUS.match(one))]
+        options = [kept for one in options if (kept := _without_gpus(one))]
         cores = [] if runtime.threads == "auto" else [f"--cpus-per-task={runtime.threads * processes}"]
     else:
         if not asks_for_gpus(options):
@@ -61,9 +63,17 @@ def resources(stage: Stage, runtime: Runtime, options: Sequence[str], with_gpus:
         f"--nodes={runtime.nodes if is_parallel else 1}",
         "--ntasks-per-node=1",
         *([] if any(map(_CORES.match, options)) else cores),
-        *([f"--signal=B:USR1@{_WARNING_SECONDS}"] if stage.kind in TRAININGS else []),
+        *([f"--signal=B:USR1@{_WARNING_SECONDS}"] if stage.kind in (*TRAININGS, "merge") else []),
         *options,
     ]
+
+
+def _without_gpus(option: str) -> str:
+    """What is left of the option, which may be nothing."""
+    if option.startswith("--gres="):
+        others = [one for one in option.removeprefix("--gres=").split(",") if not one.startswith("gpu")]
+        return f"--gres={','.join(others)}" if others else ""
+    return "" if _GPU_COUNT.match(option) or _ABOUT_GPUS.match(option) else option
 
 
 def _with_one_gpu(option: str) -> str:
@@ -76,6 +86,7 @@ def script(stage: Stage) -> str:
     """A training that nears its time limit goes back into the queue, to resume from its checkpoint."""
     return f"""#!/bin/sh
 export {PORT_VARIABLE}=$((29400 + SLURM_JOB_ID % 1000))  # jobs may share a node
+export SLURM_EXPORT_ENV=ALL  # srun must pass on the stage's environment
 [ -z "$SLURM_CPUS_PER_TASK" ] || export SRUN_CPUS_PER_TASK="$SLURM_CPUS_PER_TASK"
 requeue() {{ [ "${{SLURM_RESTART_COUNT:-0}}" -ge {_MOST_REQUEUES} ] || scontrol requeue "$SLURM_JOB_ID"; }}
 trap 'signalled=1; requeue' USR1

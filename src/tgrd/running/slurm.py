@@ -3,22 +3,46 @@
 import os
 import shutil
 import subprocess
+import time
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+from dvc.repo import Repo
+
 from tgrd.common.errors import UserError
 from tgrd.config.training import Runtime
-from tgrd.running import one_stage, sbatch
-from tgrd.running.graph import Stage
+from tgrd.running import sbatch
+from tgrd.running.graph import Stage, locked_project
+
+_ENDING_SECONDS = 120
 
 
 class Job(NamedTuple):
     id: str
-    is_pending: bool
+    state: str  # Slurm's, such as PENDING
 
 
-def queued_jobs() -> dict[str, Job]:
+@contextmanager
+def settled_queue() -> Iterator[tuple[Repo, dict[str, Job]]]:
+    """The locked project and its jobs, at a moment when none of them is ending.
+
+    Without the lock, two submissions at once would both find the queue empty. Of a job that is ending, the
+    queue does not say whether it succeeded, was cancelled or will be requeued.
+    """
+    for _ in range(_ENDING_SECONDS):
+        with locked_project() as repo:
+            queued = _queued_jobs()
+            ending = [job.id for job in queued.values() if job.state == "COMPLETING"]
+            if not ending:
+                yield repo, queued
+                return
+        time.sleep(1)
+    raise UserError(f"Job {ending[0]} is still ending. Submit again when squeue no longer lists it.")
+
+
+def _queued_jobs() -> dict[str, Job]:
     """This user's unfinished jobs in this project, by their stages' names."""
     if not shutil.which("sbatch"):
         raise UserError("--slurm needs Slurm's sbatch on PATH. On this machine alone, use --jobs.")
@@ -26,7 +50,7 @@ def queued_jobs() -> dict[str, Job]:
     for line in _call("squeue", "--me", "--all", "--noheader", "--format=%i\t%T\t%r\t%j\t%Z").splitlines():
         number, state, reason, name, folder = line.split("\t", 4)
         if reason != "DependencyNeverSatisfied" and Path(os.path.realpath(folder)) == here:
-            jobs[name] = Job(number, state == "PENDING")
+            jobs[name] = Job(number, state)
     return jobs
 
 
@@ -43,7 +67,7 @@ def submit(
             new.add(stage.name)
     replaced = {name: job for name, job in queued.items() if name in new}
     for name, job in replaced.items():
-        if not job.is_pending:
+        if job.state != "PENDING":
             raise UserError(
                 f"{name} is running as job {job.id}, but a stage that it needs is out of date. "
                 f"Wait for it, or stop it with: scancel {job.id}"
@@ -90,9 +114,7 @@ def _sbatch(stage: Stage, after: Sequence[str], resources: Sequence[str]) -> str
 
 def _call(*command: str, text: str = "") -> str:
     # The user's SQUEUE_STATES and the like would hide jobs.
-    variables = {
-        name: value for name, value in one_stage.environment().items() if not name.startswith("SQUEUE_")
-    }
+    variables = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
     done = subprocess.run(
         command, input=text, capture_output=True, text=True, errors="replace", env=variables
     )

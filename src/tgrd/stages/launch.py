@@ -10,11 +10,13 @@ import threading
 import time
 import uuid
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 from tgrd.common.console import print_any_text
 from tgrd.common.errors import UserError
 from tgrd.config.params import load_params
 from tgrd.config.training import Runtime
+from tgrd.stages.edits import refusing_edits
 from tgrd.stages.quick_start import defer_compiler
 
 TRAININGS = ("expert", "carrier", "progressive", "control", "reciprocal")
@@ -25,29 +27,35 @@ _WITH_TORCH = (*TRAININGS, "evaluate", "idtd", "fidelity")
 
 def main(argv: Sequence[str]) -> int:
     """`argv` is the script, the stage's name, and its arguments."""
-    _, stage, *arguments = argv
     print_any_text()
     children: list[subprocess.Popen] = []
     if "DVC_STAGE" in os.environ:
         threading.Thread(target=_end_with_parent, args=(os.getppid(), children), daemon=True).start()
+    is_recorded = "DVC_STAGE" in os.environ and "TORCHELASTIC_RUN_ID" not in os.environ
     try:
-        params = load_params()
-        if params.runtime.threads != "auto":  # torch reads this when it is imported, here and under torchrun
-            os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = str(params.runtime.threads)
-        is_worker = "TORCHELASTIC_RUN_ID" in os.environ
-        if stage in PARALLEL and not is_worker and (command := torchrun_command(params.runtime)):
-            children.append(subprocess.Popen([*command, *argv]))
-            return children[0].wait()
-        if stage in _WITH_TORCH and not is_worker and not params.runtime.compile:
-            defer_compiler()
-        if stage in TRAININGS:
-            _attach_monitor()
-        importlib.import_module(f"tgrd.stages.{stage}").run(params, *arguments)
+        with refusing_edits(os.environ["DVC_STAGE"]) if is_recorded else nullcontext():
+            return _run(argv, children)
     except (UserError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130
+
+
+def _run(argv: Sequence[str], children: list[subprocess.Popen]) -> int:
+    _, stage, *arguments = argv
+    params = load_params()
+    if params.runtime.threads != "auto":  # torch reads this when it is imported, here and under torchrun
+        os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = str(params.runtime.threads)
+    is_worker = "TORCHELASTIC_RUN_ID" in os.environ
+    if stage in PARALLEL and not is_worker and (command := torchrun_command(params.runtime)):
+        children.append(subprocess.Popen([*command, *argv]))
+        return children[0].wait()
+    if stage in _WITH_TORCH and not is_worker and not params.runtime.compile:
+        defer_compiler()
+    if stage in TRAININGS:
+        _attach_monitor()
+    importlib.import_module(f"tgrd.stages.{stage}").run(params, *arguments)
     return 0
 
 

@@ -11,7 +11,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 
 from tgrd.common.errors import UserError
 from tgrd.common.progress import note
@@ -21,6 +20,7 @@ from tgrd.detectors.inference import detect
 from tgrd.evaluation.scoring import score
 from tgrd.runtime.processes import World
 from tgrd.training.curve import Curve
+from tgrd.training.loop import count_parts
 from tgrd.training.watching import Training, Watcher
 
 
@@ -67,27 +67,27 @@ class _Monitor:
         return kind, images.take(np.sort(chosen)).with_classes(self._training.student.classes)
 
     def _held_out_ap(self, done: int) -> float | None:
+        key = self._training.key
+        try:
+            kind, images = self._sample
+            ap = self._score(images) if len(images) else None
+        except (UserError, OSError, MemoryError, RuntimeError) as error:  # such as a full GPU
+            note(f"warning: {key} goes on, but its AP is no longer logged: {error}")
+            self._is_scoring = False
+            return None
+        if ap is not None:
+            note(f"{key}: {ap:.1f} AP at step {done}, on {len(images)} {kind} images")
+        return ap
+
+    def _score(self, images: Dataset) -> float | None:
         """Score a copy of the student, so that neither its mode nor its norms' statistics are touched."""
         training = self._training
         student = copy.deepcopy(training.student)
         vars(student).pop("features", None)  # a compiled one would still run the original
-        world = World(training.world.device, training.world.workers)
-        per_pass = training.schedule.settings.batch_size // (
-            training.world.size * training.runtime.accumulate
-        )
-        try:
-            kind, images = self._sample
-            found = (
-                detect(student, images, world, batch_size=per_pass, label="scoring") if len(images) else None
-            )
-        except (UserError, OSError, MemoryError, torch.OutOfMemoryError) as error:
-            note(f"warning: {training.key} goes on, but its AP is no longer logged: {error}")
-            self._is_scoring = False
-            return None
-        ap = score(images, found).get("AP") if found is not None else None
-        if ap is not None:
-            note(f"{training.key}: {ap:.1f} AP at step {done}, on {len(images)} {kind} images")
-        return ap
+        alone = World(training.world.device, training.world.workers)
+        parts = count_parts(training.schedule.settings, training.world, training.runtime)
+        per_pass = training.schedule.settings.batch_size // parts
+        return score(images, detect(student, images, alone, batch_size=per_pass, label="scoring")).get("AP")
 
     def _log(self, done: int, scalars: dict[str, float]) -> None:
         try:

@@ -3,8 +3,14 @@
 import sys
 from pathlib import Path
 
+_ONLY_WATCHING = ("tgrd.stages.monitor", "tgrd.evaluation.")
+
 
 def loaded_sources() -> list[Path]:
-    """The files of this package that the process has imported."""
-    modules = [module for name, module in sorted(sys.modules.items()) if name.startswith("tgrd.")]
-    return [Path(module.__file__) for module in modules if module.__file__]
+    """The files of this package that the process has imported, but for those that only watch a training."""
+    names = (
+        name
+        for name in sorted(sys.modules)
+        if name.startswith("tgrd.") and not name.startswith(_ONLY_WATCHING)
+    )
+    return [Path(file) for name in names if (file := sys.modules[name].__file__)]
