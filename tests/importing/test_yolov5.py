@@ -3,6 +3,8 @@
 import sys
 from types import SimpleNamespace
 
+import numpy as np
+import onnxruntime
 import pytest
 import torch
 from torch import nn
@@ -10,10 +12,12 @@ from torchvision.ops import batched_nms, box_convert, clip_boxes_to_image
 
 from tests.importing.cases import NAMES, assert_same_detections, detections, enliven, photo
 from tests.shared_data import shared
+from tgrd.api import load
 from tgrd.common.errors import UserError
 from tgrd.detectors import model_file
 from tgrd.detectors.yolo.letterbox import letterbox
 from tgrd.detectors.yolo.library import ultralytics
+from tgrd.exporting.to_onnx import write_onnx
 from tgrd.importing.any import load_any, load_teacher
 
 ANCHORS = torch.tensor([[[10.0, 13], [30, 16]], [[33, 60], [62, 45]]])  # in pixels, at strides 8 and 16
@@ -31,7 +35,7 @@ def classic_network():
         (-1, blocks.GhostConv(8, 16, 3, 2)),
         (-1, blocks.BottleneckCSP(16, 16, 2)),
         (-1, blocks.Conv(16, 16, 3, 2)),
-        (-1, blocks.C3(16, 16, 2)),
+        (-1, blocks.C3(16, 16, 12)),  # as deep as in YOLOv5x
         (-1, blocks.GhostBottleneck(16, 32, 3, 2)),
         (-1, blocks.SPP(32, 32)),
         (-1, blocks.SPPF(32, 32)),
@@ -89,6 +93,34 @@ def test_a_classic_checkpoint_teaches_from_its_model_file(write, tmp_path):
     assert_same_detections(detections(teacher, image), reference(network, image))
     with pytest.raises(UserError, match=r"v5\.pt gives only boxes"):
         load_any(tmp_path / "v5.pt")
+
+
+def test_a_classic_segmentation_model_keeps_its_masks(write, tmp_path):
+    """Every anchor gets the same coefficients, so that the masks can be made without decoding any."""
+    network, image, coefficients = classic_network(), photo(128, 96), torch.tensor([1.0, -1, 0.5, -0.5])
+    head = network.model[-1]
+    head.proto = ultralytics("nn.modules").Proto(16, 8, 4)
+    head.proto.upsample = nn.Upsample(scale_factor=2)
+    maps = []
+    network.model[10].register_forward_hook(lambda layer, inputs, output: maps.append(head.proto(output)[0]))
+    enliven(network, lambda: reference(network, image))
+    network.model[10]._forward_hooks.clear()
+    for narrow in head.m:
+        rows = torch.cat([narrow.weight.data.view(2, 8, -1), torch.zeros(2, 4, narrow.in_channels)], 1)
+        narrow.weight.data, narrow.out_channels = rows.view(24, -1, 1, 1), 24
+        narrow.bias.data = torch.cat([narrow.bias.data.view(2, 8), coefficients.repeat(2, 1)], 1).flatten()
+    model_file.save(load_teacher(write(network)), tmp_path / "v5.safetensors")
+    model = load(tmp_path / "v5.safetensors", "cpu")
+    assert model_file.header_of(model.teacher)["format"] == 3
+    found = model.predict(image)
+    write_onnx(load_teacher(tmp_path / "v5.safetensors"), tmp_path / "v5.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "v5.onnx")
+    exported = session.run(["boxes", "masks"], {"image": np.asarray(image)})
+    for boxes, masks in (([one.box for one in found], [one.mask for one in found]), exported):
+        boxes, weights = torch.tensor(np.array(boxes[:10])), coefficients.repeat(10, 1)
+        theirs = ultralytics("utils.ops").process_mask(maps[0], weights, boxes, (96, 128), True)
+        assert 0.1 < theirs.sum() / (boxes[:, 2:] - boxes[:, :2]).prod(1).sum() < 0.9
+        assert (np.array(masks[:10]) != theirs.numpy()).sum() <= 10
 
 
 def test_a_layer_that_is_not_read_is_named(write):

@@ -223,6 +223,9 @@ def test_the_check_names_what_differs_and_nothing_else(original, tmp_path):
     assert check(model, [(other, other.classes)])["differs"] == []
     other.head.cv3[0][-1].bias.data[1] += 0.1
     assert other.classes[1] in check(model, [(other, other.classes)])["differs"]
+    torch.save({"model": None}, tmp_path / "broken.pt")
+    report = check_stock(tmp_path / "broken.pt", model)
+    assert report["differs"] == list(model.classes) and "FAILS to run broken.pt" in report["notes"][0]
 
 
 def test_predict_the_api_and_onnx_give_all_three_outputs_of_one_join(original, tmp_path):

@@ -42,6 +42,7 @@ def _needs_third_format(value: Any) -> bool:
         value.get("variant") == "mmdetection"
         or ("table" in value and task_of(value["table"]["head"][-1][2]) != "detect")
         or ("layout" in value and "task" in value)  # an ONNX graph that gives more than boxes
+        or "prototypes" in value
         or (value.get("family") == "yolo" and value.get("dropped", 0) > 0)
         or any(map(_needs_third_format, value.values()))
     )

@@ -42,6 +42,8 @@ def from_yolov5(content: Any, path: Path) -> YoloV5:
                 "strides": known["stride"].tolist(),
                 "anchors": anchors.tolist(),
             }
+            if prototypes := known["_modules"].get("proto"):
+                plan["prototypes"] = _block(prototypes, path)
             spec = Spec(
                 family="yolov5",
                 classes=class_names(network, known["nc"]),
@@ -52,6 +54,8 @@ def from_yolov5(content: Any, path: Path) -> YoloV5:
             teacher = YoloV5(spec)
             for ours, theirs in zip((*teacher.layers, teacher.outputs), (*body, outputs), strict=True):
                 ours.load_state_dict(tensors(theirs))
+            if prototypes:
+                teacher.prototypes.load_state_dict(tensors(prototypes))
     except RuntimeError:
         raise UserError(f"{path}: its weights do not fit its own layers. {OTHER_WAYS}") from None
     return teacher

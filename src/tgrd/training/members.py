@@ -6,11 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
+from tgrd.common.progress import note
 from tgrd.config.architecture import Architecture
 from tgrd.config.params import Params
 from tgrd.config.society import HUB_WEIGHTS, NO_WEIGHTS, Member
 from tgrd.data.dataset import Dataset
 from tgrd.detectors.base import Detector, History, Spec, Teacher
+from tgrd.detectors.extras import EXTRAS
 from tgrd.detectors.families import build
 from tgrd.training.curve import Curve
 from tgrd.training.fitting import fit, seed_training, write_outputs
@@ -37,6 +39,8 @@ def train_member(params: Params, key: str, member: Member, data: Dataset) -> Non
 def import_member(key: str, member: Member, classes: Sequence[str] | None) -> None:
     """An expert has `classes` and may be any teacher. A carrier has None, and must be a detector."""
     model = _detector(member) if classes is None else load_member(member, classes)
+    if extras := sorted({EXTRAS[task] for task in model.tasks if task != "detect"}):
+        note(f"warning: {key} also predicts {' and '.join(extras)}. What is trained from it will not.")
     model.history = History()
     if os.environ.get("RANK", "0") == "0":
         write_outputs(key, model, Curve())

@@ -1,6 +1,8 @@
 """Classic YOLOv5, with anchors and objectness. It needs neither its repository nor Ultralytics."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -16,6 +18,7 @@ from tgrd.detectors.parts.pickles import OTHER_WAYS
 from tgrd.detectors.teachers.yolov5_blocks import BlockPlan
 from tgrd.detectors.yolo.letterbox import find_letterboxed, open_scaled, unit_pixels
 from tgrd.detectors.yolo.suppression import suppress
+from tgrd.detectors.yolo.tasks import extras_of
 
 NMS_IOU = 0.45  # of the repository's detect.py
 
@@ -26,6 +29,7 @@ class Plan(Section):
     outputs: list[Layer]  # the head's convolution at each stride
     strides: list[float]
     anchors: list[list[tuple[float, float]]]  # widths and heights in pixels, at each stride
+    prototypes: BlockPlan | None = None  # of a segmentation model, since format 3
 
 
 class YoloV5(Teacher):
@@ -35,9 +39,13 @@ class YoloV5(Teacher):
         super().__init__(spec)
         try:
             plan = Plan.model_validate(spec.inner)
-            self.spec = spec.model_copy(update={"inner": plan.model_dump(mode="json")})
+            unused = None if plan.prototypes else {"prototypes"}
+            self.spec = spec.model_copy(update={"inner": plan.model_dump(mode="json", exclude=unused)})
             self.layers = nn.ModuleList(layer.build() for layer in plan.layers)
             self.outputs = nn.ModuleList(layer.build() for layer in plan.outputs)
+            if plan.prototypes:
+                self.prototypes, self.task = plan.prototypes.build(), "segment"
+            self.mask_cell = plan.strides[0] / 2
             self._sources, self._strides, self._anchors = plan.sources, plan.strides, plan.anchors
             self.multiple = int(max(PAD_MULTIPLE, *plan.strides))
             with torch.no_grad():
@@ -48,8 +56,9 @@ class YoloV5(Teacher):
 
     @property
     def unread(self) -> tuple[str, ...]:
+        """A model file of format 2 kept only the boxes of a segmentation model."""
         for_boxes = len(self._anchors[0]) * (5 + len(self.classes))
-        return ("masks",) if self.outputs[0].out_channels != for_boxes else ()
+        return ("masks",) if self.outputs[0].out_channels != for_boxes and self.task == "detect" else ()
 
     def open_image(self, path: Path, size: tuple[int, int], scale: float = 1.0) -> Image.Image:
         return open_scaled(path, size, self.input_size(scale))
@@ -71,7 +80,23 @@ class YoloV5(Teacher):
         )
 
     def forward(self, pixels: Tensor, score_threshold: float, max_detections: int) -> list[Prediction]:
-        """Return each image's unclipped boxes, from pixels between 0 and 1. It can be traced."""
+        """Return each image's unclipped detections, from pixels between 0 and 1."""
+        found, finest = self.kept_anchors(pixels, score_threshold, max_detections)
+        if self.task == "detect":
+            return [one for one, _ in found]
+        return [
+            replace(one, extras=extras_of("segment", values, partial(self.maps_of, level), self.mask_cell))
+            for (one, values), level in zip(found, finest, strict=True)
+        ]
+
+    def maps_of(self, finest: Tensor) -> Tensor:
+        """Return one image's mask prototypes [M, h, w], from its finest level."""
+        return self.prototypes(finest[None])[0].float()
+
+    def kept_anchors(
+        self, pixels: Tensor, score_threshold: float, max_detections: int
+    ) -> tuple[list[tuple[Prediction, Tensor]], Tensor]:
+        """Return each image's boxes with any mask coefficients, and the finest level. It can be traced."""
         maps = [pixels]  # so layer n's output is at n + 1
 
         def read(source: int) -> Tensor:
@@ -80,25 +105,28 @@ class YoloV5(Teacher):
         for layer, source in zip(self.layers, self._sources[:-1], strict=True):
             maps.append(layer(read(source) if isinstance(source, int) else [read(one) for one in source]))
         last = self._sources[-1]
-        levels = zip(self.outputs, [last] if isinstance(last, int) else last, strict=True)
+        levels = [read(source) for source in ([last] if isinstance(last, int) else last)]
         found = [
-            self._decode(output(read(source)).float(), level, score_threshold)
-            for level, (output, source) in enumerate(levels)
+            self._decode(output(level).float(), number, score_threshold)
+            for number, (output, level) in enumerate(zip(self.outputs, levels, strict=True))
         ]
-        columns = (torch.cat(column) for column in zip(*found, strict=True))
-        return suppress(len(pixels), *columns, iou=NMS_IOU, most=max_detections)
+        images, boxes, scores, labels, values = (torch.cat(column) for column in zip(*found, strict=True))
+        every = Prediction(boxes, scores, labels)
+        kept = suppress(len(pixels), images, every, iou=NMS_IOU, most=max_detections)
+        return [(every.take(rows), values[rows]) for rows in kept], levels[0]
 
     def _decode(self, output: Tensor, level: int, score_threshold: float) -> tuple[Tensor, ...]:
-        """The image, box, score and label of each anchor whose best class scores over the threshold."""
+        """Return the image, box, score, label and coefficients of each anchor that scores."""
         anchors = output.new_tensor(self._anchors[level])
         # Each anchor has x, y, width, height, objectness, the classes, and perhaps a mask's coefficients.
         output = output.permute(0, 2, 3, 1)
         output = output.reshape(*output.shape[:3], len(anchors), -1)
         images, rows, columns, slots = (output[..., 4].sigmoid() > score_threshold).nonzero(as_tuple=True)
-        chosen = output[images, rows, columns, slots][:, : 5 + len(self.classes)].sigmoid()
+        raw = output[images, rows, columns, slots]
+        chosen, values = raw[:, : 5 + len(self.classes)].sigmoid(), raw[:, 5 + len(self.classes) :]
         shifts, sizes, objectness, classes = chosen.split([2, 2, 1, len(self.classes)], 1)
         scores, labels = (classes * objectness).max(1)
         centres = (2 * shifts - 0.5 + torch.stack([columns, rows], 1)) * self._strides[level]
         halves = 2 * sizes.square() * anchors[slots]
         boxes, sure = torch.cat([centres - halves, centres + halves], 1), scores > score_threshold
-        return images[sure], boxes[sure], scores[sure], labels[sure]
+        return images[sure], boxes[sure], scores[sure], labels[sure], values[sure]

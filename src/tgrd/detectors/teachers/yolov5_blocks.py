@@ -14,9 +14,9 @@ from tgrd.detectors.parts.layers import Layer
 
 
 def _chain(block: Any, x: Tensor) -> Tensor:
-    """Its parts in turn. A fused convolution simply has no norm among them."""
+    """Run its parts in the order of their numbers. A model file sorts them as text, with 10 before 2."""
     y = x
-    for part in block.children():
+    for _, part in sorted(block.named_children(), key=lambda named: (len(named[0]), named[0])):
         y = part(y)
     return x + y if block.add else y
 
@@ -67,6 +67,7 @@ BLOCKS: dict[str, Callable[[Any, Any], Tensor]] = {
     "Focus": _focus,
     "GhostConv": _ghost,
     "GhostBottleneck": lambda block, x: block.conv(x) + block.shortcut(x),
+    "Proto": lambda block, x: block.cv3(block.cv2(block.upsample(block.cv1(x)))),
     "Concat": lambda block, maps: torch.cat(maps, 1),
 }
 

@@ -264,7 +264,8 @@ class Yolo(Detector):
         if self.spec.dropped:
             columns = [column[columns[-1] < len(self.classes)] for column in columns]
         images, boxes, scores, labels = columns
-        return suppress(count, images, _upright(boxes), scores, labels, iou=NMS_IOU, most=max_detections)
+        every = Prediction(_upright(boxes), scores, labels)
+        return list(map(every.take, suppress(count, images, every, iou=NMS_IOU, most=max_detections)))
 
     def with_classes(self, classes: Sequence[str]) -> Yolo:
         blueprint = checked(self.spec.yolo, "model file").boxes_only().stored()

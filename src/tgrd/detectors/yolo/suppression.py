@@ -10,16 +10,13 @@ from tgrd.detectors.yolo.library import ultralytics
 _BLOCK = 512  # rotated boxes that are compared with all the others at once
 
 
-def suppress(
-    count: int, images: Tensor, boxes: Tensor, scores: Tensor, labels: Tensor, *, iou: float, most: int
-) -> list[Prediction]:
-    """Run NMS within each class, for each of `count` images. `images` says which one a box belongs to."""
-    predictions = []
+def suppress(count: int, images: Tensor, found: Prediction, *, iou: float, most: int) -> list[Tensor]:
+    """Return the rows that NMS keeps in each of `count` images. `images` says whose each box is."""
+    kept = []
     for image in range(count):
         own = (images == image).nonzero()[:, 0]
-        kept = own[batched_nms(boxes[own], scores[own], labels[own], iou)[:most]]
-        predictions.append(Prediction(boxes[kept], scores[kept], labels[kept]))
-    return predictions
+        kept.append(own[batched_nms(found.boxes[own], found.scores[own], found.labels[own], iou)[:most]])
+    return kept
 
 
 def rotated_nms(boxes: Tensor, scores: Tensor, labels: Tensor, iou: float) -> Tensor:

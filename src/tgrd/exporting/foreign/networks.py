@@ -45,8 +45,13 @@ def form_of(model: Teacher) -> Form:
 def _yolov5(model: YoloV5, pixels: Tensor, threshold: float, most: int) -> Found:
     size = fitted(size_of(pixels), model.input_size())
     canvas, corner = letterboxed(pixels, size, rounded_up(size, model.multiple))
-    (found,) = model(canvas / 255, threshold, most)
-    return _restored(found.take(_best(found, threshold, most)), corner, size, pixels)
+    ((found, values),), finest = model.kept_anchors(canvas / 255, threshold, most)
+    kept, maps = (
+        _best(found, threshold, most),
+        model.maps_of(finest[0]) if model.task == "segment" else finest,
+    )
+    extras = _extras(model, values[kept], corner, maps, model.mask_cell)
+    return _restored(found.take(kept), corner, size, pixels, extras)
 
 
 def _nms_free(model: NmsFree, pixels: Tensor, threshold: float, most: int) -> Found:

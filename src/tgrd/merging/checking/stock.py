@@ -14,6 +14,7 @@ from tgrd.data.detections import overlaps
 from tgrd.data.images import open_rgb
 from tgrd.detectors.base import Picture, Teacher
 from tgrd.detectors.extras import Keypoints, Mask, RotatedBox, Task
+from tgrd.detectors.teachers.foreign import first_line
 from tgrd.detectors.yolo.detector import NMS_IOU
 from tgrd.detectors.yolo.folding import folded
 from tgrd.detectors.yolo.library import ultralytics
@@ -50,11 +51,17 @@ def check_stock(
     pictures = [open_rgb(path) for path in paths[:_IMAGES]]
     rest = set(merged.classes).difference(*(names for _, names in originals))
     references = [(folded(model.eval()), names) for model, names in [*originals, (merged, rest)] if names]
-    stock = ultralytics("models.yolo.model").YOLO(str(file.absolute()))
     counts: dict[str, Counter[str]] = {name: Counter() for name in merged.classes}
     for image in pictures:
         image.thumbnail((_LONGER_SIDE, _LONGER_SIDE))  # masks are compared at this size
-        lists = [seen_by_stock(stock, image), *(seen_by(model, image) for model, _ in references)]
+    try:
+        stock = ultralytics("models.yolo.model").YOLO(str(file.absolute()))
+        given = [seen_by_stock(stock, image) for image in pictures]
+    except Exception as error:  # any is a finding, and must not cost the user the rest of the report
+        failure = f"Stock Ultralytics FAILS to run {file.name} ({first_line(error)})."
+        return _report(merged, counts, 0) | {"differs": list(merged.classes), "notes": [failure]}
+    for image, theirs in zip(pictures, given, strict=True):
+        lists = [theirs, *(seen_by(model, image) for model, _ in references)]
         floor = max([CONFIDENCE, *(one[-1].score for one in lists if len(one) == _MOST)])
         own = zip(lists[1:], references, strict=True)
         expected = [one for found, (_, names) in own for one in found if one.name in names]

@@ -31,7 +31,9 @@ def stock_task(model: Teacher) -> Task:
 
 
 def least_release(model: Teacher) -> str:
-    """Return the oldest Ultralytics that runs the stock form of a join or a graft."""
+    """Return the oldest Ultralytics that runs the model's stock form as it should."""
+    if isinstance(model, Yolo) and not model.spec.dropped:  # it keeps its own head
+        return "8.4" if model.has_one_to_one or model.head.reg_max == 1 else "8.3"
     has_radians = any(yolo.task == "obb" and is_yolo26(yolo.head) for yolo in _yolos(model))
     return "8.4" if has_radians and stock_task(model) == "obb" else "8.3"
 

@@ -1,6 +1,8 @@
 """What a plan says of masks, keypoints and angles that will be lost, and of where merged.pt will differ."""
 
+from tgrd.detectors.base import Teacher
 from tgrd.detectors.extras import EXTRAS
+from tgrd.detectors.yolo.detector import Yolo
 from tgrd.merging.job import Job, Outline, some
 from tgrd.merging.models.joined import Joined, parts_of
 from tgrd.merging.models.stock_file import fits_ultralytics
@@ -30,8 +32,8 @@ def lost_outputs(job: Job, method: str, outline: Outline) -> list[str]:
             )
         if unread := sorted({one for part, _ in parts_of(model) for one in part.unread}):
             sentences.append(
-                f"The {' and '.join(unread)} of {name} are lost, since only boxes are read from its kind of "
-                "file. An ONNX export by Ultralytics or YOLOv5 keeps them."
+                f"The {' and '.join(unread)} of {name} are lost, since only boxes are read from this file. "
+                "Give the checkpoint that it was made from."
             )
     if job.settings.student and job.start.task != "detect":
         sentences.append(f"The student's own {EXTRAS[job.start.task]} are lost, since it learns only boxes.")
@@ -41,15 +43,19 @@ def lost_outputs(job: Job, method: str, outline: Outline) -> list[str]:
 def stock_warnings(job: Job, outline: Outline) -> list[str]:
     """Return what is known beforehand of how Ultralytics will run the models that are kept as they are."""
     kept = [named for name in job.given_by if name in outline.unchanged for named in job.networks(name)]
-    if not kept or not fits_ultralytics(model := Joined.of_named(kept, job.classes)):
+    if not kept:  # one network will be trained
+        return _release_warnings(job.start.with_classes(job.classes)) if isinstance(job.start, Yolo) else []
+    if not fits_ultralytics(model := Joined.of_named(kept, job.classes)):
         return []
-    warnings = [
+    return _release_warnings(model) + [
         f"{limit.sentence()} Only merged.pt differs: `tgrd predict` and `tgrd export --format onnx` do not."
         for limit in stock_limits(model)
     ]
-    if (release := least_release(model)) != "8.3":
-        warnings.append(f"merged.pt will need Ultralytics {release} or newer, for YOLO26's oriented boxes.")
-    return warnings
+
+
+def _release_warnings(model: Teacher) -> list[str]:
+    release = least_release(model)
+    return [] if release == "8.3" else [f"merged.pt will need Ultralytics {release} or newer, for its head."]
 
 
 def _task_of(job: Job, name: str) -> str:
