@@ -1,7 +1,6 @@
 """What a model costs to run, in floating-point operations on one image."""
 
 import torch
-from PIL import Image
 from torch.utils.flop_counter import FlopCounterMode
 
 from tgrd.data.batch import Batch
@@ -17,13 +16,9 @@ def has_layers(model: Teacher) -> bool:
     return all(isinstance(trunk_of(part), Detector) for part, _ in parts_of(model))
 
 
-def grey_image(image_size: tuple[int, int]) -> Image.Image:
-    return Image.new("RGB", (max(image_size), min(image_size)), (114, 114, 114))
-
-
 def blank(detector: Detector) -> Batch:
     size = detector.spec.image_size
-    return detector.frame([grey_image(size)], size).batch.to(detector.device)
+    return detector.frame([detector.grey_picture().image], size).batch.to(detector.device)
 
 
 def flops(model: Teacher) -> int:

@@ -7,10 +7,9 @@ import torch
 
 from tgrd.config.params import Params
 from tgrd.data.loading import batch_of
-from tgrd.detectors.base import Detector, Picture, Teacher
+from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.yolo.folding import folded
 from tgrd.merging.job import Job, Training
-from tgrd.merging.planning.cost import grey_image
 from tgrd.runtime.device import pick_precision
 from tgrd.runtime.processes import single_world
 
@@ -35,13 +34,13 @@ def seconds_left(job: Job, trainings: Sequence[tuple[Training, int]], held_out: 
 def _predicting(model: Teacher, device: torch.device) -> float:
     if model.spec.family == "results":  # it looks its boxes up, and knows no other image
         return 0.0
-    twin, pictures = folded(model.to(device).eval()), [Picture(grey_image(model.spec.image_size))]
+    twin, pictures = folded(model.to(device).eval()), [model.grey_picture()]
     return _fastest(lambda: twin.find(pictures), tries=2)
 
 
 def _step(training: Training, params: Params, device: torch.device) -> float:
     dtype, size = pick_precision(params.train.precision, device), training.trained.spec.image_size
-    batch = batch_of([grey_image(size)] * _TIMED_IMAGES, size).to(device)
+    batch = batch_of([training.trained.grey_picture().image] * _TIMED_IMAGES, size).to(device)
 
     def forward(detector: Detector) -> float:
         detector.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
