@@ -8,7 +8,7 @@ endif
 # DVC runs the stages with the `python` on PATH.
 ACTIVE := PATH="$$PWD/$(BIN):$$PATH"
 
-.PHONY: setup repro test
+.PHONY: setup repro test types pytest
 
 setup: .venv/installed
 
@@ -24,5 +24,11 @@ test: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
+	$(MAKE) --no-print-directory --jobs 2 types pytest
+
+# Side by side, since mypy alone would leave a core idle.
+types: setup
 	$(BIN)/mypy
+
+pytest: setup
 	$(ACTIVE) OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder

@@ -1,12 +1,14 @@
-LONGEST = [
-    "whole",
-    "small",
-    "slurm",
-    "merges",
-    "nodes",
-    "projects",
-    "trajectory",
-]  # groups that share slow work
+import gc
+
+# Groups of tests that share slow work, the longest first.
+LONGEST = ["whole", "small", "slurm", "merges", "nodes", "projects", "trajectory"]
+
+# The libraries' millions of objects last as long as the tests, so searching them for garbage is wasted.
+gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 def pytest_collection_modifyitems(items):

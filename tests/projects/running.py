@@ -8,6 +8,7 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import networkx
 from dvc.repo import Repo
@@ -23,6 +24,7 @@ ENVIRONMENT = {name: value for name, value in os.environ.items() if not name.sta
     "GIT_CONFIG_NOSYSTEM": "1",
     "DVC_NO_ANALYTICS": "1",
 }
+_STAGES = {}  # by the bytes of dvc.yaml and params.yaml, which DVC is slow to read
 
 
 def shell(folder, command, succeeds=True):
@@ -71,10 +73,14 @@ def run_stage(stage, params):
 
 def run_here(project, only=""):
     """Run the stages whose names start with `only`."""
+    texts = tuple((project / name).read_bytes() for name in ("dvc.yaml", "params.yaml"))
+    if texts not in _STAGES:
+        _STAGES[texts] = [SimpleNamespace(name=stage.name, cmd=stage.cmd) for stage in stages_of(project)]
     with contextlib.chdir(project):
-        for stage in stages_of(project):
+        params = load_params()
+        for stage in _STAGES[texts]:
             if stage.name.startswith(only):
-                run_stage(stage, load_params())
+                run_stage(stage, params)
     return project
 
 

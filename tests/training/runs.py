@@ -1,5 +1,6 @@
 """Short trainings that tests repeat under other conditions. Also a script, for tests that need processes."""
 
+import gc
 import os
 import random
 import signal
@@ -76,6 +77,10 @@ def every_objective(folder, world):
     }
 
 
+def long_objective(data):
+    return objective_of("reciprocal", "faster_rcnn", "retinanet", data.classes, roi_samples=8)
+
+
 def long_run(folder, name):
     """Logs each step, and counts time in steps so that the checkpoint interval is exact."""
     data, log, step = shapes(folder), folder / f"{name}.log", Optimizer.step
@@ -88,7 +93,7 @@ def long_run(folder, name):
 
     clock = SimpleNamespace(monotonic=lambda: len(log.read_text().split()))
     settings = SETTINGS.model_copy(update={"optimizer": "adamw", "lr": 1e-3, "ema": 0.9})
-    objective = objective_of("reciprocal", "faster_rcnn", "retinanet", data.classes)
+    objective = long_objective(data)
     with mock.patch.object(Optimizer, "step", logged), mock.patch.object(loop, "time", clock):
         weights, curve = trained(
             objective, data, folder / name, name, KILLED_STEPS, settings, checkpoint_seconds=CHECKPOINT_EVERY
@@ -100,6 +105,9 @@ def kill_ten_times(folder):
     """Each child is killed a random moment after a random number of steps."""
     draw, log = random.Random(0), folder / "killed.log"
     log.touch()
+    # Whatever these import, such as torch's compiler, the twelve children need not.
+    Optimizer(long_objective(shapes(folder)), SETTINGS, torch.device("cpu"), torch.float32)
+    gc.freeze()
     for name, kill in [("whole", False), *[("killed", True)] * 10, ("killed", False)]:
         wanted = len(log.read_text().split()) + draw.randint(1, 5)
         if (child := os.fork()) == 0:
@@ -108,10 +116,10 @@ def kill_ten_times(folder):
             finally:
                 os._exit(0)
         if kill:
-            for _ in range(60_000):
+            for _ in range(12_000):
                 if len(log.read_text().split()) >= wanted:
                     break
-                time.sleep(0.001)
+                time.sleep(0.005)
             time.sleep(draw.uniform(0, 0.03))
             os.kill(child, signal.SIGKILL)
         assert os.WIFSIGNALED(os.waitpid(child, 0)[1]) == kill
