@@ -1,6 +1,8 @@
 """The `tgrd` command. Command modules import heavy libraries only when they run."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -28,6 +30,9 @@ COMMANDS = (
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # the program itself: as in src/stage.py, do not search torch's objects for garbage
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     print_any_text()
     parser = argparse.ArgumentParser(prog="tgrd", description=sys.modules["tgrd"].__doc__)
     parser.add_argument("--version", action="version", version=version("tgrd"))

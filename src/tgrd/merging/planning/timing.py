@@ -16,7 +16,10 @@ from tgrd.runtime.processes import single_world
 _TIMED_IMAGES = 4
 _PASSES = 3.0  # training a layer costs about this many forward passes
 _OVERHEAD = 1.5  # heads, losses, batches and the optimiser, over the networks' features
-START_SECONDS, _WRITING_SECONDS = 5, 3  # to start a process and import torch; to write the merged model
+START_SECONDS, _WRITING_SECONDS = (
+    5,
+    5,
+)  # to start a process and import torch; to write and try the merged model
 _READING_SECONDS = 0.004  # to decode one image
 
 

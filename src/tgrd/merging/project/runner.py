@@ -45,7 +45,7 @@ class Runner:
                 logging.getLogger("dvc").info("Running stage '%s':\n> %s", stage.name, stage.cmd)
                 stage.remove_outs()
                 self._run(stage)
-                stage.save()
+                stage.save(run_cache=stage.name in ("label", "merge"))  # the others are quick to run again
                 stage.commit(relink=stage is not self._stages[-1])  # the results stay files of the user's own
                 stage.dump(update_pipeline=False)
 
