@@ -68,6 +68,21 @@ def test_a_trained_model_of_format_1_predicts_as_recorded(family):
 
 
 @needs_trained
+@pytest.mark.parametrize("name", ["join.safetensors", "graft.safetensors", "graft.pt"])
+def test_a_merged_model_of_format_2_predicts_as_recorded(name):
+    folder = TRAINED.with_name("format2")
+    model, recorded = load(folder / name, "cpu"), read(folder, "expected.json")[name]
+    assert list(model.classes) == recorded["classes"]
+    assert_finds(model, TRAINED / "image.png", recorded["best"])
+
+
+@needs_trained
+def test_parameters_of_format_2_open_whole():
+    file = TRAINED.with_name("format2") / "params.yaml"
+    assert load_params(file).model_dump(mode="json", exclude_unset=True) == load_yaml(file)
+
+
+@needs_trained
 def test_parameters_of_format_1_run_every_stage(tmp_path):
     write_project(tmp_path / "project", (TRAINED / "params.yaml").read_text(encoding="utf-8"))
     summary = read(run_here(tmp_path / "project"))
