@@ -13,7 +13,7 @@ from tgrd.common.errors import UserError
 from tgrd.config.method import Label
 from tgrd.data.dataset import TRUE_LABEL, Dataset
 from tgrd.detectors.base import Detector, Teacher
-from tgrd.detectors.extras import EXTRAS
+from tgrd.detectors.extras import EXTRAS, Task
 from tgrd.labelling.exclusion import exclusive_pairs
 from tgrd.labelling.filling import count_boxes
 from tgrd.merging.models.joined import Named, parts_of
@@ -138,6 +138,18 @@ class Job:
         model, own = self.models[name], self.given_by.get(name, [])
         tasks = {task for one, task in zip(model.classes, model.tasks, strict=True) if one in own}
         return " and ".join(words for task, words in EXTRAS.items() if task in tasks)
+
+    def displaced(self, name: str) -> dict[str, Task]:
+        """Return the task of each class whose masks, keypoints or angles another model's class displaces."""
+        tasks = {
+            other: dict(zip(model.classes, model.tasks, strict=True)) for other, model in self.models.items()
+        }
+        return {
+            one: task
+            for one, task in tasks[name].items()
+            if one not in self.given_by.get(name, [])
+            and task not in ("detect", tasks[str(self.sources[one])][one])
+        }
 
     @property
     def first(self) -> str | None:

@@ -1,7 +1,9 @@
 """What a plan says of masks, keypoints and angles that will be lost, and of where merged.pt will differ."""
 
+from collections.abc import Iterable
+
 from tgrd.detectors.base import Teacher
-from tgrd.detectors.extras import EXTRAS
+from tgrd.detectors.extras import EXTRAS, Task
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.merging.job import Job, Outline, some
 from tgrd.merging.models.joined import Joined, parts_of
@@ -13,22 +15,19 @@ def lost_outputs(job: Job, method: str, outline: Outline) -> list[str]:
     """Return a sentence, with the cure, for each output of a model that the merged model will not give."""
     sentences = []
     for name, model in job.models.items():
-        own = job.given_by.get(name, [])
         if (extras := job.extras(name)) and name not in outline.unchanged:
             what = "a student" if method == "distil" else "a branch"
             sentences.append(
                 f"The {extras} of {name} are lost, since {what} learns only boxes. --method join keeps them."
             )
-        taken = {
-            one: EXTRAS[task]
-            for one, task in zip(model.classes, model.tasks, strict=True)
-            if task != "detect" and one not in own and task != _task_of(job, one)
-        }
-        if taken:
+        if displaced := job.displaced(name):
+            cure = (
+                "To keep both, rename one with --names." if job.keeps_extras else "--method join keeps them."
+            )
+            left_out = "" if name in job.given_by else f" So {name} is left out."
             sentences.append(
-                f"The {' and '.join(dict.fromkeys(taken.values()))} that {name} gives for "
-                f"{some(list(taken))} are lost, since another model gives a class of that name. To keep "
-                "both, rename one with --names."
+                f"The {extras_in_words(displaced.values())} that {name} gives for {some(list(displaced))} "
+                f"are lost, since another model gives a class of that name.{left_out} {cure}"
             )
         if unread := sorted({one for part, _ in parts_of(model) for one in part.unread}):
             sentences.append(
@@ -41,7 +40,35 @@ def lost_outputs(job: Job, method: str, outline: Outline) -> list[str]:
 
 
 def stock_warnings(job: Job, outline: Outline) -> list[str]:
-    """Return what is known beforehand of how Ultralytics will run the models that are kept as they are."""
+    """Return what a user of the result will meet: classes with new names, and the limits of merged.pt."""
+    return _renamed_classes(job) + _stock_limits(job, outline)
+
+
+def name_apart(name: str, task: Task) -> str:
+    """Return the name under which a class stands beside a namesake that has another kind of output."""
+    return f"{name}_{task}"
+
+
+def extras_in_words(tasks: Iterable[Task]) -> str:
+    return " and ".join(EXTRAS[task] for task in dict.fromkeys(tasks))
+
+
+def _renamed_classes(job: Job) -> list[str]:
+    sentences = []
+    for name, model in job.models.items():
+        tasks = dict(zip(model.classes, model.tasks, strict=True))
+        aliased = set(job.aliases.get(name, {}).values()).intersection(job.given_by.get(name, []))
+        pairs = [(one, new) for one in job.classes for new in aliased if new == name_apart(one, tasks[new])]
+        if pairs:
+            sentences.append(
+                f"Another model gives {some([one for one, _ in pairs])} too, and a class has one kind of "
+                f"output. So the {extras_in_words(tasks[new] for _, new in pairs)} of {name} come with "
+                f"{some([new for _, new in pairs])}, and such an object is reported under both names."
+            )
+    return sentences
+
+
+def _stock_limits(job: Job, outline: Outline) -> list[str]:
     kept = [named for name in job.given_by if name in outline.unchanged for named in job.networks(name)]
     if not kept:  # one network will be trained
         return _release_warnings(job.start.with_classes(job.classes)) if isinstance(job.start, Yolo) else []
@@ -56,8 +83,3 @@ def stock_warnings(job: Job, outline: Outline) -> list[str]:
 def _release_warnings(model: Teacher) -> list[str]:
     release = least_release(model)
     return [] if release == "8.3" else [f"merged.pt will need Ultralytics {release} or newer, for its head."]
-
-
-def _task_of(job: Job, name: str) -> str:
-    source = job.models[str(job.sources[name])]
-    return source.tasks[source.classes.index(name)]
