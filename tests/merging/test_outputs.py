@@ -3,6 +3,7 @@
 import functools
 import html
 import json
+from dataclasses import replace
 
 import numpy as np
 import onnxruntime
@@ -24,12 +25,17 @@ from tgrd.detectors.yolo.library import ultralytics
 from tgrd.exporting.to_onnx import write_onnx
 from tgrd.importing.any import load_any, load_teacher
 from tgrd.merging.checking.stock import check_stock, is_same, seen_by, seen_by_stock
-from tgrd.merging.checking.summary import closing_text
+from tgrd.merging.checking.summary import closing_text, findings
+from tgrd.merging.job import Outline
+from tgrd.merging.methods import join
 from tgrd.merging.models.cuts import layers_of
 from tgrd.merging.models.grafted import Branch, Grafted, Link
 from tgrd.merging.models.joined import Joined
 from tgrd.merging.models.stock_file import write_ultralytics
+from tgrd.merging.planning.outputs import lost_outputs
 from tgrd.merging.planning.plan import Plan
+from tgrd.merging.project.folder import create
+from tgrd.merging.request import Request
 
 PHOTO = photo(96, 56)  # it is padded, and not scaled
 CLASSES = {"seg": "SegmentationModel", "pose": "PoseModel", "obb": "OBBModel"}
@@ -219,6 +225,10 @@ def test_the_check_names_what_differs_and_nothing_else(original, tmp_path):
     assert "at 96 px, and not at their model's 64" in report["notes"][0]
     assert "lose their keypoints" in report["notes"][1] and "and 0 are the same" in report["notes"][1]
 
+    model = joined(original("v8", size=128), original("v8-p6", size=128))
+    report = check(model)
+    assert report["differs"] == list(model.classes[:3]) and "multiple of 64" in report["notes"][0]
+
     model, other = joined(original("v8")), load_teacher(original("v8"))
     assert check(model, [(other, other.classes)])["differs"] == []
     other.head.cv3[0][-1].bias.data[1] += 0.1
@@ -226,6 +236,43 @@ def test_the_check_names_what_differs_and_nothing_else(original, tmp_path):
     torch.save({"model": None}, tmp_path / "broken.pt")
     report = check_stock(tmp_path / "broken.pt", model)
     assert report["differs"] == list(model.classes) and "FAILS to run broken.pt" in report["notes"][0]
+
+
+def test_the_check_can_fail_for_a_model_that_finds_nothing_or_says_that_it_could_not(original, tmp_path):
+    PHOTO.save(tmp_path / "photo.png")
+    model, quiet = joined(original("v8"), original("26")), load_teacher(original("26"))
+
+    def shift(yolo, logit):
+        for branch in yolo.head.cv3:
+            branch[-1].bias.data += logit
+
+    def check():
+        write_ultralytics(model, tmp_path / "merged.pt")
+        originals = [(quiet, quiet.classes)]
+        stock = check_stock(tmp_path / "merged.pt", model, originals, [tmp_path / "photo.png"] * 4)
+        result = {"method": "join", "compute": 1, "classes": {}, "stock": stock}
+        return stock["differs"], stock["not_compared"], " ".join(findings(result))
+
+    for yolo in (quiet, model.parts[1]):
+        shift(yolo, -7)
+    assert not seen_by(quiet, PHOTO) and check()[:2] == ([], [])
+    shift(model.parts[1], -0.2)
+    assert set() < set(check()[0]) <= set(quiet.classes)
+    for yolo in (quiet, *model.parts):
+        shift(yolo, -100)
+    differs, not_compared, text = check()
+    assert (differs, not_compared) == ([], list(model.classes))
+    assert "NOT COMPARED" in text and "that it should" not in text
+
+
+def test_upright_classes_in_an_oriented_file_differ_although_no_image_shows_it(original, tmp_path):
+    PHOTO.save(tmp_path / "photo.png")
+    model = joined(original("v8-obb"), original("v8"))
+    for branch in model.parts[1].head.cv3:
+        branch[-1].bias.data -= 100
+    write_ultralytics(model, tmp_path / "merged.pt")
+    report = check_stock(tmp_path / "merged.pt", model, images=[tmp_path / "photo.png"] * 4)
+    assert report["differs"] == list(model.classes[3:]) and "NMS for oriented" in report["notes"][0]
 
 
 def test_predict_the_api_and_onnx_give_all_three_outputs_of_one_join(original, tmp_path):
@@ -285,27 +332,44 @@ def test_a_model_to_be_trained_gives_only_boxes_and_says_so(original, capsys):
     assert "also predicts masks" in capsys.readouterr().err
 
 
-def test_a_shared_class_keeps_its_keypoints_and_the_reports_say_what_is_lost(original, tmp_path):
+def test_a_shared_class_keeps_every_output_and_the_reports_say_what_merged_pt_loses(original, tmp_path):
     paths = [original("v8"), original("v8-pose"), original("v8-seg", size=64)]
     names = dict(zip(paths, (["person", "a", "b"], ["person", "c", "d"], ["person", "e", "f"]), strict=True))
     project = run_until(merge_project_of(tmp_path / "project", paths, names=names), "join")
-    merged = load_teacher(project / "merged.safetensors")
-    assert (merged.classes[0], merged.tasks) == (
-        "person",
-        ("pose", *["detect"] * 2, *["pose"] * 2, *["segment"] * 2),
-    )
+    merged, with_masks = load_teacher(project / "merged.safetensors"), ["person_segment", "e", "f"]
+    assert merged.classes == ("person", *"abcd", *with_masks)
+    assert merged.tasks == ("pose", *["detect"] * 2, *["pose"] * 2, *["segment"] * 3)
     result = json.loads((project / "merge.json").read_text())
-    assert (result["stock"]["task"], result["stock"]["differs"]) == ("pose", ["e", "f"])
+    assert (result["stock"]["task"], result["stock"]["differs"]) == ("pose", with_masks)
     closing, page = " ".join(closing_text(result).split()), (project / "merge.html").read_text()
     assert (
-        "5 classes unchanged. 2 classes kept exactly in merged.safetensors, but NOT in merged.pt" in closing
+        "5 classes unchanged. 3 classes kept exactly in merged.safetensors, but NOT in merged.pt" in closing
     )
-    for text in (closing, page, (project / paths_of.MERGE_PLAN_TEXT).read_text()):
-        assert (
-            "gives for person are lost" in text
-            and "lose their masks" in text
-            and "model's 64" in html.unescape(text)
-        )
+    plan = (project / paths_of.MERGE_PLAN_TEXT).read_text()
+    assert "come with person_segment" in plan and not result["lost_outputs"]
+    for text in (closing, page, plan):
+        assert "lose their masks" in text and "model's 64" in html.unescape(text)
+
+
+def test_masks_and_keypoints_of_the_same_classes_are_both_kept(original, tmp_path):
+    paths = [original("v8-seg"), original("v8-pose")]
+    names, project = {path: list("abc") for path in paths}, tmp_path / "project"
+    inputs = create(Request(paths, [], project, names=names, alias={"c": "d"}))
+    found = seen_by(join.run(inputs.job()), PHOTO)
+    for path, called in zip(paths, (["a", "b", "d"], ["a_pose", "b_pose", "d_pose"]), strict=True):
+        assert_gives(found, [replace(one, name=called[int(one.name[-1])]) for one in wanted(path)])
+
+
+def test_a_graft_that_was_asked_for_leaves_out_a_model_that_adds_only_keypoints(original, tmp_path):
+    paths, data = [original("v8"), original("v8-pose"), original("26")], [photos(tmp_path / "photos", 5)]
+    options = {"method": "graft", "names": {path: list("abc") for path in paths[:2]}}
+    job = create(Request(paths, data, tmp_path / "project", **options)).job()
+    first, pose, last = job.models
+    assert list(job.given_by) == [first, last]
+    (warning,) = lost_outputs(job, "graft", Outline("", 0, [first]))
+    assert f"keypoints that {pose} gives for a, b, c are lost" in warning and "--method join" in warning
+    with pytest.raises(UserError, match=r"would add only its keypoints.*--method join"):
+        create(Request(paths[:2], data, tmp_path / "other", **options))
 
 
 @pytest.mark.parametrize(

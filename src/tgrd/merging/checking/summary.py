@@ -94,10 +94,15 @@ def findings(result: Mapping[str, Any]) -> list[str]:
     if names := lost(result):
         cure = _CURES.get(result["method"], _CURES["graft"])
         lines.append(f"{_count(len(names))} LOST much of what the model knew: {_some(names)}. {cure}")
-    if stock and not differs:
+    if stock and stock["compared"] and not differs:
         lines.append(
             f"merged.pt (task {stock['task']}) was run in stock Ultralytics on {stock['images']} images, "
             f"and gave the {stock['compared']} detections that it should."
+        )
+    if stock and (silent := stock.get("not_compared")):
+        lines.append(
+            f"merged.pt was NOT COMPARED for {_some(silent)}: their network finds nothing in the "
+            f"{stock['images']} images that were run. To check it, give --data with images of them."
         )
     notes = [*result.get("lost_outputs", ()), *(stock["notes"] if stock else ())]
     if differs:
