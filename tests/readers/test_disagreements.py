@@ -122,6 +122,12 @@ OUTLINE = [[4, 2, 20, 3, 9, 10]]
         with_cat(bbox=[4, 2, 20, 10], bbox_mode=0),
         with_cat(bbox=[4, 2, 20, 10], bbox_mode="BoxMode.XYXY_ABS", area=128),
         with_cat({"info": {"bbox_format": "xyxy"}}, bbox=[4, 2, 20, 10]),
+        with_cat({"bbox_format": "[x1, y1, x2, y2]"}, bbox=[4, 2, 20, 10]),
+        with_cat({"info": {"bbox_format": "xmin,ymin,xmax,ymax"}}, bbox=[4, 2, 20, 10]),
+        with_cat({"bbox_format": "x_center y_center w h (pixels)"}, bbox=[12, 6, 16, 8]),
+        with_cat(bbox=[4, 2, 20, 10], bbox_mode="absolute", bbox_format="x_min, y_min, x_max, y_max"),
+        with_cat(bbox=[0.1, 0.1, 0.5, 0.5], bbox_format="normalized xyxy"),
+        with_cat(bbox=[0.1, 0.1, 0.5, 0.5], bbox_mode="<BoxMode.XYXY_REL: 2>"),
         with_cat(bbox=[0.1, 0.1, 0.5, 0.5], bbox_mode=2),
         with_cat(bbox=[0.1, 0.1, 0.4, 0.4], bbox_mode=3),
         with_cat(bbox=[12, 6, 8, 16, 90], bbox_mode=4),
@@ -140,6 +146,41 @@ def test_a_coco_box_in_another_mode_is_converted_and_counted(tmp_path, document)
 def test_a_masks_smaller_area_changes_no_box(tmp_path, changes):
     source = read_source(one_coco(tmp_path, with_cat(**changes)))
     assert splits_of(source) == {"train": {"a.jpg": [CAT]}} and not source.repairs and not source.warnings
+
+
+@pytest.mark.parametrize("said", [{"bbox_format": "[x, y, width, height]"}, {"bbox_mode": "absolute"}])
+def test_cocos_own_mode_may_be_spelled_out(tmp_path, said):
+    source = read_source(one_coco(tmp_path, with_cat(said, **said)))
+    assert splits_of(source) == {"train": {"a.jpg": [CAT]}} and not source.repairs and not source.warnings
+
+
+@pytest.mark.parametrize(
+    ("document", "warning"),
+    [
+        (with_cat({"bbox_format": "yolo"}, area=128), "their values are pixels"),
+        (with_cat(bbox_mode=3), "their values are pixels"),
+        (with_cat(bbox=[4, 2, 20, 10], bbox_mode=2, area=128), "read as corners"),
+        (with_cat(bbox=[12, 6, 16, 8], bbox_format="yolo", segmentation=OUTLINE), "read as centre"),
+        (with_cat({"bbox_format": "as in our other files"}), "not known"),
+    ],
+)
+def test_a_stale_or_unknown_mode_gets_a_warning_and_harms_no_box(tmp_path, document, warning):
+    source = read_source(one_coco(tmp_path, document))
+    assert splits_of(source) == {"train": {"a.jpg": [CAT]}}
+    assert [warning in each for each in source.warnings] == [True]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"bbox_format": "yolo"}, "their values are pixels"),
+        ({"bbox_format": "ymin, xmin, ymax, xmax"}, "not known"),
+        ({"bbox_format": "xyxy", "bbox_mode": 1}, "disagree"),
+    ],
+)
+def test_a_box_with_two_possible_meanings_stops_the_read(tmp_path, changes, message):
+    with pytest.raises(UserError, match=message):
+        read_source(one_coco(tmp_path, with_cat(**changes)))
 
 
 def test_a_mode_that_the_areas_belie_stops_the_read(tmp_path):
@@ -189,6 +230,7 @@ def devkit(**lists):
         ({"train": "a 1\nb -1", "val": "JPEGImages/c.jpg Annotations/c.xml\nd.xml"}, None),
         ({"cat_train": "a 1\nb -1", "cat_val": "c 1\nd -1", "dog_val": "b 1"}, "both train and val"),
         ({"train": "a\nb", "val": "c\nd", "cat_train": "a 1\nc 1"}, "differ from their split's list"),
+        ({"train": "a\nb", "val": "c\nd", "cat_test": "x 1\ny -1"}, "not here: x in"),
         ({"cat_train": "a 1\nb 1", "cat_val": "c 1\nd -1"}, "their labels have no box: b.jpg"),
     ],
 )
@@ -199,6 +241,11 @@ def test_vocs_lists_of_single_classes_give_the_splits(tmp_path, lists, said):
         "val": {"c.jpg": [CAT], "d.jpg": [DOG]},
     }
     assert [said in each for each in (*source.repairs, *source.warnings)] == ([True] if said else [])
+
+
+def test_an_absent_image_is_a_fault_where_only_lists_of_single_classes_give_the_splits(tmp_path):
+    with pytest.raises(UserError, match=r"cat_val\.txt, line 1: the image 'x' is missing"):
+        read(tmp_path, devkit(cat_train="a 1", cat_val="x 1"))
 
 
 def test_lists_of_single_classes_beside_another_format_are_named(tmp_path):

@@ -132,7 +132,10 @@ def test_half_an_object_is_still_a_fault(tmp_path, inside):
 )
 def test_a_list_of_names_may_be_numbered(tmp_path, listed, classes):
     files = {"a.jpg": None, "a.txt": CAT_ROW + DOG_ROW, "classes.txt": listed}
-    assert read_source(lay_out(tmp_path, files)).classes == classes
+    source = read_source(lay_out(tmp_path, files))
+    assert source.classes == classes
+    renamed = {"list of classes read without the numbers of its lines": 1}
+    assert repairs_of(source) == ({} if classes[0] in listed.split("\n") else renamed)
 
 
 def pack(root, name, page, field=None, checked=None):

@@ -21,7 +21,8 @@ def splits_of_image_sets(
     """Each split's images, or nothing if there is no list.
 
     `origins` and `classes` give each image's label file and the classes in it. A split's own list counts;
-    the lists of single classes stand in for one that is missing.
+    the lists of single classes stand in for one that is missing. Beside the list of any split they may be
+    leftovers, so the absent images that they name are no fault.
     """
     plain, of_classes, findings = image_sets(reading), class_lists(reading), reading.findings
     reading.followed.update(plain, of_classes)
@@ -30,13 +31,16 @@ def splits_of_image_sets(
     standing_in = [file for file in of_classes if split_named(file.stem) not in listed]
     groups = by_split(((split_named(file.stem), file) for file in [*plain, *standing_in]), findings)
     splits = {
-        split: {image for file in files for image, _ in finder.rows(file, must_exist=True)}
+        split: {image for file in files for image, _ in finder.rows(file, file in plain or not plain)}
         for split, files in groups.items()
     }
+    if finder.absent:
+        findings.warn(f"Lists of single classes name images that are not here: {some(finder.absent)}.")
     for split in [split for split in splits if split != "train" and split not in listed]:
         for image in sorted(splits[split] & splits.get("train", set())):  # VoTT divides each class anew
             splits[split].remove(image)
             findings.repair(f"image that class lists give to both train and {split} read as train", image)
+    splits = {split: images for split, images in splits.items() if images or split in listed or not plain}
     strays, belied = [], []
     for file in of_classes:
         name, members = fold(file.stem.rpartition("_")[0]), splits.get(str(split_named(file.stem)))
@@ -61,6 +65,7 @@ class _Finder:
 
     def __init__(self, origins: Mapping[Path, Path], reading: Reading) -> None:
         self._reading = reading
+        self.absent: list[str] = []  # the rows that were passed over
         self._image_of = {path: image for image, path in origins.items()}
         self._by_stem: dict[str, list[Path]] = {}
         for path in origins.values():
@@ -90,6 +95,8 @@ class _Finder:
             except UserError as error:
                 if must_exist:
                     self._reading.findings.fault(name, error)
+                else:
+                    self.absent.append(f"{name} in {file}")
 
     def _fitting(self, name: str, file: Path) -> list[Path]:
         described = nearest(self._by_stem.get(fold(name), []), file)

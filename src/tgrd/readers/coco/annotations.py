@@ -16,7 +16,7 @@ from tgrd.readers.coco.boxes import (
     SIZES,
     box_values,
     corners_of,
-    mode_of_file,
+    modes_of_file,
     outline_box,
     stated_mode,
 )
@@ -96,7 +96,7 @@ def parse_coco(document: Any, path: Path, findings: Findings, for_scoring: bool 
     reader.number_by_id()
     annotations = reader.entries("annotations")
     try:
-        reader.mode = mode_of_file(document, annotations, path, findings)
+        reader.modes = modes_of_file(document, annotations, path, findings)
     except UserError as error:
         if not for_scoring:
             raise
@@ -125,7 +125,7 @@ class _Reader:
         self.annotation_ids: set[str] = set()
         self.scored = 0
         self.misnamed: list[str] = []  # annotations whose `category_name` is not that of their id
-        self.mode = SIZES  # of the boxes that name none
+        self.modes: dict[str | None, str] = {None: SIZES}  # as `modes_of_file` gives them
 
     def entries(self, key: str) -> list:
         entries = self.document.get(key) or []
@@ -243,7 +243,8 @@ class _Reader:
     def box(self, entry: dict, image: int) -> tuple[Corners, float | None] | None:
         """The corners and, free of their rounding, any width times height. None if the entry is empty."""
         box, outline = entry.get("bbox"), entry.get("segmentation")
-        if found := box_values(box, stated_mode(entry) or self.mode):
+        stated = stated_mode(entry)
+        if found := box_values(box, self.modes.get(stated, stated or SIZES)):
             values, mode = found
             if mode != SIZES and self.for_scoring and len(values) == 4 and not isinstance(box, dict):
                 self.findings.repair(

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -19,48 +20,85 @@ FRACTIONS, TURNED_MODE = " in fractions", "centre, size and angle"
 SAMPLE = 1000  # annotations of a file whose areas and outlines are compared with their boxes
 
 _MODE_KEYS = ("bbox_mode", "bbox_format")
-_MODES = {  # detectron2's BoxMode by number and by name, and the names of torchvision and Albumentations
-    **dict.fromkeys(("1", "xywh_abs", "xywh", "ltwh", "coco"), SIZES),
-    **dict.fromkeys(("0", "xyxy_abs", "xyxy", "ltrb", "x1y1x2y2", "pascal_voc", "voc"), CORNERS),
-    **dict.fromkeys(("2", "xyxy_rel", "albumentations"), CORNERS + FRACTIONS),
-    **dict.fromkeys(("3", "xywh_rel"), SIZES + FRACTIONS),
-    **dict.fromkeys(("4", "xywha_abs"), TURNED_MODE),
-    "cxcywh": CENTRE,
+_CORNER_NAMES = ("x y", "x0 y0", "x1 y1", "xmin ymin", "minx miny", "left top", "l t", "topleftx toplefty")
+_OPPOSITE_NAMES = ("x1 y1", "x2 y2", "xmax ymax", "maxx maxy", "right bottom", "r b")
+_CENTRE_NAMES = ("cx cy", "xc yc", "xcenter ycenter", "centerx centery", "xcentre ycentre", "centrex centrey")
+_SIZE_NAMES = ("width height", "w h")
+_NAMED_SIDES: dict[tuple[str, ...], str] = {
+    (*first.split(), *second.split()): mode
+    for firsts, seconds, mode in (
+        (_CORNER_NAMES, _SIZE_NAMES, SIZES),
+        (_CENTRE_NAMES, _SIZE_NAMES, CENTRE),
+        (_CORNER_NAMES, _OPPOSITE_NAMES, CORNERS),
+    )
+    for first in firsts
+    for second in seconds
+    if first != second
+}
+_MODES = {  # detectron2's BoxMode by number, the names of torchvision and Albumentations, and sides in order
+    **{"".join(sides): mode for sides, mode in _NAMED_SIDES.items()},
+    **dict.fromkeys(("1", "coco"), SIZES),
+    **dict.fromkeys(("0", "xyxy", "pascalvoc", "voc"), CORNERS),
+    **dict.fromkeys(("2", "albumentations"), CORNERS + FRACTIONS),
+    **dict.fromkeys(("4", "xywha"), TURNED_MODE),
+    "3": SIZES + FRACTIONS,
     "yolo": CENTRE + FRACTIONS,
 }
-_NAMED_SIDES: dict[tuple[str, ...], str] = {
-    ("x", "y", "width", "height"): SIZES,
-    ("x", "y", "w", "h"): SIZES,
-    ("left", "top", "width", "height"): SIZES,
-    ("xmin", "ymin", "xmax", "ymax"): CORNERS,
-    ("x1", "y1", "x2", "y2"): CORNERS,
-    ("left", "top", "right", "bottom"): CORNERS,
-}
+_PIXEL_WORDS = {"abs", "absolute", "pixel", "pixels", "px"}
+_FRACTION_WORDS = {"rel", "relative", "norm", "normalized", "normalised", "fractions"}
+_FILLERS = {"boxmode", "format", "in", "coordinates", "coords"}
+_LARGEST_FRACTION, _NEARLY_ALL = 1.5, 0.9
 
 
 def stated_mode(holder: Any) -> str | None:
-    """The mode that an annotation, or a file for all of its annotations, names."""
+    """Return the mode that an annotation, or a file for all of its annotations, names."""
+    found = None
     for key in _MODE_KEYS if isinstance(holder, dict) else ():
-        if (value := holder.get(key)) not in (None, ""):
-            word = re.sub(r"^<?boxmode\.|: \d>$|\.0$", "", str(value).strip().lower())
-            if word not in _MODES:
-                raise ValueError(f"{key} is {value!r:.40}, which is not known. Write xywh or xyxy")
-            return _MODES[word]
-    return None
+        if (value := holder.get(key)) not in (None, "") and (mode := _mode_named(key, str(value))):
+            if found and mode.removesuffix(FRACTIONS) != found.removesuffix(FRACTIONS):
+                raise ValueError(f"{' and '.join(_MODE_KEYS)} disagree. Keep one of them")
+            found = max(found or "", mode, key=len)  # one of them may add that the values are fractions
+    return found
 
 
-def mode_of_file(document: dict, annotations: Sequence[Any], path: Path, findings: Findings) -> str:
-    """The mode of the boxes that name none. A stated mode that areas or outlines belie is an error."""
-    stated = None
-    with suppress(ValueError):  # at the top of a file it may be prose, such as "[x, y, w, h]"
+@lru_cache(maxsize=256)
+def _mode_named(key: str, value: str) -> str | None:
+    """Read a name such as `XYXY_ABS` or `[x1, y1, x2, y2]`. One such as `absolute` names no mode."""
+    words = re.findall(r"[^\W_]+", re.sub(r": \d>$|\.0$", "", value.strip().lower()))
+    name = "".join(word for word in words if word not in _PIXEL_WORDS | _FRACTION_WORDS | _FILLERS)
+    is_fractions = not _FRACTION_WORDS.isdisjoint(words)
+    if not name and not is_fractions:
+        return None
+    if name not in _MODES or (is_fractions and _MODES[name] == TURNED_MODE):
+        raise ValueError(f"{key} is {value!r:.40}, which is not known. Write xywh or xyxy")
+    if is_fractions or not _PIXEL_WORDS.isdisjoint(words):
+        return _MODES[name].removesuffix(FRACTIONS) + FRACTIONS * is_fractions
+    return _MODES[name]
+
+
+def modes_of_file(
+    document: dict, annotations: Sequence[Any], path: Path, findings: Findings
+) -> dict[str | None, str]:
+    """Return how to read the boxes that name no mode, under None, and those whose mode is out of date.
+
+    A stated mode that areas or outlines belie is an error.
+    """
+    stated, doubt = None, None
+    try:
         stated = stated_mode(document) or stated_mode(document.get("info"))
+    except ValueError as error:  # at the top of a file it may be prose
+        doubt = error
     evidence: dict[str | None, list[set[str]]] = {}  # by the mode that is stated for them
+    in_pixels: dict[str, list[bool]] = {}  # of the boxes that are said to be in fractions
     astray = outlines = 0
     for entry in annotations[:SAMPLE]:
         with suppress(ValueError):  # a faulty entry is reported when it is read
-            if isinstance(entry, dict) and isinstance(box := entry.get("bbox"), list) and len(box) == 4:
-                values, outline = [number(value, "") for value in box], _polygon_box(entry)
-                mode = stated_mode(entry) or stated
+            if isinstance(entry, dict) and (box := box_values(entry.get("bbox"), SIZES)):
+                if isinstance(entry["bbox"], dict):  # its sides have names
+                    continue
+                values, outline, mode = box[0], _polygon_box(entry), stated_mode(entry) or stated
+                if mode and mode.endswith(FRACTIONS):
+                    in_pixels.setdefault(mode, []).append(max(values) > _LARGEST_FRACTION)
                 fitting = _fitting_modes(values, outline, entry.get("area"))
                 if outline or entry.get("area"):
                     evidence.setdefault(mode, []).append(fitting)
@@ -70,16 +108,45 @@ def mode_of_file(document: dict, annotations: Sequence[Any], path: Path, finding
     shown = {mode: _shown_mode(fits, mode or SIZES) for mode, fits in evidence.items()}
     for mode, other in shown.items():
         if mode in (SIZES, CORNERS, CENTRE) and other != mode:
-            raise UserError(
-                f"{path} says that its boxes are {mode} ({' or '.join(_MODE_KEYS)}), but their areas or "
-                f"outlines are those of {other}. Mend or remove the one that is wrong."
-            )
+            raise _belied(path, mode, f"their areas or outlines are those of {other}")
     if 2 * astray > outlines:
         findings.warn(
             f"{path}: most boxes do not enclose their own `segmentation`. The boxes are read. If the images "
             "were resized, check that the boxes were too."
         )
-    return stated or shown.get(None, SIZES)
+    modes: dict[str | None, str] = {
+        mode: _mode_in_pixels(mode, evidence.get(mode, []), path, findings)
+        for mode, large in in_pixels.items()
+        if 2 * sum(large) > len(large)
+    }
+    modes[None] = modes.get(stated, stated) if stated else shown.get(None, SIZES)
+    if doubt:
+        findings.warn(f"{path}: {doubt}. Its boxes are read as {modes[None]}.")
+    return modes
+
+
+def _mode_in_pixels(stated: str, fits: Sequence[set[str]], path: Path, findings: Findings) -> str:
+    """Return the mode of boxes that are said to be in fractions and are in pixels, if anything tells it."""
+    fitting = [
+        mode
+        for mode in (SIZES, CORNERS, CENTRE)
+        if fits and sum(mode in each for each in fits) >= _NEARLY_ALL * len(fits)
+    ]
+    if not fitting and stated != SIZES + FRACTIONS:
+        raise _belied(path, stated, "their values are pixels")
+    mode = fitting[0] if fitting else SIZES
+    findings.warn(
+        f"{path} says that its boxes are {stated}, but their values are pixels. They are read as {mode}. "
+        f"If that is wrong, mend {' or '.join(_MODE_KEYS)}."
+    )
+    return mode
+
+
+def _belied(path: Path, stated: str, fact: str) -> UserError:
+    return UserError(
+        f"{path} says that its boxes are {stated} ({' or '.join(_MODE_KEYS)}), but {fact}. "
+        "Mend or remove the one that is wrong."
+    )
 
 
 def _fitting_modes(values: list[float], outline: Corners | None, area: Any) -> set[str]:
@@ -100,7 +167,7 @@ def _shown_mode(fits: Sequence[set[str]], expected: str) -> str:
     """Another mode than the expected one only if nearly all the boxes fit it, and few fit the expected."""
     shares = {mode: sum(mode in each for each in fits) / len(fits) for mode in (SIZES, CORNERS, CENTRE)}
     best = max(shares, key=shares.__getitem__)
-    return best if shares[best] >= 0.9 and shares.get(expected, 1) <= 0.5 else expected
+    return best if shares[best] >= _NEARLY_ALL and shares.get(expected, 1) <= 0.5 else expected
 
 
 def box_values(box: Any, mode: str) -> tuple[list[float], str] | None:

@@ -22,8 +22,8 @@ _FIRST_NUMBER = re.compile(rb"^\W*(\d{1,9})\b", re.MULTILINE)
 _NUMBERED = re.compile(r"\s*(\d{1,4})(?:\s*[:,]\s*|\s+)(\S.*)")
 
 
-def read_names(path: Path) -> Names:
-    """One name a line. Lines that count up from 0, such as `0: cat`, are read without their numbers."""
+def read_names(path: Path, findings: Findings | None = None) -> Names:
+    """One name a line. Lines that count up from 0, such as `0: cat`, lose their numbers, as a repair."""
     names = read_text(path, MAX_YAML_BYTES).rstrip().split("\n")
     if names == [""]:
         raise UserError(f"{path} is empty. List the class names in it, one a line.")
@@ -31,6 +31,8 @@ def read_names(path: Path) -> Names:
         raise UserError(f"{path}, line {blank[0]}: a class has no name. Name it, or remove the line.")
     numbered = {int(match[1]): match[2] for name in names if (match := _NUMBERED.fullmatch(name))}
     counts_up = list(numbered) == list(range(len(names))) and len(set(numbered.values())) == len(names) > 1
+    if counts_up and findings:
+        findings.repair_once("list of classes read without the numbers of its lines", path)
     return numbered if counts_up else dict(enumerate(names))
 
 
@@ -44,7 +46,8 @@ def names_by_folder(reading: Reading) -> dict[Path, Names]:
 
 
 def _names_of_folder(files: list[Path], reading: Reading) -> Names:
-    lists = {tuple(read_names(file).items()): file for file in reversed(files) if file.name != _NOTES}
+    plain = [file for file in reversed(files) if file.name != _NOTES]
+    lists = {tuple(read_names(file, reading.findings).items()): file for file in plain}
     if len(lists) > 1:
         raise _different(lists.values())
     listed = dict(next(iter(lists), ()))

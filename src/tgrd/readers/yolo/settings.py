@@ -69,7 +69,7 @@ def settings_of_folder(reading: Reading) -> Settings:
     data = read_data_file(reading)
     if not data:
         return Settings(reading.tree.root)
-    names = read_names(data.names) if data.names else {}
+    names = read_names(data.names, reading.findings) if data.names else {}
     reading.followed.update(file for files in data.lists.values() for file in files)
     if names and data.classes.isdecimal() and data.classes.lstrip("0") != str(len(names)):
         reading.findings.warn(f"{data.path}: `classes` is {data.classes}, but there are {len(names)} names.")
@@ -95,10 +95,10 @@ def read_settings(path: Path, findings: Findings) -> Settings:
     ]
     if "kpt_shape" not in keys and keys.keys() & {"flip_idx", "kpt_names"}:
         raise UserError(f"{path} describes keypoints, but has no `kpt_shape`. Add it, such as `[17, 3]`.")
-    return Settings(path, _names(keys, path), base, splits, math.prod(shape))
+    return Settings(path, _names(keys, path, findings), base, splits, math.prod(shape))
 
 
-def _names(keys: dict[str, Any], path: Path) -> dict[int, str]:
+def _names(keys: dict[str, Any], path: Path, findings: Findings) -> dict[int, str]:
     given = keys.get("names")
     count = _whole(keys["nc"], "nc", path) if "nc" in keys else None
     if isinstance(given, dict):
@@ -107,7 +107,7 @@ def _names(keys: dict[str, Any], path: Path) -> dict[int, str]:
             raise UserError(f"{path}: `names` has an index twice. Keep one of the two.")
         names = dict(sorted(zip(indices, _texts(list(given.values()), "names", path), strict=True)))
     elif isinstance(given, str) and is_file(path.parent / portable(given)):
-        names = read_names(path.parent / portable(given))
+        names = read_names(path.parent / portable(given), findings)
     elif isinstance(given, list):
         names = dict(enumerate(_texts(given, "names", path)))
     else:
