@@ -24,7 +24,7 @@ def linear(weight: Tensor, bias: Tensor | None = None) -> nn.Conv2d:
 
 def mixed(last: Any, mix: Tensor, shift: Tensor | None = None) -> nn.Conv2d:
     """Return one convolution that gives `mix` [out, in] times the output of `last`, plus `shift`."""
-    return linear(mix @ last.weight.flatten(1), mix @ last.bias + (0 if shift is None else shift))
+    return linear(mix @ last.weight.flatten(1).cpu(), mix @ last.bias.cpu() + (0 if shift is None else shift))
 
 
 def constant(width: int, values: Tensor) -> nn.Sequential:
@@ -53,9 +53,10 @@ def class_layers(last: Any, table: Sequence[int], count: int) -> list[nn.Module]
     """
     size, between = len(table), []
     if DROPPED in table:
-        silence = torch.tensor([[NEVER * (index == DROPPED) for index in table]])
+        is_dropped = torch.tensor([[float(index == DROPPED) for index in table]])
         winner = [linear(_SHARPNESS * torch.eye(size)), nn.Softmax(1)]
-        between.append(residual(*winner, linear(silence), linear(torch.ones(size, 1))))
+        lead = [linear(is_dropped, torch.tensor([-0.5])), nn.ReLU()]  # 0 also where a kept row barely wins
+        between.append(residual(*winner, *lead, linear(torch.full((size, 1), 20 * NEVER))))
     groups = [[row for row, own in enumerate(table) if own == index] for index in range(count)]
     while pairs := [pair for rows in groups for pair in zip(rows[::2], rows[1::2], strict=False)]:
         first, second = (torch.eye(size)[list(rows)] for rows in zip(*pairs, strict=True))
