@@ -28,14 +28,14 @@ SIZE = 256
 STEPS = 700  # of the two alternatives: as many as the graft has
 
 
-def merge(name, *arguments):
+def merge(name, *arguments, size=SIZE):
     """Returns the peak memory of any one process, in GB."""
     command = [
         Path(sys.executable).with_name("tgrd"),
         "merge",
         *arguments,
         "--image-size",
-        SIZE,
+        size,
         "--out",
         name,
     ]
@@ -61,7 +61,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("coco", "other", "data", "photos", "coco_val", "folder"):
         parser.add_argument(name, type=lambda text: Path(text).resolve())
-    parser.add_argument("--only", nargs="+", metavar="WAY", help="make these models, and no table")
+    parser.add_argument("--only", nargs="+", metavar="WAY", help="make and compare only these models")
+    parser.add_argument("--no-table", action="store_true", help="only make them")
     args = parser.parse_args()
     args.folder.mkdir(parents=True, exist_ok=True)
     os.chdir(args.folder)
@@ -78,33 +79,41 @@ def main():
             start, memory = time.perf_counter(), ways[name]()
             cost = {"minutes": (time.perf_counter() - start) / 60, "GB": memory}
             Path(f"{name}.json").write_text(json.dumps(cost))
-    if not args.only:
-        table(pair, list(ways), next(iter(read_source(args.coco_val).splits.values())), splits["val"])
+    if not args.no_table:
+        table(
+            pair,
+            args.only or list(ways),
+            next(iter(read_source(args.coco_val).splits.values())),
+            splits["val"],
+        )
 
 
 def table(pair, names, coco_val, other_val):
     images = [data.path(index) for data in (coco_val, other_val) for index in range(40)]
     groups = {"first alone": pair[:1], "both alone": pair} | {name: [f"{name}.pt"] for name in names}
     latencies, unit = stock.milliseconds(groups.values(), images, SIZE), stock.flops(pair[0], SIZE)
+    exports = [[stock.as_onnx(file, SIZE) for file in files] for files in groups.values()]
+    in_onnx = stock.milliseconds(exports, images, SIZE)
     rows = [
-        "Way | COCO AP | Other AP | FLOPs | Latency | Minutes | GB | COCO's boxes move, px",
-        "--|" * 7 + "--",
+        "Way | COCO AP | Other AP | FLOPs | PyTorch | ONNX | Minutes | GB | COCO's boxes move, px",
+        "--|" * 8 + "--",
     ]
-    for (name, files), latency in list(zip(groups.items(), latencies, strict=True))[1:]:
+    for (name, files), latency, exported in list(zip(groups.items(), latencies, in_onnx, strict=True))[1:]:
         cost = json.loads(Path(f"{name}.json").read_text()) if name in names else {}
         figures = [
             f"{stock.mean_ap(files[0], coco_val, SIZE):.1f}",
             f"{stock.mean_ap(files[-1], other_val, SIZE):.1f}",
             f"{sum(stock.flops(file, SIZE) for file in files) / unit:.2f}",
             f"{latency / latencies[0]:.2f}",
+            f"{exported / in_onnx[0]:.2f}",
             *(f"{cost[key]:.1f}" if cost.get(key) else "" for key in ("minutes", "GB")),
             f"{stock.largest_difference(files[0], pair[0], images, SIZE):.4f}",
         ]
         rows.append(" | ".join([name, *figures]))
     print(*rows, f"The first model alone takes {latencies[0]:.1f} ms an image.", sep="\n")
-    print(
-        f"The other's boxes move {stock.largest_difference('join.pt', pair[1], images, SIZE):.4f} px in join."
-    )
+    if "join" in names:
+        moved = stock.largest_difference("join.pt", pair[1], images, SIZE)
+        print(f"The other's boxes move {moved:.4f} px in join.")
 
 
 if __name__ == "__main__":

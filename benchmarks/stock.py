@@ -18,7 +18,7 @@ ENVIRONMENT = dict(os.environ)  # for other processes: importing Ultralytics lim
 def load(file):
     from ultralytics import YOLO
 
-    return YOLO(file)
+    return YOLO(file, task="detect")
 
 
 def fine_tune(start, splits, steps, size, target, **options):
@@ -36,7 +36,7 @@ def fine_tune(start, splits, steps, size, target, **options):
 
 def per_class(file, data, size):
     """AP of each of the data's classes that has a box; 0 for those that the model does not know."""
-    model, folder = load(file), Path(f"val_{len(data)}").resolve()
+    model, folder = load(file), Path(f"val_{Path(file).stem}_{len(data)}").resolve()
     names, present = list(model.names.values()), [data.classes[label] for label in np.unique(data.labels)]
     if not set(names) & set(present):
         return dict.fromkeys(present, 0.0)
@@ -72,6 +72,20 @@ def flops(file, size):
     with FlopCounterMode(display=False) as counter:
         load(file).model.float().eval()(torch.zeros(1, 3, size, size))
     return counter.get_total_flops()
+
+
+def alarms(file, classes, images, size):
+    """The number of images on which any of these classes fires at confidence 0.25, and of such boxes."""
+    model = load(file)
+    found = (model.predict(image, imgsz=size, verbose=False)[0].boxes.cls.tolist() for image in images)
+    counts = [sum(model.names[int(label)] in classes for label in labels) for labels in found]
+    return np.count_nonzero(counts), sum(counts)
+
+
+def as_onnx(file, size):
+    """Ultralytics' own export, beside a copy of the file in the current folder."""
+    copy = Path(shutil.copyfile(file, f"export_{Path(file).name}"))
+    return load(copy).export(format="onnx", imgsz=size, simplify=False)
 
 
 def milliseconds(groups, images, size):

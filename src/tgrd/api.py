@@ -129,6 +129,9 @@ def merge(
     skip_bad: bool = False,
     no_run: bool = False,
     device: str = "auto",
+    compute: float | None = None,
+    background: _Path | Sequence[_Path] | None = None,
+    improve: str | Sequence[str] = (),
 ) -> MergeResult:
     """`tgrd merge`, with its options by the same names. Progress goes to standard error.
 
@@ -140,7 +143,8 @@ def merge(
             f"--device is auto, cpu, cuda or mps, not {device!r}. Choose GPUs with CUDA_VISIBLE_DEVICES."
         )
     pick_device(device, is_long=True)
-    for option, value in (("epochs", epochs), ("image-size", image_size), ("batch-size", batch_size)):
+    numbers = {"epochs": epochs, "image-size": image_size, "batch-size": batch_size, "compute": compute}
+    for option, value in numbers.items():
         if value is not None and not 0 < value < math.inf:
             raise UserError(f"--{option} must be more than 0.")
     _require_size(image_size)
@@ -163,6 +167,9 @@ def merge(
         names=named,
         classes=classes,
         exclusive=exclusive,
+        compute=compute,
+        background=_paths(background or ()),
+        improve=[improve] if isinstance(improve, str) else list(dict.fromkeys(improve)),
         epochs=epochs,
         image_size=image_size,
         batch_size=batch_size,

@@ -77,3 +77,22 @@ def test_class_names_stay_text():
     result = result_of(**{"<script>\x1b[2J\n": ("AP", 40, 5)})
     assert "<script>" not in merge_page(result) and "&lt;script&gt;" in merge_page(result)
     assert "\x1b" not in closing_text(result)
+
+
+@pytest.mark.parametrize(
+    ("rates", "words"),
+    [
+        ((None, None), "False alarms were not measured"),
+        ((0, 1.5), "False alarms of the added classes: 1.5 boxes for every 100"),
+        (
+            (2, 40),
+            "MANY FALSE ALARMS: 42.0 boxes for every 100 held-out background photos, "
+            "at confidence 0.25, of b, a",
+        ),
+    ],
+)
+def test_the_closing_text_tells_of_false_alarms(rates, words):
+    result = result_of(a=("AP", None, 50), b=("AP", None, 50))
+    for entry, rate in zip(result["classes"].values(), rates, strict=True):
+        entry["false_alarms"] = rate
+    assert words in " ".join(closing_text(result).split())

@@ -20,7 +20,9 @@ from tgrd import api
 from tgrd.cli import main
 from tgrd.common.errors import UserError
 from tgrd.config.params import load_params
+from tgrd.detectors.inference import detect
 from tgrd.detectors.yolo.detector import Yolo
+from tgrd.merging.methods.graft import lessons
 from tgrd.merging.project import stages
 from tgrd.merging.project.display import Display
 from tgrd.merging.project.inputs import Inputs
@@ -74,14 +76,22 @@ def test_where_nothing_can_train_each_network_sees_only_the_held_out_images_once
         seen.update((self.classes, picture.path) for picture in pictures if picture.path)
         return find(self, pictures, *arguments)
 
+    def uncounted(model, images, *arguments, **options):
+        """The plan tries a model on the few training images that hold its rare classes."""
+        assert images.has_instance(images.classes).all()
+        with monkeypatch.context() as patch:
+            patch.setattr(Yolo, "find", find)
+            return detect(model, images, *arguments, **options)
+
     monkeypatch.setattr(Yolo, "find", counted)
+    monkeypatch.setattr(lessons, "detect", uncounted)
     result = api.merge([files / "first.safetensors", squares], files / "squares", out=tmp_path / "out")
     held_out = stages.Dataset.load(tmp_path / "out/data/partition/val.npz")
     paths = [held_out.path(index) for index in range(len(held_out))]
     assert seen == Counter((classes, path) for classes in (("a", "unseen"), tuple(NAMES)) for path in paths)
     assert result.method == "join" and result.classes[NAMES[0]]["checked_on"] > 0
     assert re.search(rf"squares is joined whole.* under 20 boxes of {NAMES[0]} \(\d+\)", result.plan)
-    assert re.search(rf"Nothing is learned from the labels of {NAMES[0]} .* --method distil", result.plan)
+    assert re.search(rf"Nothing is learned from the labels of {NAMES[0]} .* --improve", result.plan)
     weights = {path.stat().st_ino for path in (tmp_path / "out").rglob("*") if path.is_file()
                and path.stat().st_size >= result.model.stat().st_size and path.suffix != ".html"}  # fmt: skip
     assert len(weights) <= 5 and result.model.stat().st_nlink == 1 and is_up_to_date(tmp_path / "out")
@@ -148,7 +158,7 @@ def test_the_parameters_of_an_earlier_release_keep_their_meaning(files, tmp_path
     brief = load_params(project / "params.yaml").merge
     shutil.copytree(files, project / "inputs")
     shutil.copy(ROOT / "tests/stored/merge-params-2.yaml", project / "params.yaml")
-    assert Inputs(load_params(project / "params.yaml")).settings == Merge()
+    assert Inputs(load_params(project / "params.yaml")).settings == Merge(branch_sizes=())  # no small branch
 
     edit(project, SHOWN, {"merge": {name: {"steps": brief[name]["steps"]} for name in ("graft", "learn")}})
     for target in ("check", "expert@new_classes"):

@@ -7,7 +7,6 @@ import pytest
 import torch
 import yaml
 from PIL import Image
-from tgrd.merging.cutting import _possible_links, exact_branch
 
 from tests.detectors.batches import small_spec
 from tests.exporting.test_export import run_onnx
@@ -18,6 +17,7 @@ from tgrd.common.errors import UserError
 from tgrd.detectors.families import build
 from tgrd.detectors.yolo.library import ultralytics
 from tgrd.importing.any import load_teacher
+from tgrd.merging.methods.graft.cutting import _possible_links, exact_branch
 from tgrd.merging.models.cuts import layers_of
 from tgrd.merging.models.grafted import Branch, Grafted
 from tgrd.merging.models.joined import Joined

@@ -9,7 +9,7 @@ import torch
 
 from tests.detectors.batches import small_spec
 from tests.importing.cases import assert_same_detections
-from tests.merging.made_up import edit, merge_project_of, rows_of, run_until, saved
+from tests.merging.made_up import edit, merge_project_of, photos, rows_of, run_until, saved
 from tests.projects.running import read
 from tgrd.config.society import Generated
 from tgrd.config.training import Runtime, Train
@@ -33,6 +33,12 @@ TINY = {
     "backbone": [[-1, 1, "Conv", [width, 3, 2]] for width in (8, 16, 24, 32)],
     "head": [[-1, 1, "Conv", [32, 3, 1]], [[4], 1, "Detect", ["nc"]]],
     "reg_max": 4,
+}
+BRIEF = {"steps": [100, 100], "train": {"lr": 0.01}}
+SMALL = {  # the full branch gets two steps, so only a small one can learn
+    "small": BRIEF | {"train": {"lr": 0.005}},
+    "branch_sizes": [[0.1, 0], [0.3, 1]],
+    "held_out": 0.2,
 }
 WORLD = single_world(Runtime(device="cpu"))
 
@@ -65,9 +71,9 @@ def trained(tmp_path_factory):
     return folder
 
 
-def merged(trained, project, models, data, method, **recipes):
+def merged(trained, project, models, data, method, options=None, **recipes):
     given = [trained / f"{name}.safetensors" for name in models]
-    merge_project_of(project, given, [trained / data], method=method, batch_size=8)
+    merge_project_of(project, given, [trained / data], method=method, batch_size=8, **options or {})
     edit(project, {"merge": recipes, "label": {"least_boxes": 5}, "train": {"ema": 0.0, "warmup_steps": 5}})
     return load_teacher(run_until(project) / "merged.safetensors")
 
@@ -100,7 +106,11 @@ def switched_off(monkeypatch, owner, name, terms_of=lambda result: result):
 
 
 def test_a_graft_learns_its_donors_classes_from_unlabelled_images(trained, tmp_path, monkeypatch):
-    options = {"branch_compute": 0.3, "graft": {"steps": [100, 100], "train": {"lr": 0.01}}}
+    options = {
+        "branch_compute": 0.3,
+        "branch_sizes": [],
+        "graft": {"steps": [100, 100], "train": {"lr": 0.01}},
+    }
     model = merged(trained, tmp_path / "on", ["first", "second"], "shapes/train", "graft", **options)
     assert ap(model, trained, SECOND) > 50  # the donor has 61, and the fitted adaptors alone 40
     assert_keeps_the_first(model, trained)
@@ -123,10 +133,56 @@ def test_a_distil_learns_every_class_from_unlabelled_images(trained, tmp_path, m
 
 
 def test_classes_that_no_model_knows_are_learned_from_their_labels(trained, tmp_path, monkeypatch):
-    options = {"learn": {"steps": [100, 100], "train": {"lr": 0.01}}}
+    options = {"learn": BRIEF, "branch_sizes": []}
     model = merged(trained, tmp_path / "on", ["first"], "second", "graft", **options)
     assert ap(model, trained, SECOND) > 50
     assert_keeps_the_first(model, trained)
     with switched_off(monkeypatch, Yolo, "loss_of", lambda loss: loss.terms):
         model = merged(trained, tmp_path / "off", ["first"], "second", "graft", **options)
     assert ap(model, trained, SECOND) < 5
+
+
+def test_small_branches_learn_side_by_side_and_stay_silent_on_backgrounds(trained, tmp_path, monkeypatch):
+    options = {"background": [photos(tmp_path / "photos", 20)]}
+    model = merged(trained, tmp_path / "on", ["first"], "second", "graft", options, **SMALL)
+    assert ap(model, trained, SECOND) > 40
+    assert_keeps_the_first(model, trained)
+    result = read(tmp_path / "on", "merge.json")
+    tried = sorted(result["candidates"], key=lambda one: one["compute"])
+    cheapest_good = next(one for one in tried if one["AP"] >= max(other["AP"] for other in tried) - 1)
+    assert len(tried) > 1 and [one for one in tried if one["chosen"]] == [cheapest_good]
+    assert result["compute"] == pytest.approx(cheapest_good["compute"], abs=0.01)
+    assert [one["false_alarms"] for one in result["classes"].values()] == [None, 0, 0]
+    assert "Branches tried" in (tmp_path / "on/merge.html").read_text(encoding="utf-8")
+    with switched_off(monkeypatch, Yolo, "loss_of", lambda loss: loss.terms):
+        model = merged(trained, tmp_path / "off", ["first"], "second", "graft", **SMALL)
+    assert ap(model, trained, SECOND) < 5
+
+
+def test_no_larger_branch_is_trained_once_one_is_as_good_as_its_donor(trained, tmp_path):
+    tried = []
+    for tolerance in (100, 0):
+        changes = SMALL | {"small": {"steps": [2, 2]}, "tolerance": tolerance}
+        merged(trained, tmp_path / str(tolerance), ["first", "second"], "second", "graft", **changes)
+        tried.append(read(tmp_path / str(tolerance), "merge.json")["candidates"])
+    assert [len(one) for one in tried] == [1, 3] and tried[0][0]["donor_AP"] > 50
+    assert tried[1][2]["chosen"]  # after two steps only the donor's own layers find anything
+
+
+def test_improving_a_class_keeps_the_others_and_shows_before_and_after(trained, tmp_path):
+    weak = load_teacher(trained / "second.safetensors")
+    weak.head.cv3[0][-1].weight.data[0] *= -1  # it has green wrong
+    saved(weak, tmp_path / "weak.safetensors")
+    project = merge_project_of(
+        tmp_path / "project", [tmp_path / "weak.safetensors"], [trained / "second"], improve=SECOND[:1]
+    )
+    edit(project, {"merge": SMALL, "train": {"ema": 0.0, "batch_size": 8}})
+    green, blue = read(run_until(project), "merge.json")["classes"].values()
+    assert green["measure"] == "AP" and green["before"] < 10 and green["after"] > 40
+    assert blue["measure"] == "unchanged" and read(project, "merge.json")["stock"]["differs"] == []
+    model = load_teacher(project / "merged.pt")
+    for number in range(1, 4):
+        image = open_rgb(trained / f"shapes/val/00000{number}.jpg")
+        assert rows_of(model, image, SECOND[1:]) == rows_of(weak, image, SECOND[1:])
+    warnings = " ".join(read(project, "reports/merge_plan.json")["warnings"])
+    assert "labels of blue disc" in warnings and "--improve" in warnings and "green" not in warnings

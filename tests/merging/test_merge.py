@@ -31,6 +31,7 @@ from tgrd.importing.any import load_teacher
 from tgrd.merging.methods import join
 from tgrd.merging.planning.choice import METHODS
 from tgrd.merging.planning.plan import Plan
+from tgrd.method.regression import Regression
 from tgrd.training.optimizer import Optimizer
 
 pytestmark = pytest.mark.xdist_group("merges")
@@ -63,7 +64,9 @@ def test_a_class_that_the_images_lack_survives_the_default_merge(graft, files):
     assert not labels.labelled[:, labels.classes.index("unseen")].any()
 
 
-def test_a_graft_resumes_after_a_kill(graft, tmp_path, monkeypatch, capsys):
+def test_a_graft_resumes_after_a_kill_on_a_device_that_rounds_differently(
+    graft, tmp_path, monkeypatch, capsys
+):
     project = shutil.copytree(graft, tmp_path / "project", ignore=shutil.ignore_patterns(".resume", "step2"))
     edit(project, {"runtime": {"checkpoint_seconds": 0}})
     step = Optimizer.step
@@ -76,6 +79,8 @@ def test_a_graft_resumes_after_a_kill(graft, tmp_path, monkeypatch, capsys):
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Optimizer, "step", killed)
         run_until(project, "merge", after="merge_plan")
+    add = Regression.add
+    monkeypatch.setattr(Regression, "add", lambda self, x, y: add(self, x * (1 + 1e-5), y))
     run_until(project, "merge", after="merge_plan")
     assert "resuming after step 2" in capsys.readouterr().err
     assert (project / FINAL).read_bytes() == (graft / FINAL).read_bytes()

@@ -23,6 +23,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--method", default="auto", metavar="NAME", help="join, graft or distil; default: auto, by the images"
     )
+    add(
+        "--compute",
+        type=float,
+        metavar="RATIO",
+        help="the most that the result may cost, over the first model",
+    )
+    add(
+        "--background",
+        type=Path,
+        nargs="+",
+        metavar="PATH",
+        help="folders of photos with none of the added classes, against false alarms",
+    )
+    add(
+        "--improve", nargs="+", default=[], metavar="NAME", help="learn these known classes from their labels"
+    )
     add("--student", type=Path, metavar="FILE", help="the network to distil into; default: the first model")
     add("--alias", type=_pair, action="append", default=[], metavar="OLD=NEW", help="rename a class")
     add("--classes", nargs="+", metavar="NAME", help="keep only these classes")

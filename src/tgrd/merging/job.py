@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,7 +18,7 @@ from tgrd.detectors.extras import EXTRAS, Task
 from tgrd.labelling.exclusion import exclusive_pairs
 from tgrd.labelling.filling import count_boxes
 from tgrd.merging.models.joined import Named, parts_of
-from tgrd.merging.planning.cost import has_layers
+from tgrd.merging.planning.cost import flops, has_layers
 from tgrd.merging.settings import Merge, Recipe
 from tgrd.merging.training.trainer import Trainer
 
@@ -66,6 +67,11 @@ class Images:
         kept = filled.keep_boxes((filled.scores == TRUE_LABEL) | ~soft[filled.labels])
         return replace(kept, labelled=np.where(soft, self.given.labelled, filled.labelled))
 
+    def take(self, images: np.ndarray) -> Images:
+        """Return these images alone."""
+        filled = None if self.model_labelled is None else self.model_labelled.take(images)
+        return replace(self, given=self.given.take(images), model_labelled=filled)
+
     def _named(self, mask: np.ndarray) -> set[str]:
         return {self.given.classes[index] for index in np.flatnonzero(mask)}
 
@@ -98,6 +104,28 @@ class Job:
     @property
     def classes(self) -> list[str]:
         return list(self.sources)
+
+    @property
+    def improved(self) -> Sequence[str]:
+        """The known classes that a branch learns anew. A student learns from every label in any case."""
+        return () if self.settings.method == "distil" or self.settings.student else self.settings.improve
+
+    @property
+    def added(self) -> list[str]:
+        """The classes that the first model does not give, and those that are learned anew."""
+        first = next(iter(self.models))
+        return [one for one, source in self.sources.items() if source != first or one in self.improved]
+
+    @cached_property
+    def unit(self) -> int:
+        """The FLOPs that count as a compute of 1: the first model's, or the base's if that has no layers."""
+        first = next(iter(self.models.values()))
+        return flops(first if has_layers(first) else self.base)
+
+    @property
+    def limit(self) -> float:
+        """The most FLOPs that a trained result may cost."""
+        return self.settings.compute * self.unit if self.settings.compute else math.inf
 
     @property
     def data(self) -> Images:
@@ -158,7 +186,7 @@ class Job:
 
     def networks(self, name: str) -> list[Named]:
         """Return a model's networks, with names only for the classes that it gives."""
-        own = set(self.given_by[name])
+        own = set(self.given_by[name]) - set(self.improved)
         return [
             (part, [one if one in own else None for one in classes])
             for part, classes in parts_of(self.models[name])
@@ -206,6 +234,7 @@ class Training:
     trained: Detector
     share: float  # of that detector's compute, which is trained
     frozen: Sequence[Detector] = ()  # these run at every step too
+    is_certain: bool = True  # false: it runs only if the trainings before it fall short
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,6 +247,7 @@ class Outline:
     trainings: Sequence[Training] = ()
     warnings: Sequence[str] = ()
     is_join: bool = False  # the method finds nothing to do but to keep every network whole
+    least_compute: float | None = None  # if the method can make do with less than `compute`
 
 
 class Method(Protocol):

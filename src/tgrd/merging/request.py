@@ -19,6 +19,9 @@ class Request:
     names: Mapping[Path, Sequence[str]] = field(default_factory=dict)  # of a model's classes, in its order
     classes: Sequence[str] | None = None  # None: all
     exclusive: Sequence[Sequence[str]] | str = ()  # groups of classes, or "all"
+    compute: float | None = None  # the most that the result may cost, over the first model
+    background: Sequence[Path] = ()
+    improve: Sequence[str] = ()
     epochs: float | None = None
     image_size: int | None = None
     batch_size: int = 16

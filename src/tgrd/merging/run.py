@@ -48,7 +48,8 @@ def run_merge(request: Request, no_run: bool = False) -> MergeResult:
             with running(project, last, inputs, display) as runner:
                 runner.run_until("merge_plan")
                 plan = Plan.load()
-                text = plan.text(START_SECONDS + time.monotonic() - start + read_json(paths.MERGE_SECONDS))
+                seconds, more = read_json(paths.MERGE_SECONDS)
+                text = plan.text(START_SECONDS + time.monotonic() - start + seconds, more)
                 command = f"cd {shlex.quote(str(project))} && dvc repro {last}"
                 result = MergeResult(project, plan.method, text, command, plan.compute)
                 if no_run:

@@ -1,7 +1,7 @@
 """The `merge` section of a merge's params.yaml, with its defaults."""
 
 import math
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     Field,
@@ -13,6 +13,7 @@ from pydantic import (
     field_validator,
 )
 
+from tgrd.config import paths
 from tgrd.config.section import Section
 from tgrd.config.training import Fraction, Overrides, Train
 from tgrd.training.schedule import Schedule, count_steps
@@ -20,6 +21,8 @@ from tgrd.training.schedule import Schedule, count_steps
 # In params.yaml a merge is spelled in the paper's terms, so that the paper's stages can run in its project.
 CARRIER = "merged"  # the entry of `carriers`: the network that trainings start from
 NEW_CLASSES = "new_classes"  # the entry of `experts` that lists the labelled classes which no model knows
+
+CANDIDATES = paths.REPORTS / "merge_candidates.json"  # the branches that were tried
 
 
 class Recipe(Section):
@@ -30,6 +33,7 @@ class Recipe(Section):
     norm: Literal["frozen", "batch"] = "frozen"  # batch: statistics follow the data, where a model's can
     frozen_stride: NonNegativeInt = 0  # a YOLO's layers up to this stride are not trained
     mosaic: Fraction = 0.5
+    backgrounds: Annotated[float, Field(ge=0, le=0.5)] = 0.125  # share of images with no class being added
     labels: NonNegativeFloat = 1.0  # weight of the detection loss, beside 1 for the soft targets
     outputs_on_labelled: Fraction = 0.0  # weight of the soft targets where there are true labels too
     drift: NonNegativeFloat = Field(default=0.0, alias="anchor")  # weight of `objective.drift`
@@ -45,6 +49,13 @@ class Merge(Section):
     resize: bool = False  # every model runs at `train.image_size`, and not at its own
     epochs: PositiveFloat | None = None  # replaces each recipe's `passes` and `steps`
     branch_compute: PositiveFloat = 0.6  # the most that a branch may cost, over the larger of the two models
+    compute: PositiveFloat | None = None  # the most that the result may cost, over the first model
+    background: tuple[str, ...] = ()  # folders of photos that show none of the classes being added
+    improve: tuple[str, ...] = ()  # known classes that are learned anew from their labels
+    # The small branches to try: about what each one's head costs, and how many backbone stages it copies.
+    branch_sizes: tuple[tuple[PositiveFloat, NonNegativeInt], ...] = ((0.05, 0), (0.05, 1), (0.12, 2))
+    tolerance: NonNegativeFloat = 1.0  # the AP that a cheaper branch may give up
+    held_out: Annotated[float, Field(gt=0, lt=1)] = 0.1  # share of the training images that chooses a branch
     # A branch learns its donor's outputs.
     graft: Recipe = Recipe(passes=14, outputs_on_labelled=0.3, train={"lr": 0.001})
     # One network is trained, which knows more than the images can teach.
@@ -61,10 +72,12 @@ class Merge(Section):
     )
     # One network is trained, and the images can teach again all that it knows.
     retrain: Recipe = Recipe(norm="batch", outputs_on_labelled=0.3, new_rows=3.0, train={"lr": 0.001})
-    # A branch learns from boxes alone.
+    # Small branches learn from boxes alone.
+    small: Recipe = Recipe(passes=14, norm="batch", new_rows=10.0, train={"lr": 0.001})
+    # A copy of all the layers above the backbone learns from boxes alone.
     learn: Recipe = Recipe(norm="batch", new_rows=3.0, train={"lr": 0.001})
 
-    @field_validator("graft", "distil", "retrain", "learn", mode="before")
+    @field_validator("graft", "distil", "retrain", "small", "learn", mode="before")
     @classmethod
     def _on_its_own_defaults(cls, given: Any, info: ValidationInfo) -> Any:
         """A key that params.yaml leaves out keeps the default of this recipe."""

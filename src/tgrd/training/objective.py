@@ -27,6 +27,10 @@ class Objective(nn.Module):
     def prepare(self, batches: Iterable[Batch]) -> None:
         """Called once before training, with a few of its batches."""
 
+    def rates(self) -> dict[nn.Parameter, float]:
+        """Return a factor on the learning rate for each parameter that needs one."""
+        return {}
+
     def forward(self, batch: Batch, fraction_done: float = 0.0) -> dict[str, Tensor]:
         """Weighted terms, to be summed."""
         self.student.set_progress(fraction_done)

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from tgrd.config.training import Train
+from tgrd.training.objective import Objective
 
 Handover = dict[str, torch.Tensor]  # what one part of a schedule leaves for the next, as "KIND/weight's name"
 _CARRIED = "student."  # an objective's other weights are adaptors, which each part makes anew
@@ -110,9 +111,11 @@ def _groups(module: nn.Module, named: dict[str, nn.Parameter], settings: Train) 
     """The parameters, grouped by their weight decay and by their `factor` on the learning rate."""
     layers = (part for part in module.modules() if isinstance(part, nn.Conv2d | nn.Linear))
     outside_norms = {id(layer.bias) for layer in layers}
+    rates = module.rates() if isinstance(module, Objective) else {}
     groups: dict[tuple[float, float], list[nn.Parameter]] = {}
     for name, parameter in named.items():
         factor = settings.bias_lr if id(parameter) in outside_norms else 1.0
+        factor *= rates.get(parameter, 1.0)
         decay = settings.bias_decay if name.rpartition(".")[2] == "bias" else 1.0
         groups.setdefault((factor, settings.weight_decay * decay), []).append(parameter)
     return [

@@ -20,6 +20,7 @@ from tgrd.merging.settings import NEW_CLASSES
 from tgrd.runtime.processes import World
 
 _LEAST_SCORE, _MOST_BOXES = 0.005, 1000  # so many that one model's boxes do not crowd out another's
+ALARM_SCORE = 0.25  # Ultralytics' default confidence
 
 
 def predict_held_out(
@@ -81,6 +82,13 @@ def check_classes(
                     "checked_on": count,
                 }
     return classes
+
+
+def false_alarms(merged: Teacher, classes: Sequence[str], photos: Dataset, world: World) -> dict[str, float]:
+    """Return each class's confident boxes for every 100 of these photos, which show none of the classes."""
+    found = detect(merged, photos, world, ALARM_SCORE, _MOST_BOXES, label="checking for false alarms")
+    counts = np.bincount(found.labels, minlength=len(found.classes))
+    return {name: round(100 * int(counts[found.classes.index(name)]) / len(photos), 1) for name in classes}
 
 
 def _as_labels(images: Dataset, found: Detections, threshold: float) -> Dataset:

@@ -12,6 +12,7 @@ from tgrd.data.detections import Detections
 from tgrd.data.drawing import draw
 from tgrd.data.images import open_rgb
 from tgrd.merging.checking import summary
+from tgrd.merging.checking.chart import branch_chart
 from tgrd.reporting.packing import encode
 from tgrd.reporting.style import CSS
 
@@ -29,7 +30,7 @@ Seen = tuple[Dataset, Detections, Detections]  # held-out images, the models' bo
 def merge_page(result: Mapping[str, Any], seen: Seen | None = None) -> str:
     names = summary.worst_first(result)
     is_unchecked = any(entry["measure"] == "unchecked" for entry in result["classes"].values())
-    is_partial = summary.differing(result) or result.get("lost_outputs")
+    is_partial = summary.differing(result) or result.get("lost_outputs") or summary.alarming(result)
     tone = "loses" if summary.lost(result) else "mixed" if is_unchecked or is_partial else "wins"
     points = "".join(f"<li>{escape(line)}</li>" for line in summary.findings(result))
     how = f"{result['architecture']}. The method is {result['method']}, since {result['reason']}."
@@ -43,6 +44,7 @@ def merge_page(result: Mapping[str, Any], seen: Seen | None = None) -> str:
         "<body><h1>Merged detector</h1>\n"
         f"<div class='verdict {tone}'><strong>{escape(summary.headline(result))}</strong>"
         f"<ul>{points}</ul><p class=note>Networks: {escape(how)}</p></div>\n"
+        f"{branch_chart(result.get('candidates', ()))}"
         f"<h2>Before and after</h2><p class=note>{caption if pictures else 'There is no box to show.'}"
         f"</p><div class=pairs>{pictures}</div>\n"
         f"<h2>Classes</h2>{summary.class_table(result, names).html()}\n</body></html>\n"

@@ -1,7 +1,7 @@
 """The files that a merge leaves at the top of its project."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from tgrd.common.files import write_json, write_text
@@ -21,6 +21,7 @@ def write_results(
     plan: Plan,
     classes: dict[str, dict[str, Any]],
     seen: Seen | None = None,
+    candidates: Sequence[Mapping[str, Any]] = (),
 ) -> None:
     """Write the model and its reports. `models` are the originals, against which merged.pt is checked."""
     stock = None
@@ -37,6 +38,7 @@ def write_results(
         "architecture": plan.architecture,
         "compute": round(flops(merged) / plan.first_flops, 3) if plan.steps else plan.compute,
         "classes": classes,
+        "candidates": list(candidates),
         "lost_outputs": plan.lost_outputs,
         "stock": stock,
     }

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
+from tgrd.merging.checking.classes import ALARM_SCORE
 from tgrd.merging.job import some
 from tgrd.reporting.table import Cell, Number, Table
 
@@ -13,9 +14,10 @@ Entry = Mapping[str, Any]  # one class
 # A fall by this much is a real loss. A faithful student agrees with its teacher at 70 to 90.
 _REAL_LOSS = {"AP": 3.0, "agreement": 50.0}
 _ROWS, _WIDTH, _NAME_WIDTH, _NAMES = 10, 100, 30, 8
+_MANY_ALARMS = 5  # boxes for every 100 background photos
 _CURES = {
     "distil": "Add images of them, labelled or not, raise --epochs, or use --method graft.",
-    "graft": "Add images of them or raise --epochs. --method join keeps every model exactly.",
+    "graft": "Add images of them or raise --epochs or --compute. --method join keeps every model exactly.",
 }
 
 
@@ -94,6 +96,7 @@ def findings(result: Mapping[str, Any]) -> list[str]:
     if names := lost(result):
         cure = _CURES.get(result["method"], _CURES["graft"])
         lines.append(f"{_count(len(names))} LOST much of what the model knew: {_some(names)}. {cure}")
+    lines += _branches(result.get("candidates", ())) + _false_alarms(result)
     if stock and stock["compared"] and not differs:
         lines.append(
             f"merged.pt (task {stock['task']}) was run in stock Ultralytics on {stock['images']} images, "
@@ -108,6 +111,41 @@ def findings(result: Mapping[str, Any]) -> list[str]:
     if differs:
         notes.append("`tgrd predict` and `tgrd export --format onnx` keep what merged.pt does not.")
     return lines + [some([note]) for note in notes]
+
+
+def _branches(candidates: Sequence[Entry]) -> list[str]:
+    """Say for each branch that was chosen among several how it compares with them and with its donor."""
+    lines = []
+    for one in candidates:
+        rivals = [other["AP"] for other in candidates if other["branch"] == one["branch"]]
+        if one["chosen"] and one["AP"] is not None:
+            marks = [f"its model has {one['donor_AP']:.1f}"] if one["donor_AP"] is not None else []
+            marks += [f"the best of {len(rivals)} sizes has {max(rivals):.1f}"] * (len(rivals) > 1)
+            lines.append(
+                f"The branch for {_cell(one['branch'])} adds {one['compute'] - 1:.2f}, and has "
+                f"{one['AP']:.1f} AP on held-out training images{'; ' * bool(marks)}{', and '.join(marks)}."
+            )
+    return lines
+
+
+def alarming(result: Mapping[str, Any]) -> list[str]:
+    """Return the classes with false alarms, worst first, if together they have many."""
+    rates = {name: one["false_alarms"] for name, one in result["classes"].items() if one.get("false_alarms")}
+    return sorted(rates, key=lambda name: -rates[name]) if sum(rates.values()) > _MANY_ALARMS else []
+
+
+def _false_alarms(result: Mapping[str, Any]) -> list[str]:
+    rates = [one["false_alarms"] for one in result["classes"].values() if one.get("false_alarms") is not None]
+    if not rates:
+        unmeasured = (
+            "False alarms were not measured. For that, give --background photos without the added classes."
+        )
+        return [unmeasured] if result["method"] != "join" else []
+    count = f"{sum(rates):.1f} boxes for every 100 held-out background photos, at confidence {ALARM_SCORE}"
+    if names := alarming(result):
+        cure = "See that those photos show none of them, add more such photos, or raise the confidence."
+        return [f"MANY FALSE ALARMS: {count}, of {_some(names)}. {cure}"]
+    return [f"False alarms of the added classes: {count}."]
 
 
 def headline(result: Mapping[str, Any]) -> str:

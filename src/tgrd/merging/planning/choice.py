@@ -44,6 +44,8 @@ def choose(job: Job) -> tuple[str, str]:
         raise UserError("--student learns from images. Add --data, or drop --student to join the models.")
     if job.images is None:
         return "join", "there are no images to train on"
+    if job.improved:
+        return "graft", "--improve keeps every other class of the first model exactly"
     if job.keeps_extras and (name := next(filter(job.extras, job.given_by), "")):
         return "graft" if job.first else "join", f"one network would lose the {job.extras(name)} of {name}"
     if not job.at_risk:

@@ -1,6 +1,11 @@
 """What a model costs to run, in floating-point operations on one image."""
 
+import math
+from collections.abc import Sequence
+from itertools import islice
+
 import torch
+from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
 from tgrd.data.batch import Batch
@@ -8,7 +13,8 @@ from tgrd.detectors.base import Detector, Features, Teacher
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.merging.models.cuts import layers_of
 from tgrd.merging.models.grafted import Branch, Grafted, trunk_of
-from tgrd.merging.models.joined import parts_of
+from tgrd.merging.models.joined import DROPPED, parts_of
+from tgrd.merging.models.stock_layers import class_layers
 
 
 def has_layers(model: Teacher) -> bool:
@@ -44,6 +50,25 @@ def branch_flops(branch: Branch, trunk: Detector) -> int:
     with FlopCounterMode(display=False) as counter:
         _run_head(branch.detector, branch(maps), batch)
     return counter.get_total_flops()
+
+
+def widening(
+    network: Teacher, names: Sequence[str | None], classes: Sequence[str], size: tuple[int, int]
+) -> int:
+    """Return the FLOPs that a network gains in merged.pt, where each head scores all the merged classes."""
+    total, rows = 0, iter(names)
+    for head in network.heads if isinstance(network, Grafted) else [network]:
+        own = [
+            classes.index(name) if name in classes else DROPPED for name in islice(rows, len(head.classes))
+        ]
+        if isinstance(head, Yolo):
+            for stride, tower in zip(head.channels, head.head.cv3, strict=True):
+                layers = nn.ModuleList(
+                    class_layers(tower[-1], own + [DROPPED] * head.spec.dropped, len(classes))
+                )
+                weights = sum(one.weight.numel() for one in layers.modules() if isinstance(one, nn.Conv2d))
+                total += 2 * (weights - tower[-1].weight.numel()) * math.prod(size) // stride**2
+    return total
 
 
 def _run_head(head: Detector, features: Features, batch: Batch) -> None:

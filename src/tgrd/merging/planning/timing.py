@@ -23,15 +23,20 @@ START_SECONDS, _WRITING_SECONDS = (
 _READING_SECONDS = 0.004  # to decode one image
 
 
-def seconds_left(job: Job, trainings: Sequence[tuple[Training, int]], held_out: int, params: Params) -> float:
-    """Estimate the trainings, and the check on this many held-out images."""
+def seconds_left(
+    job: Job, trainings: Sequence[tuple[Training, int]], held_out: int, params: Params
+) -> tuple[int, int]:
+    """Estimate the certain trainings with the check on this many held-out images, and the other trainings."""
     if not (trainings or held_out):
-        return _WRITING_SECONDS
+        return _WRITING_SECONDS, 0
     device, checked = single_world(params.runtime).device, [job.models[name] for name in job.given_by]
     checked += [job.start] * bool(trainings)
     checking = held_out * sum(_predicting(model, device) + _READING_SECONDS for model in checked)
-    training = sum(steps * _step(one, params, device) for one, steps in trainings)
-    return START_SECONDS * bool(trainings) + training + checking + _WRITING_SECONDS
+    certain, more = (
+        sum(steps * _step(one, params, device) for one, steps in trainings if one.is_certain == wanted)
+        for wanted in (True, False)
+    )
+    return round(START_SECONDS * bool(trainings) + certain + checking + _WRITING_SECONDS), round(more)
 
 
 def _predicting(model: Teacher, device: torch.device) -> float:

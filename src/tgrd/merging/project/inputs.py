@@ -24,7 +24,9 @@ class Inputs:
     """Each model is read once, when a stage first needs it. `read` holds any that the caller has read."""
 
     def __init__(self, params: Params, read: Mapping[str, Teacher] | None = None) -> None:
-        self.params, self.settings = params, parse_section(Merge, params.merge, "merge")
+        # A params.yaml from before small branches existed keeps its meaning: it tries none.
+        section = {"branch_sizes": ()} | dict(params.merge or {})
+        self.params, self.settings = params, parse_section(Merge, section, "merge")
         self.entries = {name: entry for name, entry in params.experts.items() if name != NEW_CLASSES}
         self._read = dict(read or {})
 

@@ -17,6 +17,7 @@ from tgrd.importing.any import load_teacher
 from tgrd.merging.job import NOTHING_TO_TRAIN
 from tgrd.merging.planning.choice import require_known
 from tgrd.merging.planning.cost import has_layers
+from tgrd.merging.project.background import background_parameter
 from tgrd.merging.project.inputs import base_of, resize
 from tgrd.merging.project.threshold import raised_threshold
 from tgrd.merging.request import Request
@@ -49,6 +50,7 @@ def merge_params(request: Request) -> tuple[Any, dict[str, Teacher]]:
     _require_known("--classes", request.classes or (), _renamed(originals, request))
     groups = [] if request.exclusive == "all" else [list(group) for group in request.exclusive]
     _require_known("--exclusive", [name for group in groups for name in group], _wanted(originals, request))
+    _require_improvable(request, models, labelled)
     _point_out_near_duplicates(_wanted(originals, request))
 
     experts = _experts(request, models, _wanted(labelled, request))
@@ -92,6 +94,9 @@ def _settings(request: Request, base: Teacher, experts: int) -> dict[str, Any]:
         "student": request.student is not None,
         "resize": request.image_size is not None,
         "epochs": request.epochs,
+        "compute": request.compute,
+        "background": [background_parameter(path, request.project) for path in request.background],
+        "improve": list(request.improve),
     }
     train: dict[str, Any] = {"image_size": list(base.spec.image_size), "batch_size": request.batch_size}
     if base.spec.family != "yolo" and base.spec.architecture.backbone.startswith("resnet"):
@@ -179,6 +184,20 @@ def _require_known(option: str, names: Iterable[str], known: Sequence[str]) -> N
             raise UserError(
                 f"{option}: no model or dataset has the class {name!r}.{did_you_mean(name, known)}"
             )
+
+
+def _require_improvable(request: Request, models: Mapping[Path, Teacher], labelled: Sequence[str]) -> None:
+    known = _wanted((name for path in request.models for name in models[path].classes), request)
+    for name in request.improve:
+        if name not in known:
+            raise UserError(
+                f"--improve: no model knows the class {name!r}.{did_you_mean(name, known)} A labelled class "
+                "that no model knows is learned without that option."
+            )
+        if name not in _renamed(labelled, request):
+            raise UserError(f"--improve: no dataset has a box of {name!r}. Add --data with its labels.")
+    if request.improve and request.method == "join":
+        raise UserError("--improve trains a branch, and --method join trains nothing. Drop one of them.")
 
 
 def _point_out_near_duplicates(classes: Sequence[str]) -> None:

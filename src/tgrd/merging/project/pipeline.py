@@ -13,6 +13,7 @@ from tgrd.projects.render import change, dump, inline
 from tgrd.projects.scaffold import template
 
 _NEED_DETECTORS = ("idtd", "plan", "control", "reciprocal", "report")  # of the paper's stages
+_READ_BACKGROUNDS = {"merge", "check", "join", "expert"}
 
 
 def pipeline_text(inputs: Inputs) -> str:
@@ -24,6 +25,9 @@ def pipeline_text(inputs: Inputs) -> str:
         files[params.carriers[CARRIER].weights] = f"${{carriers.{CARRIER}.weights}}"
     for stage in stages.values():
         stage.get("do", stage)["deps"][:0] = files.values()
+
+    for name in stages.keys() & _READ_BACKGROUNDS:
+        stages[name].get("do", stages[name])["deps"][:0] = inputs.settings.background
 
     # DVC needs every output under any method. With a student, the other models only teach.
     is_join = inputs.settings.method == "join" or not params.datasets

@@ -2,23 +2,25 @@
 
 import os
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from tgrd.common.files import write_json, write_text
+from tgrd.common.files import read_json, write_json, write_text
 from tgrd.config import paths
 from tgrd.data.dataset import Dataset
 from tgrd.detectors import model_file
 from tgrd.detectors.base import History, Teacher
 from tgrd.labelling.labeller import Labeller, Thresholds, write_for_review
-from tgrd.merging.checking.classes import check_classes, predict_held_out, unchecked_classes
+from tgrd.merging.checking.classes import check_classes, false_alarms, predict_held_out, unchecked_classes
 from tgrd.merging.checking.results import write_results
 from tgrd.merging.job import Job
 from tgrd.merging.planning.choice import METHODS, may_train
 from tgrd.merging.planning.plan import Plan, make_plan
 from tgrd.merging.planning.timing import seconds_left
+from tgrd.merging.project.background import read_backgrounds
 from tgrd.merging.project.inputs import Inputs
-from tgrd.merging.settings import CARRIER, NEW_CLASSES
+from tgrd.merging.settings import CANDIDATES, CARRIER, NEW_CLASSES
 from tgrd.merging.training.learning import learn_new_classes
 from tgrd.merging.training.trainer import Trainer
 from tgrd.runtime.processes import join_world, single_world
@@ -46,14 +48,17 @@ def plan(inputs: Inputs) -> None:
     made, trainings = make_plan(job, params.train)
     made.save()
     # The time stays out of the plan's file, so that a busy machine does not make DVC merge again.
-    write_json(paths.MERGE_SECONDS, seconds := round(seconds_left(job, trainings, len(held_out), params)))
-    write_text(paths.MERGE_PLAN_TEXT, made.text(seconds) + "\n")
-    print(made.text(seconds))
+    write_json(paths.MERGE_SECONDS, seconds := seconds_left(job, trainings, len(held_out), params))
+    write_text(paths.MERGE_PLAN_TEXT, made.text(*seconds) + "\n")
+    print(made.text(*seconds))
 
 
 def train(inputs: Inputs) -> None:
     job = inputs.job_with_images()
-    _fit(inputs, job, METHODS[Plan.load().method].run, _final_key(inputs), tuple(inputs.params.experts))
+    method = METHODS[Plan.load().method]
+    trainer = _fit(inputs, job, method.run, _final_key(inputs), tuple(inputs.params.experts))
+    if trainer.world.is_first:
+        write_json(CANDIDATES, trainer.candidates)
 
 
 def check(inputs: Inputs) -> None:
@@ -61,15 +66,17 @@ def check(inputs: Inputs) -> None:
     merged = model_file.read(paths.model(_final_key(inputs)))
     before, after = predict_held_out(made, inputs.models, merged, images, single_world(params.runtime))
     classes = check_classes(made, images, before, after, params.label.threshold)
-    write_results(merged, inputs.models, made, classes, (images, before, after))
+    classes = _with_false_alarms(inputs, made, merged, classes)
+    write_results(merged, inputs.models, made, classes, (images, before, after), read_json(CANDIDATES))
 
 
 def join(inputs: Inputs) -> None:
     """Do all the rest of a merge that has no images."""
     made = Plan.load()
     trainer = Trainer(inputs.settings, inputs.params, single_world(inputs.params.runtime))
+    merged = METHODS[made.method].run(inputs.job(), trainer)
     write_results(
-        METHODS[made.method].run(inputs.job(), trainer), inputs.models, made, unchecked_classes(made)
+        merged, inputs.models, made, _with_false_alarms(inputs, made, merged, unchecked_classes(made))
     )
 
 
@@ -101,6 +108,14 @@ def _labeller(inputs: Inputs) -> Labeller:
     return Labeller(classes, inputs.models.__getitem__, inputs.params.label, inputs.params.runtime)
 
 
+def _with_false_alarms(
+    inputs: Inputs, made: Plan, merged: Teacher, classes: dict[str, dict[str, Any]]
+) -> dict[str, dict[str, Any]]:
+    _, photos = read_backgrounds(inputs.settings.background, made.added)
+    rates = false_alarms(merged, made.added, photos, single_world(inputs.params.runtime)) if photos else {}
+    return {name: entry | {"false_alarms": rates.get(name)} for name, entry in classes.items()}
+
+
 def _final_key(inputs: Inputs) -> str:
     return f"carriers/step{len(inputs.params.experts)}/{CARRIER}"
 
@@ -111,11 +126,13 @@ def _fit(
     make: Callable[[Job, Trainer], Teacher],
     key: str,
     teachers: tuple[str, ...] = (),
-) -> None:
+) -> Trainer:
+    photos, _ = read_backgrounds(inputs.settings.background, job.added)
     with join_world(inputs.params.runtime) as world:
-        trainer = Trainer(inputs.settings, inputs.params, world)
+        trainer = Trainer(inputs.settings, inputs.params, world, photos)
         model = make(job, trainer)
         if world.is_first:
             images = trainer.steps * inputs.params.train.batch_size
             model.history = History(teachers=teachers, steps=trainer.steps, images=images)
             write_outputs(key, model, trainer.curve)
+    return trainer

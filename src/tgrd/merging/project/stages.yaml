@@ -19,7 +19,7 @@ with_data:
   label:
     desc: labelling, if anything will train
     cmd: python src/stage.py merge_step label
-    params: [merge.method, merge.student, merge.resize, experts, carriers, label, train.image_size]
+    params: [merge.method, merge.student, merge.resize, experts, carriers, merge.compute, merge.improve, label, train.image_size]
     deps: [data/partition, src/tgrd]
     outs: [data/labels/merge.npz, data/labels/preview.jpg, data/labels/train.json, data/labels/thresholds.json]
   merge_plan:
@@ -33,14 +33,14 @@ with_data:
     cmd: python src/stage.py merge train
     params: [merge, experts, carriers, label, train, seed]
     deps: [reports/merge_plan.json, data/partition/train.npz, data/labels/merge.npz, src/tgrd]
-    outs: ["models/carriers/step${progressive.steps[-1].k}/merged.safetensors"]
+    outs: ["models/carriers/step${progressive.steps[-1].k}/merged.safetensors", reports/merge_candidates.json]
     plots: ["reports/curves/carriers/step${progressive.steps[-1].k}/merged.csv": &curve {cache: false, x: step, y: total}]
   check:
     desc: checking
     cmd: python src/stage.py merge_step check
-    params: [merge.resize, experts, label.threshold, train.image_size]
+    params: [merge.resize, merge.background, experts, label.threshold, train.image_size]
     deps: ["models/carriers/step${progressive.steps[-1].k}/merged.safetensors", reports/merge_plan.json,
-           data/partition/val.npz, src/tgrd]
+           reports/merge_candidates.json, data/partition/val.npz, src/tgrd]
     outs: *results
 
 # `tgrd merge` runs none of these. They give the paper's stages their inputs.
@@ -49,7 +49,7 @@ for_the_paper:
     foreach: ${experts}
     do:
       cmd: python src/stage.py merge expert ${key}
-      params: ["experts.${key}", carriers, merge.resize, merge.learn, merge.epochs, label, train, seed]
+      params: ["experts.${key}", carriers, merge.resize, merge.learn, merge.epochs, merge.background, label, train, seed]
       deps: [data/partition/train.npz, src/tgrd]
       outs: ["models/experts/${key}.safetensors"]
       plots: ["reports/curves/experts/${key}.csv": *curve]

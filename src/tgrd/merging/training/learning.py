@@ -20,7 +20,15 @@ from tgrd.merging.training.trainer import Trainer
 _TRAINED_SHARE = 0.6  # of a network's compute lies above its backbone
 
 
-def learn(key: str, base: Detector, classes: Sequence[str], images: Images, trainer: Trainer) -> Detector:
+def learn(
+    key: str,
+    base: Detector,
+    classes: Sequence[str],
+    images: Images,
+    trainer: Trainer,
+    count: int | None = None,
+) -> Detector:
+    """Return the trained copy. A pass over the data is `count` images, or else all the labelled ones."""
     trainer.seed_for(key)
     student = base.with_classes(classes)
     layers = layers_of(student)
@@ -29,7 +37,7 @@ def learn(key: str, base: Detector, classes: Sequence[str], images: Images, trai
     data = images.filled.take(useful).with_classes(classes)
     objective = OutputDistillation(student, [], trainer.settings.learn, images.exclusive_among(classes))
     weights = chances(data, images.given.take(useful), favour_objects=True)
-    trainer.fit(key, objective, data, weights, [name for name in classes if name not in base.classes])
+    trainer.fit(key, objective, data, weights, [name for name in classes if name not in base.classes], count)
     return student
 
 

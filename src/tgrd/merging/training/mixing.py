@@ -1,6 +1,7 @@
 """Batches for a merge: mosaics across datasets, in which small datasets and rare classes get their turn."""
 
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from PIL import Image
@@ -9,6 +10,7 @@ from tgrd.config.training import Train
 from tgrd.data.batch import PAD_MULTIPLE, Batch
 from tgrd.data.dataset import Dataset
 from tgrd.data.loading import Sample, collate, fitted_size
+from tgrd.merging.training.backgrounds import Backgrounds
 from tgrd.training.augment import FILL, augment_onto
 from tgrd.training.batches import TrainingBatches
 
@@ -45,9 +47,18 @@ class MixedBatches(TrainingBatches):
     """Every image is drawn onto a canvas of the data's commonest shape, alone or as one of four."""
 
     def __init__(
-        self, dataset: Dataset, settings: Train, seed: int, parts: int, *, weights: np.ndarray, mosaic: float
+        self,
+        dataset: Dataset,
+        settings: Train,
+        seed: int,
+        parts: int,
+        *,
+        weights: np.ndarray,
+        mosaic: float,
+        backgrounds: Backgrounds | None = None,
     ) -> None:
         super().__init__(dataset, settings, seed, parts)
+        self._backgrounds = backgrounds or Backgrounds(0)
         self._cumulative, self._mosaic = np.cumsum(weights)[:-1], mosaic
         sizes = np.array([fitted_size(size, settings.image_size) for size in dataset.sizes.tolist()])
         self._canvas = np.ceil(np.median(sizes, axis=0) / PAD_MULTIPLE).astype(int) * PAD_MULTIPLE
@@ -56,18 +67,27 @@ class MixedBatches(TrainingBatches):
         step, part = key
         size = self.settings.batch_size // self.parts
         slots = range(part * size, (part + 1) * size)
-        return collate([self._compose(np.random.default_rng([self.seed, 2, step, slot])) for slot in slots])
+        return collate([self._compose(step, slot) for slot in slots])
 
-    def _compose(self, random: np.random.Generator) -> Sample:
-        canvas = Image.new("RGB", tuple(self._canvas), FILL)
+    def _compose(self, step: int, slot: int) -> Sample:
+        random = np.random.default_rng([self.seed, 2, step, slot])
+        if self._backgrounds.is_at(step * self.settings.batch_size + slot):
+            return self._paste([(0, 0, *self._canvas)], self._background, random)
         (width, height), centre = self._canvas, (self._canvas * random.uniform(0.25, 0.75, 2)).astype(int)
         x, y = centre
         tiles = [(0, 0, width, height)]
         if random.random() < self._mosaic:
             tiles = [(0, 0, x, y), (x, 0, width, y), (0, y, x, height), (x, y, width, height)]
-        drawn = [
-            augment_onto(canvas, np.array(tile), self._draw(random), self.settings, random) for tile in tiles
-        ]
+        return self._paste(tiles, self._draw, random)
+
+    def _paste(
+        self,
+        tiles: Sequence[tuple[int, ...]],
+        draw: Callable[[np.random.Generator], Sample],
+        random: np.random.Generator,
+    ) -> Sample:
+        canvas = Image.new("RGB", tuple(self._canvas), FILL)
+        drawn = [augment_onto(canvas, np.array(tile), draw(random), self.settings, random) for tile in tiles]
         boxes, labels, ignore = (
             np.concatenate([getattr(one, name) for one in drawn]) for name in ("boxes", "labels", "ignore")
         )
@@ -76,3 +96,6 @@ class MixedBatches(TrainingBatches):
 
     def _draw(self, random: np.random.Generator) -> Sample:
         return self._load(int(np.searchsorted(self._cumulative, random.random())))
+
+    def _background(self, random: np.random.Generator) -> Sample:
+        return self._backgrounds.draw(tuple(self._canvas.tolist()), random)

@@ -1,6 +1,6 @@
 """What every training of a merge minimises: the loss on the boxes, and the teachers' soft targets."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Self
 
@@ -20,11 +20,41 @@ from tgrd.merging.training.soft_targets import soft_targets
 from tgrd.training.objective import Objective
 
 
-class OutputDistillation(Objective):
+class RecipeObjective(Objective):
+    """An objective whose norms follow a recipe. `excludes` [K, K] holds classes that never share a box."""
+
+    def __init__(
+        self,
+        student: Detector,
+        frozen: Sequence[Detector],
+        recipe: Recipe,
+        excludes: np.ndarray | None,
+        settings: object = None,
+    ) -> None:
+        super().__init__(student, frozen, (recipe, settings, None if excludes is None else excludes.tolist()))
+        self.recipe = recipe
+        self._excludes = None if excludes is None or not excludes.any() else torch.from_numpy(excludes)
+
+    def excludes(self, batch: Batch) -> Tensor | None:
+        """Return the exclusive pairs on the batch's device, or None if there is none."""
+        self._excludes = None if self._excludes is None else self._excludes.to(batch.pixels.device)
+        return self._excludes
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        for module in self.modules():
+            if isinstance(module, nn.modules.batchnorm._BatchNorm):
+                module.training &= self.recipe.norm == "batch" and module.weight.requires_grad
+        return self
+
+
+class OutputDistillation(RecipeObjective):
     """Trains a whole detector, or with `trunk` a branch on that frozen detector's maps.
 
     `teachers` share the student's cells, and give soft targets where an image is not labelled for a class.
     Any other model has put its boxes into the data. `start` is the student as it was, for `drift`.
+    `fitted` holds a branch's first weights. They round differently on each kind of device, so they are set
+    only after the checkpoint has been named.
     """
 
     def __init__(
@@ -35,15 +65,15 @@ class OutputDistillation(Objective):
         excludes: np.ndarray | None = None,
         start: Detector | None = None,
         trunk: Detector | None = None,
+        fitted: Mapping[str, Tensor] | None = None,
     ) -> None:
         head = student.detector if isinstance(student, Branch) else student
         self.soft_teachers: list[Yolo] = [teacher for teacher, _ in teachers]  # type: ignore[misc]
         frozen = dict.fromkeys([*self.soft_teachers, *filter(None, (start, trunk))])
         names = [list(names) for _, names in teachers]
-        super().__init__(head, list(frozen), (recipe, names, None if excludes is None else excludes.tolist()))
+        super().__init__(head, list(frozen), recipe, excludes, names)
         self.branch = student if isinstance(student, Branch) else None
-        self.recipe, self._frozen = recipe, (start, trunk)
-        self._excludes = None if excludes is None or not excludes.any() else torch.from_numpy(excludes)
+        self._frozen, self._fitted = (start, trunk), fitted
         self._columns = [
             torch.tensor(
                 [(row, head.classes.index(name)) for row, name in enumerate(own) if name in head.classes]
@@ -51,17 +81,13 @@ class OutputDistillation(Objective):
             for own in names
         ]
 
-    def train(self, mode: bool = True) -> Self:
-        super().train(mode)
-        for module in self.modules():
-            if isinstance(module, nn.modules.batchnorm._BatchNorm):
-                module.training &= self.recipe.norm == "batch" and module.weight.requires_grad
-        return self
+    def prepare(self, batches: Iterable[Batch]) -> None:
+        if self.branch and self._fitted:
+            self.branch.adaptors.load_state_dict(self._fitted)
 
     def forward(self, batch: Batch, fraction_done: float = 0.0) -> dict[str, Tensor]:
         student, (start, trunk) = self.student, self._frozen
         student.set_progress(fraction_done)
-        self._excludes = None if self._excludes is None else self._excludes.to(batch.pixels.device)
         with torch.no_grad():
             necks = {one: one.features(batch) for one in self.teachers if one is not trunk}
             maps = (
@@ -75,7 +101,7 @@ class OutputDistillation(Objective):
                 student, features, [necks[one] for one in self.soft_teachers], batch
             )
         else:
-            terms = student.loss(features, replace(batch, exclusive=self._excludes)).terms
+            terms = student.loss(features, replace(batch, exclusive=self.excludes(batch))).terms
         if start is not None:
             terms["drift"] = self.recipe.drift * drift(features, necks[start])
         return terms
@@ -96,7 +122,7 @@ class OutputDistillation(Objective):
             weights = torch.full_like(outputs[0], self.recipe.outputs_on_labelled)
             if (unlabelled := batch.unlabelled(grid.centres)) is not None:
                 weights.masked_fill_(unlabelled, 1)
-            targets = soft_targets(taught, self._columns, weights, batch, grid, self._excludes)
+            targets = soft_targets(taught, self._columns, weights, batch, grid, self.excludes(batch))
             terms |= targets.losses(*outputs, grid)
             boxed = targets.as_boxes(batch, grid) if student.has_one_to_one else None
         if boxed is not None:

@@ -2,6 +2,8 @@
 
 import copy
 
+import numpy as np
+
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.merging.job import Job, Outline, Training, architecture_of, some
@@ -9,6 +11,7 @@ from tgrd.merging.methods.distil.blending import blend
 from tgrd.merging.models.joined import Named
 from tgrd.merging.planning.cost import flops
 from tgrd.merging.settings import Recipe
+from tgrd.merging.training.backgrounds import Backgrounds
 from tgrd.merging.training.learning import learn_new_classes, learning
 from tgrd.merging.training.mixing import chances
 from tgrd.merging.training.objective import OutputDistillation
@@ -50,7 +53,10 @@ def run(job: Job, trainer: Trainer) -> Teacher:
     start = _start(job, teachers) if recipe.drift else None
     objective = OutputDistillation(student, teachers, recipe, images.exclusive, start=start)
     new = [name for name in job.classes if name not in job.base.classes]
-    trainer.fit("distil", objective, data, chances(images.filled, images.given), new)
+    # Its teachers' soft targets keep a student as silent as they are, but labels alone do not.
+    share = recipe.backgrounds if job.new_classes or trainer.photos else 0
+    backgrounds = Backgrounds(share, trainer.photos, ~np.isin(job.classes, new))
+    trainer.fit("distil", objective, data, chances(images.filled, images.given), new, backgrounds=backgrounds)
     if recipe.blend:
         blend(student, job.base, new, recipe.blend)
     return student

@@ -22,7 +22,7 @@ _PRICE = 0.5  # the residual that one more model's worth of compute must save
 
 
 @dataclass(frozen=True)
-class Candidate:
+class Cut:
     branch: Branch
     compute: float  # over the larger of the trunk and the donor
     residual: float  # IDTD's, between the branch's neck and the donor's own, on held-out images
@@ -43,12 +43,21 @@ def exact_branch(trunk: Detector, donor: Detector) -> Branch | None:
     )
 
 
-def best(candidates: Sequence[Candidate]) -> Candidate:
+def cheapest_branch(trunk: Detector, donor: Detector) -> Branch:
+    """Return the donor's head alone, unfitted, behind the widest adaptors that it could be given."""
+    donor, layers = copy.deepcopy(donor), layers_of(donor)
+    donor.set_image_size(trunk.spec.image_size)
+    links = _possible_links(trunk, donor)
+    widest = [max(links[one], key=_width) for one in layers.read_across(layers.neck_cut)]
+    return Branch(donor, layers.neck_cut, widest).to(trunk.device).eval()
+
+
+def best(candidates: Sequence[Cut]) -> Cut:
     return min(candidates, key=lambda one: one.residual + _PRICE * one.compute)
 
 
 @torch.no_grad()
-def candidates(trunk: Detector, donor: Detector, images: Dataset, budget: float) -> list[Candidate]:
+def candidates(trunk: Detector, donor: Detector, images: Dataset, budget: float) -> list[Cut]:
     """Fit a branch for each cut within the budget, and always for the cheapest. Give shuffled `images`."""
     scored = max(1, min(_SCORE_IMAGES, len(images) // 5))
     order = torch.arange(len(images)).numpy()
@@ -60,9 +69,7 @@ def candidates(trunk: Detector, donor: Detector, images: Dataset, budget: float)
     layers = layers_of(donor)
     affordable: list[int] = []
     for cut in reversed(layers_of(donor).cuts()):
-        narrowest = [
-            min(links[one], key=lambda link: link.channels or (0, 0)) for one in layers.read_across(cut)
-        ]
+        narrowest = [min(links[one], key=_width) for one in layers.read_across(cut)]
         if affordable and branch_flops(_branch(donor, cut, narrowest), trunk) > budget * unit:
             break
         affordable.append(cut)
@@ -79,7 +86,11 @@ def candidates(trunk: Detector, donor: Detector, images: Dataset, budget: float)
         if compute <= budget or not found:
             found.append((branch, compute))
     residuals = _residuals(trunk, donor, [branch for branch, _ in found], held_out)
-    return [Candidate(*one, residual) for one, residual in zip(found, residuals, strict=True)]
+    return [Cut(*one, residual) for one, residual in zip(found, residuals, strict=True)]
+
+
+def _width(link: Link) -> tuple[int, int]:
+    return link.channels or (0, 0)
 
 
 def _branch(donor: Detector, cut: int, links: Sequence[Link]) -> Branch:

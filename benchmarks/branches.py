@@ -1,0 +1,69 @@
+"""What a graft's branches cost, find and falsely find, by stock Ultralytics.
+
+python benchmarks/branches.py MODELS DATA FOLDER [--only NAME ...]
+
+MODELS holds yolov8n.pt and hogs.pt. DATA holds hogs, asl_letters, bccd, and coco_photos with its folders
+unlabelled and valid. False alarms are counted on the first 100 photos of the latter, which no merge is given.
+Each merge is kept under FOLDER, so a second run makes only those that are missing.
+"""
+
+import argparse
+import json
+import os
+import time
+from pathlib import Path
+
+import stock
+from merging import SIZE, merge
+
+from tgrd.readers.source import read_source
+
+
+def merges(models, data):
+    """Each merge's models, the datasets that it is given and judged on, and its other options."""
+    coco, hogs = models / "yolov8n.pt", models / "hogs.pt"
+    letters, cells, pigs = data / "asl_letters", data / "bccd", data / "hogs"
+    background = ["--background", data / "coco_photos/unlabelled"]
+    return {
+        "letters": ([coco], [letters], []),
+        "letters_1.35": ([coco], [letters], ["--compute", 1.35]),
+        "letters_1.15": ([coco], [letters], ["--compute", 1.15]),
+        "letters_background": ([coco], [letters], ["--compute", 1.15, *background]),
+        "both_1.25": ([coco, hogs], [pigs, letters], ["--compute", 1.25]),
+        "cells": ([coco], [cells], []),
+        "cells_background": ([coco], [cells], background),
+        "cells_640": ([coco], [cells], []),
+        "improve": ([hogs], [pigs], ["--improve", "pig", "--epochs", 3]),
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name in ("models", "data", "folder"):
+        parser.add_argument(name, type=lambda text: Path(text).resolve())
+    parser.add_argument("--only", nargs="+", metavar="NAME")
+    args = parser.parse_args()
+    args.folder.mkdir(parents=True, exist_ok=True)
+    os.chdir(args.folder)
+    every = merges(args.models, args.data)
+    photos = next(iter(read_source(args.data / "coco_photos/valid").splits.values()))
+    others = [photos.path(index) for index in range(100)]
+    print("Merge | FLOPs | Dataset | AP | Photos with a false alarm | Boxes | First model's boxes move, px")
+    for name in args.only or every:
+        (models, datasets, options), size = every[name], 640 if name.endswith("_640") else SIZE
+        if not Path(file := f"{name}.pt").exists():
+            start = time.perf_counter()
+            merge(name, *models, "--data", *datasets, *options, size=size)
+            print(f"{name} took {(time.perf_counter() - start) / 60:.1f} minutes")
+        compute = stock.flops(file, size) / stock.flops(models[0], size)
+        moved = stock.largest_difference(file, models[0], others[:20], size)
+        for dataset in datasets:
+            val = read_source(dataset).splits["val"]
+            ap, (fired, boxes) = stock.mean_ap(file, val, size), stock.alarms(file, val.classes, others, size)
+            print(f"{name} | {compute:.3f} | {dataset.name} | {ap:.1f} | {fired} | {boxes} | {moved:.4f}")
+        tried = json.loads(Path(name, "merge.json").read_text())["candidates"]
+        print("  Tried: " + ", ".join(f"{one['AP']} at {one['compute']}" for one in tried), flush=True)
+
+
+if __name__ == "__main__":
+    main()

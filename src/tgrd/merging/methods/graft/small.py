@@ -1,0 +1,166 @@
+"""Small branches for a YOLO: a narrowed copy of its head, with or without a copy of late backbone stages.
+
+A small branch has a level only where the objects need one. At each, a 1 × 1 convolution mixes the first
+model's neck, the backbone and the next coarser level. It is a table of stock layers, like any other YOLO.
+"""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from tgrd.data.dataset import Dataset
+from tgrd.data.loading import fitted_size
+from tgrd.detectors.base import Detector
+from tgrd.detectors.parts.layers import Layer, describe
+from tgrd.detectors.yolo.blueprint import checked
+from tgrd.detectors.yolo.detector import Yolo
+from tgrd.merging.models.cuts import layers_of
+from tgrd.merging.models.grafted import Branch, Link
+from tgrd.merging.planning.cost import flops
+
+_CELLS = 1.5  # a level suits an object whose shorter side spans this many of its cells
+_FEW = 0.1  # a level is left out if no class has more than this share of objects too small for the next one
+
+
+@dataclass(frozen=True)
+class Size:
+    head: float  # about what the head costs, over the first model
+    stages: int = 0  # how many of the backbone's last stages are copied, and trained
+
+
+@dataclass(frozen=True, eq=False)
+class Small:
+    """An untrained small branch, and which of the first model's layers its own stand for."""
+
+    branch: Branch
+    copies: Mapping[int, int]  # the number of each copied backbone layer, by the original's
+    mixers: Mapping[int, int]  # the number of each level's 1 × 1 convolution, by its stride
+
+
+def can_be_small(trunk: Detector) -> bool:
+    """Tell whether this first model takes small branches: YOLOv8, 11 and 26 do, and those built like them."""
+    if not isinstance(trunk, Yolo) or max(trunk.channels) > 32 or checked(trunk.spec.yolo, "model").fused:
+        return False
+    is_chain = all(layer.f == -1 for layer in trunk.network.model[: trunk.backbone_depth])
+    return is_chain and trunk.channels.keys() <= _stage_ends(trunk).keys()
+
+
+def needed_strides(trunk: Detector, data: Dataset) -> list[int]:
+    """Return the first model's strides without the finest ones, as far as these objects do without them."""
+    sure = data.keep_boxes(~data.ignore)
+    scales = np.array([fitted_size(size, trunk.spec.image_size)[0] / size[0] for size in data.sizes.tolist()])
+    sides = (sure.boxes[:, 2:] - sure.boxes[:, :2]).min(1) * scales[sure.owners()]
+    smallest = min((np.quantile(sides[sure.labels == one], _FEW) for one in set(sure.labels)), default=0)
+    strides = list(trunk.channels)
+    return strides[sum(_CELLS * stride <= smallest for stride in strides[1:]) :]
+
+
+def blocks_of(tower: nn.Module) -> dict[str, Any]:
+    """Return a head's tower's blocks of convolution, norm and activation in order, by their names in it."""
+    return {name: block for name, block in tower.named_modules() if hasattr(block, "bn")}
+
+
+def small_branch(trunk: Yolo, classes: Sequence[str], strides: Sequence[int], size: Size) -> Small:
+    """Build a branch of this size. `pruning.start` then gives it the first model's weights."""
+    blueprint, cut = checked(trunk.spec.yolo, "model").boxes_only(), layers_of(trunk).neck_cut
+    rows: list[Any] = [*blueprint.table.backbone, *blueprint.table.head[:-1]]
+
+    def add(source: int | list[int], *row: Any) -> int:
+        rows.append((source, *row))
+        return len(rows) - 1
+
+    ends, copies = _stage_ends(trunk), dict[int, int]()
+    shared_end = sorted(end for end, _ in ends.values())[-1 - min(size.stages, len(ends) - 1)]
+    for number in range(shared_end + 1, trunk.backbone_depth):
+        copies[number] = add(copies.get(number - 1, number - 1), *rows[number][1:])
+
+    shares = {stride: _share(trunk, stride, size.head / len(strides)) for stride in strides}
+    # Tracking with re-identification needs each level's width to be a multiple of the narrowest one's.
+    widths = {one: int(trunk.channels[one] * 2.0 ** round(math.log2(shares[one]))) for one in strides}
+    mixers, layers, level_of = dict[int, int](), dict[str, Layer](), list(trunk.channels).index
+    for stride in reversed(strides):
+        end, read = ends[stride]
+        sources = [trunk.head.f[level_of(stride)], copies.get(end, end)]
+        if 2 * stride in mixers:
+            sources.append(add(mixers[2 * stride], 1, "nn.Upsample", ["None", 2, "nearest"]))
+        read += trunk.channels[stride] + widths.get(2 * stride, 0)
+        mixers[stride] = add(add(sources, 1, "Concat", [1]), 1, "Conv", [64, 1, 1])
+        layers |= _block(f"model.{mixers[stride]}", nn.Conv2d(read, widths[stride], 1, bias=False))
+    head = add([mixers[stride] for stride in strides], 1, "Detect", ["nc"])
+
+    places = {f"model.{number}": f"model.{number}" for number in range(cut)}.items()
+    moves = [*places, *((f"model.{old}", f"model.{new}") for old, new in copies.items())]
+    for level, stride in enumerate(strides):
+        for kind in ("cv2", "cv3"):
+            tower, name = getattr(trunk.head, kind)[level_of(stride)], f"model.{head}.{kind}.{level}"
+            moves.append((f"model.{cut}.{kind}.{level_of(stride)}", name))
+            layers |= _narrowed(name, tower, widths[stride], shares[stride])
+    table = {"head": rows[trunk.backbone_depth :], "end2end": False}
+    changes = {
+        "table": blueprint.table.model_copy(update=table),
+        "separable": isinstance(trunk.head.cv3[0][0], nn.Sequential),
+        "linear": (
+            *(new for _, new in _moved(blueprint.linear, moves)),
+            *map("model.{}".format, mixers.values()),
+        ),
+        "layers": {new: blueprint.layers[old] for old, new in _moved(blueprint.layers, moves)} | layers,
+        "attributes": {new: blueprint.attributes[old] for old, new in _moved(blueprint.attributes, moves)},
+    }
+    own = {"classes": tuple(classes), "dropped": 0, "yolo": blueprint.model_copy(update=changes).stored()}
+    yolo = Yolo(trunk.spec.model_copy(update=own))
+    links = [Link(into=one, tap=one) for one in layers_of(yolo).read_across(cut)]
+    return Small(Branch(yolo, cut, links).to(trunk.device).eval(), copies, mixers)
+
+
+@torch.no_grad()
+def _stage_ends(trunk: Yolo) -> dict[int, tuple[int, int]]:
+    """Return the number and the channels of the backbone's last layer at each stride."""
+    maps = trunk.run_layers({-1: torch.zeros(1, 3, 64, 64, device=trunk.device)}, 0, trunk.backbone_depth)
+    return {64 // one.shape[-1]: (number, one.shape[1]) for number, one in maps.items() if number >= 0}
+
+
+def _share(trunk: Yolo, stride: int, compute: float) -> float:
+    """Return the share of its channels with which one level of the head costs about `compute`."""
+    level, cells = list(trunk.channels).index(stride), math.prod(trunk.spec.image_size) / stride**2
+    blocks = [*blocks_of(trunk.head.cv2[level]).values(), *blocks_of(trunk.head.cv3[level]).values()]
+    whole = 2 * cells * sum(block.conv.weight.numel() for block in blocks) / flops(trunk)
+    return float(np.clip(math.sqrt(compute / whole), 0.25, 1))
+
+
+def _narrowed(name: str, tower: Any, read: int, share: float) -> dict[str, Layer]:
+    """Describe a tower that reads this many channels, and keeps this share of its own."""
+    layers: dict[str, Layer] = {}
+    for inner, block in blocks_of(tower).items():
+        whole, is_depthwise = block.conv, block.conv.groups > 1
+        width = (
+            read if is_depthwise else min(8 * math.ceil(share * whole.out_channels / 8), whole.out_channels)
+        )
+        geometry = {"padding": whole.padding, "groups": read if is_depthwise else 1, "bias": False}
+        layers |= _block(f"{name}.{inner}", nn.Conv2d(read, width, whole.kernel_size, **geometry))
+        read = width
+    return layers | {f"{name}.{len(tower) - 1}": _described(nn.Conv2d(read, len(tower[-1].weight), 1))}
+
+
+def _block(name: str, convolution: nn.Conv2d) -> dict[str, Layer]:
+    norm = nn.BatchNorm2d(convolution.out_channels, eps=1e-3)  # Ultralytics' own
+    return {f"{name}.conv": _described(convolution), f"{name}.bn": _described(norm)}
+
+
+def _described(module: nn.Module) -> Layer:
+    layer = describe(module)
+    assert layer is not None
+    return layer
+
+
+def _moved(names: Any, moves: Sequence[tuple[str, str]]) -> Iterator[tuple[str, str]]:
+    """Pair each of the first model's layer names with every name that the layer has in the branch."""
+    for old, new in moves:
+        yield from (
+            (name, new + name[len(old) :]) for name in names if re.match(rf"{re.escape(old)}\b", name)
+        )

@@ -1,0 +1,153 @@
+"""Training the candidate branches for one lesson, from the cheapest up, until one is good enough."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tgrd.common.progress import note
+from tgrd.data.dataset import TRUE_LABEL, Dataset
+from tgrd.detectors.base import Detector
+from tgrd.detectors.inference import detect
+from tgrd.detectors.yolo.detector import Yolo
+from tgrd.importing.subset import keep_classes
+from tgrd.merging.job import Images, Training
+from tgrd.merging.methods.graft import cutting
+from tgrd.merging.methods.graft.choosing import Candidate, Tried
+from tgrd.merging.methods.graft.lessons import Lesson
+from tgrd.merging.methods.graft.objective import SideBySide
+from tgrd.merging.methods.graft.scoring import detect_branches, held_out_ap, hold_out
+from tgrd.merging.methods.graft.small import Small
+from tgrd.merging.models.grafted import Branch
+from tgrd.merging.planning.cost import flops
+from tgrd.merging.settings import NEW_CLASSES
+from tgrd.merging.training.learning import learn, learning
+from tgrd.merging.training.mixing import chances
+from tgrd.merging.training.objective import OutputDistillation
+from tgrd.merging.training.soft_targets import shares_cells
+from tgrd.merging.training.trainer import Trainer
+
+_LEAST_SCORE = 0.005
+
+
+@dataclass(frozen=True)
+class Round:
+    """One training: of these small branches side by side, or with none of the full branch."""
+
+    smalls: Sequence[int] = ()  # places in `Lesson.smalls`
+    is_certain: bool = True  # false: it is skipped once a branch is as good as the donor
+
+
+def rounds(lesson: Lesson, room: float) -> list[Round]:
+    """Return the trainings that a lesson may need, whose branches cost at most `room`."""
+    smalls = [place for place, price in enumerate(lesson.small_prices) if price <= room]
+    can_stop = _can_match_donor(lesson)
+    groups = [smalls[:1], smalls[1:]] if can_stop else [smalls]
+    groups = [group for group in groups if group]
+    if not smalls or lesson.full_prices[0] <= room:
+        groups.append([])
+    return [Round(group, not (can_stop and number)) for number, group in enumerate(groups)]
+
+
+def training_of(lesson: Lesson, round_: Round) -> Training:
+    """Describe a round for the plan."""
+    job, trunk = lesson.job, lesson.job.base
+    if round_.smalls:
+        share = sum(lesson.small_prices[place] for place in round_.smalls) / flops(trunk)
+        training = Training(job.settings.small, lesson.images, trunk, 1.5 * share)  # they run forwards too
+    elif isinstance(donor := lesson.donor, Detector):
+        training = Training(job.settings.graft, lesson.images, donor, job.settings.branch_compute, [trunk])
+    else:
+        training = replace(learning(job, lesson.classes, lesson.data), images=lesson.images)
+    return replace(training, is_certain=round_.is_certain)
+
+
+def teach(lesson: Lesson, room: float, trainer: Trainer) -> Tried:
+    """Train the lesson's branches. If there is a choice, some images are held out to make it."""
+    key, job, planned = f"graft/{lesson.name}", lesson.job, rounds(lesson, room)
+    trunk, seed = job.base.to(trainer.world.device).freeze(), trainer.seed_for(key)
+    smalls, useful = lesson.smalls(), np.flatnonzero(lesson.data.labelled.any(axis=1))
+    is_held = np.zeros(len(useful), dtype=bool)
+    if len(planned) > 1 or len(planned[0].smalls) > 1:
+        is_held = hold_out(lesson.data.take(useful), job.settings.held_out, seed)
+    truth = _truth(lesson).take(useful[is_held])
+    images = job.data if lesson.name != NEW_CLASSES else replace(job.data, model_labelled=None)
+    images = images.take(np.setdiff1d(np.arange(len(lesson.data)), useful[is_held]))
+
+    donor_ap, candidates = None, list[Candidate]()
+    if lesson.donor is not None and len(truth) and _can_match_donor(lesson):
+        found = detect(lesson.donor, truth, trainer.world, _LEAST_SCORE, label=f"scoring {lesson.name}")
+        donor_ap = held_out_ap(truth, found)
+    for number, round_ in enumerate(planned, 1):
+        if round_.smalls:
+            own = [smalls[place][0] for place in round_.smalls]
+            branches = _small_branches(f"{key}/{number}", lesson, own, images, trainer)
+        else:
+            branches = [_full_branch(key, lesson, room, images, trainer)]
+        aps: list[float | None] = [None] * len(branches)
+        if len(truth):
+            each = detect_branches(trunk, branches, truth, trainer.world, _LEAST_SCORE)
+            aps = [held_out_ap(truth, found) for found in each]
+        candidates += [Candidate(one, lesson.price(one), ap) for one, ap in zip(branches, aps, strict=True)]
+        note(f"{key}: held-out AP {aps}, and the donor's {donor_ap}")
+        if donor_ap is not None and max(ap or 0 for ap in aps) >= donor_ap - job.settings.tolerance:
+            break
+    return Tried(candidates, donor_ap)
+
+
+def _can_match_donor(lesson: Lesson) -> bool:
+    """A donor sets the mark only against true labels: on its own boxes it is perfect."""
+    return lesson.donor is not None and not lesson.is_improving and _has_true_labels(lesson)
+
+
+def _has_true_labels(lesson: Lesson) -> bool:
+    sure = lesson.data.keep_boxes(~lesson.data.ignore)
+    return set(sure.labels) == set(sure.labels[sure.scores == TRUE_LABEL])
+
+
+def _truth(lesson: Lesson) -> Dataset:
+    return lesson.job.data.given.with_classes(lesson.classes) if _has_true_labels(lesson) else lesson.data
+
+
+def _small_branches(
+    key: str, lesson: Lesson, smalls: Sequence[Small], images: Images, trainer: Trainer
+) -> list[Branch]:
+    trunk, data = lesson.job.base, images.filled.with_classes(lesson.classes)
+    assert isinstance(trunk, Yolo)
+    useful = np.flatnonzero(data.labelled.any(axis=1))
+    objective = SideBySide(smalls, trunk, lesson.job.settings.small, images.exclusive_among(lesson.classes))
+    weights = chances(data.take(useful), images.given.take(useful), favour_objects=True)
+    trainer.fit(key, objective, data.take(useful), weights, images=lesson.images)
+    return [one.branch for one in smalls]
+
+
+def _full_branch(key: str, lesson: Lesson, room: float, images: Images, trainer: Trainer) -> Branch:
+    """Train the donor's upper layers on the first model's feature maps, or else a copy of the first's own."""
+    job, trunk, own = lesson.job, lesson.job.base, lesson.classes
+    if not isinstance(lesson.donor, Detector):
+        branch = cutting.exact_branch(trunk, learn(key, trunk, own, images, trainer, lesson.images))
+        assert branch is not None
+        return branch
+    donor = keep_classes(lesson.donor, own).to(trainer.world.device).eval()
+    resized = copy.deepcopy(donor)
+    resized.set_image_size(trunk.spec.image_size)
+    filled = images.filled.with_classes(own)
+    weights = chances(filled, images.given, favour_objects=True)
+    shuffled = np.random.default_rng(trainer.seed_for(key)).choice(len(filled), len(filled), False, weights)
+    cuts = cutting.candidates(trunk, resized, filled.take(shuffled), job.settings.branch_compute)
+    best = cutting.best([one for one in cuts if lesson.price(one.branch) <= room] or cuts[:1]).branch
+    # Every process takes the first one's choice, since unlike devices round the fit differently.
+    cut, links, fitted = trainer.world.gather([(best.cut, best.links, best.adaptors.cpu().state_dict())])[0]
+    note(
+        f"{key}: cut {cut}, of "
+        + ", ".join(f"{one.branch.cut} (residual {one.residual:.3f})" for one in cuts)
+    )
+
+    trainer.seed_for(key)
+    branch, is_soft = Branch(resized, cut, links), shares_cells(resized, donor)
+    data = images.with_gaps_in(own).with_classes(own) if is_soft else filled
+    teachers, excludes = [(donor, own)] if is_soft else [], images.exclusive_among(own)
+    objective = OutputDistillation(branch, teachers, job.settings.graft, excludes, trunk=trunk, fitted=fitted)
+    trainer.fit(key, objective, data, weights, images=lesson.images)
+    return branch

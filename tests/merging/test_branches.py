@@ -1,0 +1,194 @@
+"""Small branches, choosing among branches, and the limit on compute."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch.utils.flop_counter import FlopCounterMode
+
+from tests.importing.cases import assert_same_detections
+from tests.made_up import dataset_of
+from tests.merging.made_up import IMAGES, SHOWN, lively, merge_project_of, models, rows_of, run_until, saved
+from tests.projects.running import read
+from tgrd import api
+from tgrd.common.errors import UserError
+from tgrd.config.method import Label
+from tgrd.config.training import Train
+from tgrd.data.batch import NO_BOX
+from tgrd.data.loading import batch_of
+from tgrd.importing.any import load_teacher
+from tgrd.merging.checking.stock import check_stock
+from tgrd.merging.job import Images, Job
+from tgrd.merging.methods.graft import method as graft
+from tgrd.merging.methods.graft.choosing import Candidate, Tried, choose
+from tgrd.merging.methods.graft.pruning import Moments, start
+from tgrd.merging.methods.graft.scoring import hold_out
+from tgrd.merging.methods.graft.small import Size, needed_strides, small_branch
+from tgrd.merging.models.grafted import Grafted
+from tgrd.merging.models.joined import Joined
+from tgrd.merging.models.stock_file import write_ultralytics
+from tgrd.merging.models.stock_network import stock_network
+from tgrd.merging.planning.cost import branch_flops, flops, widening
+from tgrd.merging.project.background import read_backgrounds
+from tgrd.merging.settings import Merge
+from tgrd.merging.training.backgrounds import Backgrounds
+from tgrd.merging.training.mixing import MixedBatches
+from tgrd.readers.source import read_source
+
+pytestmark = pytest.mark.xdist_group("merges")
+
+
+@pytest.mark.parametrize("kind", ["yolov8n", "yolo11n", "yolo26n"])
+@torch.no_grad()
+def test_a_small_branch_starts_as_the_head_and_runs_in_stock_at_its_price(kind, tmp_path):
+    trunk, batch = lively(kind, "ab").eval(), batch_of(IMAGES[:1] * 2, (96, 96))
+    whole = small_branch(trunk, "ba", [16, 32], Size(head=9, stages=1))
+    narrow = small_branch(trunk, "ac", [8, 16, 32], Size(head=0.05, stages=2))
+    start([whole, narrow], trunk, [batch])
+    features = whole.branch(trunk.maps(batch))
+    cells = sum(level[0, 0].numel() for level in features.values())
+    logits, boxes = (one[:, -cells:] for one in trunk.outputs(trunk.features(batch)))
+    torch.testing.assert_close(
+        whole.branch.detector.outputs(features), (logits.flip(-1), boxes), atol=0.01, rtol=0.01
+    )
+
+    classes, names = ["a", "b", "c"], [None, "b", "a", "c"]
+    merged = Joined.of_named([(Grafted.of(trunk, [narrow.branch]), names)], classes)
+    with FlopCounterMode(display=False) as counter:
+        stock_network(copy.deepcopy(merged)).eval()(torch.zeros(1, 3, 96, 96))
+    price = (
+        flops(trunk)
+        + branch_flops(narrow.branch, trunk)
+        + widening(merged.parts[0], names, classes, (96, 96))
+    )
+    assert counter.get_total_flops() == pytest.approx(price, rel=0.002)
+    write_ultralytics(merged, tmp_path / "merged.pt")
+    IMAGES[0].save(tmp_path / "image.png")
+    stock = check_stock(tmp_path / "merged.pt", merged, [(trunk, ["b"])], [tmp_path / "image.png"] * 4)
+    assert stock["differs"] == [] and stock["compared"] > 0
+    again = load_teacher(saved(merged, tmp_path / "merged.safetensors"))
+    assert_same_detections(rows_of(merged, IMAGES[0]), rows_of(again, IMAGES[0]))
+
+
+def test_pruning_keeps_one_of_each_set_of_channels_that_repeat_each_other():
+    torch.manual_seed(0)
+    sources = torch.randn(4, 3, 8, 8)
+    maps, moments = sources[:, [0, 0, 1, 1, 1, 2]] * torch.arange(1, 7).view(-1, 1, 1), Moments()
+    moments.add(maps)
+    kept = moments.best(3)
+    restored = torch.einsum("ak,bkhw->bahw", moments.restoring(kept), maps[:, kept])
+    torch.testing.assert_close(restored, maps, atol=0.02, rtol=0.01)
+
+
+def test_a_level_goes_only_if_no_class_needs_it():
+    trunk = lively("yolo", "ab")
+
+    def strides(**sides):
+        data = dataset_of(
+            list(sides), [[(name, [0, 0, side, 90]) for name, own in sides.items() for side in own]]
+        )
+        return needed_strides(trunk, replace(data, sizes=np.array([[192, 192]])))  # halved for the model
+
+    assert strides(large=[100] * 20 + [8]) == [16, 32]  # the height is the shorter side
+    assert strides(large=[100] * 99, small=[40]) == [8, 16, 32]
+
+
+@settings(max_examples=200, derandomize=True, deadline=None, database=None)
+@given(
+    st.lists(st.dictionaries(st.integers(1, 30), st.integers(0, 8), min_size=1), min_size=1, max_size=3),
+    st.none() | st.integers(0, 10),
+    st.integers(0, 90),
+)
+def test_the_choice_is_the_cheapest_good_one_and_never_over_the_limit(lessons, donor, spare):
+    tried = [Tried([Candidate(None, *pair) for pair in own.items()], donor) for own in lessons]
+    marks = [
+        donor if donor is not None and max(own.values()) >= donor - 1 else max(own.values())
+        for own in lessons
+    ]
+    wanted = [
+        min(price for price in own if own[price] >= mark - 1)
+        for own, mark in zip(lessons, marks, strict=True)
+    ]
+    room = sum(map(min, lessons)) + spare
+    prices = [one.price for one in choose(tried, 1, room)]
+    assert sum(prices) <= room and (prices == wanted or sum(wanted) > room)
+
+
+def test_copies_of_a_photo_are_held_out_together_and_a_lone_class_stays():
+    data = dataset_of(["common", "lone"], [[("common", [0, 0, 9, 9])]] * 57 + [[("lone", [0, 0, 9, 9])]] * 3)
+    data = replace(data, files=np.array([f"{one // 3}_jpg.rf.{one:032x}.jpg".encode() for one in range(60)]))
+    for seed in range(10):
+        held = hold_out(data, 0.5, seed).reshape(20, 3)
+        assert (held == held[:, :1]).all() and held[:, 0].sum() in (9, 10) and not held[-1].any()
+
+
+def test_an_eighth_of_the_images_are_backgrounds_with_no_box(files):
+    data = read_source(files / "squares").splits["train"]
+    options = {"weights": np.full(len(data), 1 / len(data)), "mosaic": 0, "backgrounds": Backgrounds(0.125)}
+    batches = MixedBatches(data, Train(image_size=(64, 64), batch_size=4), 0, 1, **options)
+    empty = torch.cat([(batches[step, 0].labels == NO_BOX).all(1) for step in range(4)])
+    assert empty.nonzero()[:, 0].tolist() == [7, 15]
+    assert not batches[1, 0].pixels[3].equal(batches[3, 0].pixels[3])
+
+
+def test_background_photos_are_split_and_those_labelled_with_an_added_class_are_left_out(files):
+    train, held = read_backgrounds([str(files / "photos")], ["a"])
+    assert (len(train), len(held)) == (8, 2) and not set(train.files) & set(held.files)
+    name = read_source(files / "squares").classes[0]
+    assert not any(
+        one.has_instance([name]).any() for one in read_backgrounds([str(files / "squares")], [name])
+    )
+
+
+def test_compute_turns_a_model_with_a_rare_class_into_a_branch_or_is_refused(files, tmp_path):
+    def plan(name, **options):
+        project = merge_project_of(
+            tmp_path / name, models(files, "second", "first"), [files / "photos"], SHOWN, **options
+        )
+        return read(run_until(project, "merge_plan"), "reports/merge_plan.json")
+
+    whole, limited = plan("whole", compute=3), plan("limited", compute=1.6)
+    assert whole["method"] == "join" and "boxes of unseen (0)" in whole["warnings"][0]
+    assert "--compute" in whole["warnings"][0]
+    assert limited["method"] == "graft" and limited["warnings"][0].startswith("unseen (0) may be lost")
+    assert read(run_until(tmp_path / "limited", after="merge_plan"), "merge.json")["compute"] <= 1.6
+    with pytest.raises(UserError, match=r"--compute 1.01 cannot be met. The cheapest graft costs 1\.\d\d"):
+        plan("low", compute=1.01)
+    with pytest.raises(UserError, match=r"The cheapest join costs .* give --data"):
+        api.merge(models(files, "second", "first"), out=tmp_path / "none", compute=1.5)
+    assert not (tmp_path / "none").exists()
+
+
+def test_a_rare_class_that_its_model_cannot_find_keeps_nothing_whole(files):
+    first, donor = load_teacher(files / "second.safetensors"), load_teacher(files / "first.safetensors")
+    photos = read_source(files / "photos").splits["train"]
+    boxes = [[("a", [0, 0, 9, 9])] * 9 + [("unseen", [5, 5, 30, 30])]] * 4
+    given = replace(
+        dataset_of([*first.classes, *donor.classes], boxes), files=photos.files[:4], sizes=photos.sizes[:4]
+    )
+    job = Job({"first": first, "donor": donor}, first, Merge(), images=Images(given, Label()))
+    outline = graft.outline(job)
+    assert (
+        list(outline.unchanged) == ["first"]
+        and "finds none of the true boxes of unseen (4)" in outline.warnings[0]
+    )
+    too_few_to_tell = replace(job, images=Images(given.take(np.arange(2)), Label(least_boxes=10)))
+    assert list(graft.outline(too_few_to_tell).unchanged) == ["first", "donor"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"improve": "z"}, "no model knows the class 'z'"),
+        ({"improve": "a"}, "no dataset has a box of 'a'"),
+        ({"background": "absent"}, "absent is no folder"),
+        ({"compute": 0}, "--compute must be more than 0"),
+    ],
+)
+def test_a_mistake_in_a_grafts_options_is_named(files, tmp_path, options, message):
+    with pytest.raises(UserError, match=message):
+        api.merge(models(files, "first"), files / "squares", out=tmp_path / "out", **options)
