@@ -36,8 +36,9 @@ NAMES = {
 needs_trained = pytest.mark.skipif(not TRAINED.exists(), reason="the optional stored files are not here")
 
 
-def assert_finds(model, image, best):
-    found = model.predict(image, threshold=0.0)[: len(best)]
+def assert_finds(model, image, best, classes=None):
+    found = [one for one in model.predict(image, threshold=0.0) if classes is None or one.name in classes]
+    found = found[: len(best)]
     assert [one.name for one in found] == [name for name, *_ in best]
     for one, (_, score, *box) in zip(found, best, strict=True):
         assert one.score == pytest.approx(score, abs=2e-4)
@@ -73,7 +74,11 @@ def test_a_merged_model_of_format_2_predicts_as_recorded(name):
     folder = TRAINED.with_name("format2")
     model, recorded = load(folder / name, "cpu"), read(folder, "expected.json")[name]
     assert list(model.classes) == recorded["classes"]
-    assert_finds(model, TRAINED / "image.png", recorded["best"])
+    image, best = TRAINED / "image.png", recorded["best"]
+    if name.startswith("join"):  # the last row is the second model's best, which ranks far lower
+        *best, last = best
+        assert_finds(model, image, [last], classes=last[:1])
+    assert_finds(model, image, best)
 
 
 @needs_trained
