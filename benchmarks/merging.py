@@ -25,7 +25,7 @@ from tgrd.merging.models.stock_file import write_ultralytics
 from tgrd.readers.source import read_source
 
 SIZE = 256
-STEPS = 700  # of the two alternatives: as many as the graft has
+STEPS = 800  # of the two alternatives: as many as the graft has
 
 
 def merge(name, *arguments, size=SIZE):

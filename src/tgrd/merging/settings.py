@@ -34,6 +34,8 @@ class Recipe(Section):
     frozen_stride: NonNegativeInt = 0  # a YOLO's layers up to this stride are not trained
     mosaic: Fraction = 0.5
     backgrounds: Annotated[float, Field(ge=0, le=0.5)] = 0.125  # share of images with no class being added
+    decoys: NonNegativeInt = 0  # the most backgrounds that are made to look like the first model's classes
+    margin: NonNegativeFloat = 0.0  # added to the class logits on a background, where only boxes teach
     labels: NonNegativeFloat = 1.0  # weight of the detection loss, beside 1 for the soft targets
     outputs_on_labelled: Fraction = 0.0  # weight of the soft targets where there are true labels too
     drift: NonNegativeFloat = Field(default=0.0, alias="anchor")  # weight of `objective.drift`
@@ -73,9 +75,9 @@ class Merge(Section):
     # One network is trained, and the images can teach again all that it knows.
     retrain: Recipe = Recipe(norm="batch", outputs_on_labelled=0.3, new_rows=3.0, train={"lr": 0.001})
     # Small branches learn from boxes alone.
-    small: Recipe = Recipe(passes=14, norm="batch", new_rows=10.0, train={"lr": 0.001})
+    small: Recipe = Recipe(passes=16, norm="batch", decoys=128, margin=8, new_rows=10.0, train={"lr": 0.001})
     # A copy of all the layers above the backbone learns from boxes alone.
-    learn: Recipe = Recipe(norm="batch", new_rows=3.0, train={"lr": 0.001})
+    learn: Recipe = Recipe(passes=16, norm="batch", decoys=128, margin=8, new_rows=3.0, train={"lr": 0.001})
 
     @field_validator("graft", "distil", "retrain", "small", "learn", mode="before")
     @classmethod

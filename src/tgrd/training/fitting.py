@@ -17,6 +17,7 @@ from tgrd.data.batch import Batch
 from tgrd.data.dataset import Dataset
 from tgrd.detectors import model_file
 from tgrd.detectors.base import History, Teacher
+from tgrd.runtime.allocator import keeping_freed_memory
 from tgrd.runtime.device import PRECISIONS, describe_device, pick_precision
 from tgrd.runtime.processes import World, join_world
 from tgrd.training.batches import MakeBatches, TrainingBatches
@@ -123,7 +124,7 @@ def run_training(
     if world.device.type != "cpu" and dtype != torch.float32 and settings.batch_size % (2 * parts) == 0:
         parts *= 2  # preparing is in fp32, where an image takes twice the memory
     is_mixed = len(np.unique(data.sizes, axis=0)) > 1
-    with _explaining_failures(key, section, settings):
+    with _explaining_failures(key, section, settings), keeping_freed_memory(world.device):
         for detector in detectors:
             detector.to(world.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         objective.prepare(_first_passes(make_batches(data, settings, seed, parts), parts, world))

@@ -31,6 +31,10 @@ class Objective(nn.Module):
         """Return a factor on the learning rate for each parameter that needs one."""
         return {}
 
+    def by_muon(self) -> set[nn.Parameter]:
+        """Return the weights that take Muon's steps, where the others take AdamW's."""
+        return set()
+
     def forward(self, batch: Batch, fraction_done: float = 0.0) -> dict[str, Tensor]:
         """Weighted terms, to be summed."""
         self.student.set_progress(fraction_done)

@@ -6,6 +6,7 @@ import torch
 from torch import nn
 
 from tgrd.config.training import Train
+from tgrd.training.muon import AdamWithMuon
 from tgrd.training.objective import Objective
 
 Handover = dict[str, torch.Tensor]  # what one part of a schedule leaves for the next, as "KIND/weight's name"
@@ -22,10 +23,11 @@ class Optimizer:
         self._is_fused = device.type in ("cpu", "cuda")
         shared: dict[str, Any] = {"fused": self._is_fused}
         groups = _groups(module, self._named, settings)
+        adam = AdamWithMuon if any(group["muon"] for group in groups) else torch.optim.AdamW
         self._inner: torch.optim.Optimizer = (
             torch.optim.SGD(groups, settings.lr, settings.momentum, **shared)
             if settings.optimizer == "sgd"
-            else torch.optim.AdamW(groups, settings.lr, (settings.momentum, 0.999), **shared)
+            else adam(groups, settings.lr, (settings.momentum, 0.999), **shared)
         )
         if settings.optimizer == "sgd" and settings.momentum:
             # Fused SGD leaves its momentum uninitialised when the first step overflows, as fp16 often does.
@@ -108,16 +110,17 @@ class Optimizer:
 
 
 def _groups(module: nn.Module, named: dict[str, nn.Parameter], settings: Train) -> list[dict[str, Any]]:
-    """The parameters, grouped by their weight decay and by their `factor` on the learning rate."""
+    """Group the parameters by weight decay, by `factor` on the learning rate, and by kind of step."""
     layers = (part for part in module.modules() if isinstance(part, nn.Conv2d | nn.Linear))
     outside_norms = {id(layer.bias) for layer in layers}
-    rates = module.rates() if isinstance(module, Objective) else {}
-    groups: dict[tuple[float, float], list[nn.Parameter]] = {}
+    rates, by_muon = (module.rates(), module.by_muon()) if isinstance(module, Objective) else ({}, set())
+    groups: dict[tuple[float, float, bool], list[nn.Parameter]] = {}
     for name, parameter in named.items():
         factor = settings.bias_lr if id(parameter) in outside_norms else 1.0
         factor *= rates.get(parameter, 1.0)
         decay = settings.bias_decay if name.rpartition(".")[2] == "bias" else 1.0
-        groups.setdefault((factor, settings.weight_decay * decay), []).append(parameter)
+        groups.setdefault((factor, settings.weight_decay * decay, parameter in by_muon), []).append(parameter)
     return [
-        {"params": own, "factor": factor, "weight_decay": decay} for (factor, decay), own in groups.items()
+        {"params": own, "factor": factor, "weight_decay": decay, "muon": muon}
+        for (factor, decay, muon), own in groups.items()
     ]

@@ -1,5 +1,6 @@
 """Images with none of the classes being added. Without them, a class can fire on any unfamiliar picture."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,8 @@ from PIL import Image, ImageDraw, ImageFilter
 from tgrd.data.dataset import Dataset
 from tgrd.data.loading import EVERYWHERE, Sample, load_sample
 
+DRAWN, PHOTO = -1, -2  # what a batch's `indices` hold for a background
+_DECOY_SHARE = 0.7  # of the drawings, where there are decoys
 _PHOTO_SHARE = 0.75  # of the backgrounds, where there are photos
 _SHAPES = (30, 400)  # in one drawing
 
@@ -17,19 +20,24 @@ class Backgrounds:
     share: float  # of the training images
     photos: Dataset | None = None
     unknown: np.ndarray | None = None  # [K] bool: the classes that a background may show after all
+    decoys: Sequence[Image.Image] = ()  # as large as the canvas
 
     def is_at(self, position: int) -> bool:
         """Tell whether the training's image at this position is a background. They are evenly spaced."""
         return int((position + 1) * self.share) > int(position * self.share)
 
     def draw(self, size: tuple[int, int], random: np.random.Generator) -> Sample:
-        """Return one of the photos, scaled to fit this width and height, or a drawing."""
+        """Return one of the photos, scaled to fit this width and height, or a drawing of that size."""
+        index = DRAWN
         if self.photos and random.random() < _PHOTO_SHARE:
             image = load_sample(self.photos, int(random.integers(len(self.photos))), (max(size),) * 2).image
+            index = PHOTO
+        elif self.decoys and random.random() < _DECOY_SHARE:
+            image = self.decoys[random.integers(len(self.decoys))]
         else:
             image = dead_leaves(size, random)
         gaps = () if self.unknown is None else ((EVERYWHERE, self.unknown),)
-        return Sample(image, np.zeros((0, 4)), np.zeros(0, np.int64), np.zeros(0, bool), gaps=gaps)
+        return Sample(image, np.zeros((0, 4)), np.zeros(0, np.int64), np.zeros(0, bool), index, gaps=gaps)
 
 
 def dead_leaves(size: tuple[int, int], random: np.random.Generator) -> Image.Image:

@@ -37,7 +37,8 @@ def learn(
     data = images.filled.take(useful).with_classes(classes)
     objective = OutputDistillation(student, [], trainer.settings.learn, images.exclusive_among(classes))
     weights = chances(data, images.given.take(useful), favour_objects=True)
-    trainer.fit(key, objective, data, weights, [name for name in classes if name not in base.classes], count)
+    new = [name for name in classes if name not in base.classes]
+    trainer.fit(key, objective, data, weights, new, count, base=base)
     return student
 
 

@@ -10,7 +10,7 @@ from tgrd.config.training import Train
 from tgrd.data.batch import PAD_MULTIPLE, Batch
 from tgrd.data.dataset import Dataset
 from tgrd.data.loading import Sample, collate, fitted_size
-from tgrd.merging.training.backgrounds import Backgrounds
+from tgrd.merging.training.backgrounds import DRAWN, Backgrounds
 from tgrd.training.augment import FILL, augment_onto
 from tgrd.training.batches import TrainingBatches
 
@@ -43,6 +43,13 @@ def image_weights(data: Dataset, sources: np.ndarray) -> np.ndarray:
     return weights / weights.sum()
 
 
+def canvas_of(data: Dataset, image_size: tuple[int, int]) -> tuple[int, int]:
+    """Return the width and height of the data's commonest shape, as it is trained on."""
+    sizes = np.array([fitted_size(size, image_size) for size in data.sizes.tolist()])
+    width, height = (math.ceil(side / PAD_MULTIPLE) * PAD_MULTIPLE for side in np.median(sizes, axis=0))
+    return width, height
+
+
 class MixedBatches(TrainingBatches):
     """Every image is drawn onto a canvas of the data's commonest shape, alone or as one of four."""
 
@@ -60,8 +67,7 @@ class MixedBatches(TrainingBatches):
         super().__init__(dataset, settings, seed, parts)
         self._backgrounds = backgrounds or Backgrounds(0)
         self._cumulative, self._mosaic = np.cumsum(weights)[:-1], mosaic
-        sizes = np.array([fitted_size(size, settings.image_size) for size in dataset.sizes.tolist()])
-        self._canvas = np.ceil(np.median(sizes, axis=0) / PAD_MULTIPLE).astype(int) * PAD_MULTIPLE
+        self._canvas = np.array(canvas_of(dataset, settings.image_size))
 
     def __getitem__(self, key: tuple[int, int]) -> Batch:
         step, part = key
@@ -72,7 +78,8 @@ class MixedBatches(TrainingBatches):
     def _compose(self, step: int, slot: int) -> Sample:
         random = np.random.default_rng([self.seed, 2, step, slot])
         if self._backgrounds.is_at(step * self.settings.batch_size + slot):
-            return self._paste([(0, 0, *self._canvas)], self._background, random)
+            one = self._backgrounds.draw(tuple(self._canvas.tolist()), random)
+            return one if one.index == DRAWN else self._paste([(0, 0, *self._canvas)], lambda _: one, random)
         (width, height), centre = self._canvas, (self._canvas * random.uniform(0.25, 0.75, 2)).astype(int)
         x, y = centre
         tiles = [(0, 0, width, height)]
@@ -96,6 +103,3 @@ class MixedBatches(TrainingBatches):
 
     def _draw(self, random: np.random.Generator) -> Sample:
         return self._load(int(np.searchsorted(self._cumulative, random.random())))
-
-    def _background(self, random: np.random.Generator) -> Sample:
-        return self._backgrounds.draw(tuple(self._canvas.tolist()), random)

@@ -1,23 +1,28 @@
 """What every training of a merge minimises: the loss on the boxes, and the teachers' soft targets."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tgrd.data.batch import Batch
+from tgrd.data.batch import Batch, send
 from tgrd.detectors.base import Detector, Features
+from tgrd.detectors.yolo.blueprint import class_branches
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.detectors.yolo.loss import Grid
 from tgrd.merging.models.cuts import layers_of
 from tgrd.merging.models.grafted import Branch
 from tgrd.merging.models.joined import Named
 from tgrd.merging.settings import Recipe
+from tgrd.merging.training.backgrounds import DRAWN, PHOTO
 from tgrd.merging.training.soft_targets import soft_targets
 from tgrd.training.objective import Objective
+
+_MARGINS = {DRAWN: 1.0, PHOTO: 0.4}  # over the recipe's. A photo may be much like the training images
 
 
 class RecipeObjective(Objective):
@@ -39,6 +44,20 @@ class RecipeObjective(Objective):
         """Return the exclusive pairs on the batch's device, or None if there is none."""
         self._excludes = None if self._excludes is None else self._excludes.to(batch.pixels.device)
         return self._excludes
+
+    @contextmanager
+    def margins(self, student: Detector, batch: Batch, fraction_done: float) -> Iterator[None]:
+        """Raise a YOLO's class logits on the backgrounds, so that it learns to keep them far from firing.
+
+        Drawings are easy to tell from objects. Without a margin they soon teach nothing more.
+        """
+        margin = self.recipe.margin * min(1, 2 * fraction_done)
+        shares = torch.tensor([_MARGINS.get(index, 0.0) for index in batch.indices]).view(-1, 1, 1, 1)
+        added = send(margin * shares, batch.pixels.device)
+        with ExitStack() as hooks:
+            for tower in class_branches(student.head) if margin and isinstance(student, Yolo) else ():
+                hooks.enter_context(tower.register_forward_hook(lambda _, __, logits: logits + added))
+            yield
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
@@ -96,19 +115,19 @@ class OutputDistillation(RecipeObjective):
                 else {}
             )
         features = self.branch(maps) if self.branch else student.features(batch)
-        if isinstance(student, Yolo) and self.soft_teachers:
-            terms = self._with_soft_targets(
-                student, features, [necks[one] for one in self.soft_teachers], batch
-            )
+        if self.soft_teachers:
+            terms = self._with_soft_targets(features, [necks[one] for one in self.soft_teachers], batch)
         else:
-            terms = student.loss(features, replace(batch, exclusive=self.excludes(batch))).terms
+            with self.margins(student, batch, fraction_done):
+                terms = student.loss(features, replace(batch, exclusive=self.excludes(batch))).terms
         if start is not None:
             terms["drift"] = self.recipe.drift * drift(features, necks[start])
         return terms
 
     def _with_soft_targets(
-        self, student: Yolo, features: Features, necks: Sequence[Features], batch: Batch
+        self, features: Features, necks: Sequence[Features], batch: Batch
     ) -> dict[str, Tensor]:
+        student = cast(Yolo, self.student)  # only a YOLO shares its cells with a teacher
         outputs, device = student.outputs(features), batch.pixels.device
         with torch.no_grad():
             taught = [one.outputs(own) for one, own in zip(self.soft_teachers, necks, strict=True)]

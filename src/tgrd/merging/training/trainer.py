@@ -1,5 +1,6 @@
 """Running one of a merge's trainings."""
 
+import copy
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -7,18 +8,29 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
+from PIL import Image
 
 from tgrd.config.params import Params
 from tgrd.data.dataset import Dataset
-from tgrd.merging.settings import Merge
+from tgrd.data.loading import PlainBatches
+from tgrd.detectors.base import Detector
+from tgrd.detectors.yolo.detector import Yolo
+from tgrd.merging.settings import Merge, Recipe
 from tgrd.merging.training.backgrounds import Backgrounds
+from tgrd.merging.training.decoys import class_chances, make_decoys
 from tgrd.merging.training.folding import folded_norms
-from tgrd.merging.training.mixing import MixedBatches
+from tgrd.merging.training.mixing import MixedBatches, canvas_of
 from tgrd.merging.training.objective import RecipeObjective
 from tgrd.merging.training.rates import faster_rows
+from tgrd.runtime.allocator import keeping_freed_memory
 from tgrd.runtime.processes import World
 from tgrd.training.curve import Curve
 from tgrd.training.fitting import run_training, seed_training
+from tgrd.training.schedule import Schedule
+
+_STEPS_FOR_A_DECOY = 8
+_SEEN_IMAGES = 32  # that tell which of its classes the first model sees in the data
 
 
 @dataclass(eq=False)
@@ -46,16 +58,19 @@ class Trainer:
         new: Sequence[str] = (),
         images: int | None = None,
         backgrounds: Backgrounds | None = None,
+        base: Detector | None = None,
     ) -> None:
         """Train in place, at the student's own input size.
 
         `weights` are the images' chances, and `new` the classes whose rows have learned nothing yet.
         A pass is this many `images`, or else all. `backgrounds` replaces those of the recipe.
+        `base` is the model whose features the student reads, and for which decoys are made.
         """
         student, recipe = objective.student, objective.recipe
         train = self.params.train.model_copy(update={"image_size": student.spec.image_size})
         schedule = self.settings.schedule(recipe, train, student.spec.family, images or len(data))
-        backgrounds = backgrounds or Backgrounds(recipe.backgrounds, self.photos)
+        decoys = self._decoys(key, base, data, recipe, schedule)
+        backgrounds = backgrounds or Backgrounds(recipe.backgrounds, self.photos, decoys=decoys)
         batches = partial(MixedBatches, weights=weights, mosaic=recipe.mosaic, backgrounds=backgrounds)
         section = next(f"merge.{name}.train" for name, value in self.settings if value is recipe)
         with ExitStack() as stack:
@@ -76,3 +91,20 @@ class Trainer:
             )
         self.steps += schedule.steps
         objective.eval()
+
+    def _decoys(
+        self, key: str, base: Detector | None, data: Dataset, recipe: Recipe, schedule: Schedule
+    ) -> list[Image.Image]:
+        """Return the decoys for one training. Each process makes its share of them."""
+        count, world = min(recipe.decoys, schedule.steps // _STEPS_FOR_A_DECOY), self.world
+        if not (count and recipe.backgrounds and isinstance(base, Yolo)):
+            return []
+        size, random = base.spec.image_size, np.random.default_rng([self.seed_for(key), world.rank])
+        model = copy.deepcopy(base).freeze().to(world.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        seen = PlainBatches(data.take(random.permutation(len(data))[:_SEEN_IMAGES]), size, batch_size=4)
+        with folded_norms(model), keeping_freed_memory(world.device):
+            batches = (seen[group].to(world.device) for group in range(len(seen)))
+            if (chances := class_chances(model, batches, data.classes)) is None:
+                return []
+            own = len(range(world.rank, count, world.size))
+            return world.gather(make_decoys(model, chances, canvas_of(data, size), own, random))

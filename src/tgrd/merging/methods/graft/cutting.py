@@ -29,7 +29,7 @@ class Cut:
 
 
 def exact_branch(trunk: Detector, donor: Detector) -> Branch | None:
-    """A donor that is the trunk below its backbone's end needs no adaptor and no training."""
+    """Return a branch that needs no adaptor and no training, if the donor has the trunk's backbone."""
     cut = layers_of(donor).backbone_cut
     if type(trunk) is not type(donor) or layers_of(trunk).backbone_cut != cut:
         return None
@@ -38,9 +38,14 @@ def exact_branch(trunk: Detector, donor: Detector) -> Branch | None:
     ours, theirs = (layers_of(one).below(cut).state_dict() for one in (trunk, donor))
     if ours.keys() != theirs.keys() or not all(ours[name].cpu().equal(theirs[name].cpu()) for name in ours):
         return None
-    return Branch(
-        copy.deepcopy(donor), cut, [Link(into=one, tap=one) for one in layers_of(donor).read_across(cut)]
-    )
+    return own_branch(copy.deepcopy(donor))
+
+
+def own_branch(detector: Detector) -> Branch:
+    """Turn a detector into a branch of all its layers above the backbone, for a trunk with that backbone."""
+    layers = layers_of(detector)
+    links = [Link(into=one, tap=one) for one in layers.read_across(layers.backbone_cut)]
+    return Branch(detector, layers.backbone_cut, links)
 
 
 def cheapest_branch(trunk: Detector, donor: Detector) -> Branch:

@@ -71,9 +71,8 @@ class Lesson:
         """The least and the most that the full branch can cost, of a donor's layers or the first model's."""
         trunk = self.job.base
         if not isinstance(self.donor, Detector):
-            branch = cutting.exact_branch(trunk, trunk.with_classes(self.classes))
-            assert branch is not None
-            return self.price(branch), self.price(branch)
+            price = self.price(cutting.own_branch(trunk.with_classes(self.classes)))
+            return price, price
         least = self.price(cutting.cheapest_branch(trunk, self.donor))
         return least, max(
             least, round(self.job.settings.branch_compute * max(flops(trunk), flops(self.donor)))

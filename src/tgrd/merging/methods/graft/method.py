@@ -4,7 +4,7 @@ from tgrd.detectors.base import Detector, Teacher
 from tgrd.merging.job import Job, Outline, architecture_of, some
 from tgrd.merging.methods.graft.choosing import choose
 from tgrd.merging.methods.graft.lessons import Layout, Lesson, first_of, lay_out
-from tgrd.merging.methods.graft.teaching import rounds, teach, training_of
+from tgrd.merging.methods.graft.teaching import prices_of, rounds, teach, training_of
 from tgrd.merging.models.grafted import Grafted
 from tgrd.merging.models.joined import Joined, Named
 from tgrd.merging.planning.cost import branch_flops, flops
@@ -18,9 +18,7 @@ def outline(job: Job) -> Outline:
     for lesson in layout.lessons:
         own = rounds(lesson, layout.room_for(lesson))
         trainings += [training_of(lesson, one) for one in own]
-        most += max(
-            lesson.small_prices[one.smalls[-1]] if one.smalls else lesson.full_prices[1] for one in own
-        )
+        most += max(price for one in own for price in prices_of(lesson, one))
     words = f"{first} ({architecture_of(trunk)}) untouched"
     if branches := [*layout.exact, *(_subject(job, lesson) for lesson in layout.lessons)]:
         words += f", with a branch for {some(branches)}"

@@ -33,9 +33,10 @@ _LEAST_SCORE = 0.005
 
 @dataclass(frozen=True)
 class Round:
-    """One training: of these small branches side by side, or with none of the full branch."""
+    """One training, of one or more branches side by side."""
 
     smalls: Sequence[int] = ()  # places in `Lesson.smalls`
+    has_full: bool = False
     is_certain: bool = True  # false: it is skipped once a branch is as good as the donor
 
 
@@ -44,17 +45,27 @@ def rounds(lesson: Lesson, room: float) -> list[Round]:
     smalls = [place for place, price in enumerate(lesson.small_prices) if price <= room]
     can_stop = _can_match_donor(lesson)
     groups = [smalls[:1], smalls[1:]] if can_stop else [smalls]
-    groups = [group for group in groups if group]
+    planned = [Round(group) for group in groups if group]
     if not smalls or lesson.full_prices[0] <= room:
-        groups.append([])
-    return [Round(group, not (can_stop and number)) for number, group in enumerate(groups)]
+        if smalls and not can_stop and _full_trains_like_small(lesson):
+            return [Round(smalls, has_full=True)]
+        planned.append(Round(has_full=True))
+    return [replace(one, is_certain=not (can_stop and number)) for number, one in enumerate(planned)]
+
+
+def prices_of(lesson: Lesson, round_: Round) -> list[int]:
+    """Return the most FLOPs that each of a round's branches can cost."""
+    return [
+        *(lesson.small_prices[place] for place in round_.smalls),
+        *lesson.full_prices[1:] * round_.has_full,
+    ]
 
 
 def training_of(lesson: Lesson, round_: Round) -> Training:
     """Describe a round for the plan."""
     job, trunk = lesson.job, lesson.job.base
     if round_.smalls:
-        share = sum(lesson.small_prices[place] for place in round_.smalls) / flops(trunk)
+        share = sum(prices_of(lesson, round_)) / flops(trunk)
         training = Training(job.settings.small, lesson.images, trunk, 1.5 * share)  # they run forwards too
     elif isinstance(donor := lesson.donor, Detector):
         training = Training(job.settings.graft, lesson.images, donor, job.settings.branch_compute, [trunk])
@@ -69,7 +80,7 @@ def teach(lesson: Lesson, room: float, trainer: Trainer) -> Tried:
     trunk, seed = job.base.to(trainer.world.device).freeze(), trainer.seed_for(key)
     smalls, useful = lesson.smalls(), np.flatnonzero(lesson.data.labelled.any(axis=1))
     is_held = np.zeros(len(useful), dtype=bool)
-    if len(planned) > 1 or len(planned[0].smalls) > 1:
+    if len(planned) > 1 or len(planned[0].smalls) + planned[0].has_full > 1:
         is_held = hold_out(lesson.data.take(useful), job.settings.held_out, seed)
     truth = _truth(lesson).take(useful[is_held])
     images = job.data if lesson.name != NEW_CLASSES else replace(job.data, model_labelled=None)
@@ -82,7 +93,7 @@ def teach(lesson: Lesson, room: float, trainer: Trainer) -> Tried:
     for number, round_ in enumerate(planned, 1):
         if round_.smalls:
             own = [smalls[place][0] for place in round_.smalls]
-            branches = _small_branches(f"{key}/{number}", lesson, own, images, trainer)
+            branches = _side_by_side(f"{key}/{number}", lesson, own, round_.has_full, images, trainer)
         else:
             branches = [_full_branch(key, lesson, room, images, trainer)]
         aps: list[float | None] = [None] * len(branches)
@@ -97,8 +108,17 @@ def teach(lesson: Lesson, room: float, trainer: Trainer) -> Tried:
 
 
 def _can_match_donor(lesson: Lesson) -> bool:
-    """A donor sets the mark only against true labels: on its own boxes it is perfect."""
+    """Tell whether the donor sets the mark. That takes true labels, since on its own boxes it is perfect."""
     return lesson.donor is not None and not lesson.is_improving and _has_true_labels(lesson)
+
+
+def _full_trains_like_small(lesson: Lesson) -> bool:
+    """Tell whether the full branch learns from boxes alone too, on the same batches at the same rate."""
+    small, learn = lesson.job.settings.small, lesson.job.settings.learn
+    return (
+        not isinstance(lesson.donor, Detector)
+        and learn.model_copy(update={"new_rows": small.new_rows}) == small
+    )
 
 
 def _has_true_labels(lesson: Lesson) -> bool:
@@ -110,25 +130,24 @@ def _truth(lesson: Lesson) -> Dataset:
     return lesson.job.data.given.with_classes(lesson.classes) if _has_true_labels(lesson) else lesson.data
 
 
-def _small_branches(
-    key: str, lesson: Lesson, smalls: Sequence[Small], images: Images, trainer: Trainer
+def _side_by_side(
+    key: str, lesson: Lesson, smalls: Sequence[Small], has_full: bool, images: Images, trainer: Trainer
 ) -> list[Branch]:
     trunk, data = lesson.job.base, images.filled.with_classes(lesson.classes)
     assert isinstance(trunk, Yolo)
     useful = np.flatnonzero(data.labelled.any(axis=1))
-    objective = SideBySide(smalls, trunk, lesson.job.settings.small, images.exclusive_among(lesson.classes))
+    full = cutting.own_branch(trunk.with_classes(lesson.classes)) if has_full else None
+    objective = SideBySide(smalls, full, trunk, lesson.job.settings, images.exclusive_among(lesson.classes))
     weights = chances(data.take(useful), images.given.take(useful), favour_objects=True)
-    trainer.fit(key, objective, data.take(useful), weights, images=lesson.images)
-    return [one.branch for one in smalls]
+    trainer.fit(key, objective, data.take(useful), weights, images=lesson.images, base=trunk)
+    return [*(one.branch for one in smalls), *filter(None, [full])]
 
 
 def _full_branch(key: str, lesson: Lesson, room: float, images: Images, trainer: Trainer) -> Branch:
     """Train the donor's upper layers on the first model's feature maps, or else a copy of the first's own."""
     job, trunk, own = lesson.job, lesson.job.base, lesson.classes
     if not isinstance(lesson.donor, Detector):
-        branch = cutting.exact_branch(trunk, learn(key, trunk, own, images, trainer, lesson.images))
-        assert branch is not None
-        return branch
+        return cutting.own_branch(learn(key, trunk, own, images, trainer, lesson.images))
     donor = keep_classes(lesson.donor, own).to(trainer.world.device).eval()
     resized = copy.deepcopy(donor)
     resized.set_image_size(trunk.spec.image_size)

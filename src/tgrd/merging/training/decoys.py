@@ -1,0 +1,96 @@
+"""Decoys: drawings that were changed until the first model sees its own classes in them.
+
+A branch reads the first model's features, in which a hand is a person. If it has met no other person, it
+takes every one for a hand. Decoys stand in for the first model's training images, which nobody has.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from PIL import Image
+from torch import Tensor
+
+from tgrd.common.progress import progress
+from tgrd.data.batch import Batch
+from tgrd.data.loading import Sample, collate
+from tgrd.detectors.yolo.detector import Yolo
+from tgrd.detectors.yolo.loss import Grid
+from tgrd.merging.training.backgrounds import dead_leaves
+
+ROUNDS = 8  # of gradient descent on each drawing's pixels
+_RATE = 0.04 * 255
+_GRAINS = (2, 8)  # in pixels, of the two layers of change
+_OBJECTS, _SIDES = 3, (0.15, 0.8)  # in one drawing; their sides over the drawing's
+_CELLS = 4.2  # an object is asked of the level at which it spans about this many cells
+_PIXELS = 2**19  # that are changed at once
+
+
+@torch.no_grad()
+def class_chances(model: Yolo, batches: Iterable[Batch], added: Sequence[str]) -> np.ndarray | None:
+    """Return how often a decoy should show each of the model's classes, or None if all are being added.
+
+    Half of the chance goes to the classes that the model sees in these training images.
+    """
+    is_other = ~np.isin(model.classes, added)
+    if not is_other.any():
+        return None
+    best = torch.cat([model.outputs(model.features(batch))[0].amax(1).sigmoid() for batch in batches])
+    seen = is_other * (best.square().mean(0).double().cpu().numpy() + 1e-12)
+    return (seen / seen.sum() + is_other / is_other.sum()) / 2
+
+
+def make_decoys(
+    model: Yolo, chances: np.ndarray, size: tuple[int, int], count: int, random: np.random.Generator
+) -> list[Image.Image]:
+    """Return decoys of this width and height. Scaling one would take away most of what the model sees."""
+    group, decoys = max(1, _PIXELS // math.prod(size)), list[Image.Image]()
+    for start in progress(range(0, count, group), "drawing backgrounds"):
+        batch = collate([_wish(chances, size, random) for _ in range(min(group, count - start))])
+        pixels = _changed(model, batch.to(model.device))
+        decoys += map(Image.fromarray, pixels.permute(0, 2, 3, 1).cpu().numpy())
+    return decoys
+
+
+def _wish(chances: np.ndarray, size: tuple[int, int], random: np.random.Generator) -> Sample:
+    """Return a drawing, labelled with the objects that the model is to see in it."""
+    shares = np.exp(random.uniform(*np.log(_SIDES), (_OBJECTS, 1)) + random.normal(0, 0.25, (_OBJECTS, 2)))
+    sides = shares.clip(0, 1) * size
+    corners, labels = (
+        random.random((_OBJECTS, 2)) * (size - sides),
+        random.choice(len(chances), _OBJECTS, p=chances),
+    )
+    return Sample(
+        dead_leaves(size, random), np.c_[corners, corners + sides], labels, np.zeros(_OBJECTS, bool)
+    )
+
+
+def _changed(model: Yolo, batch: Batch) -> Tensor:
+    """Return the batch's pixels, changed to raise each box's class score at the cells in its middle."""
+    count, _, height, width = batch.pixels.shape
+    changes = [
+        torch.zeros(count, 3, height // grain, width // grain, device=model.device, requires_grad=True)
+        for grain in _GRAINS
+    ]
+
+    def pixels() -> Tensor:
+        layers = (F.interpolate(one, (height, width), mode="bilinear") for one in changes)
+        return sum(layers, batch.pixels.float()).clamp(0, 255)
+
+    optimizer = torch.optim.Adam(changes, _RATE, betas=(0.5, 0.9), eps=1e-12)
+    low, high = batch.boxes[:, None].split(2, -1)  # [B, 1, M, 2]
+    for _ in range(ROUNDS):
+        features = model.features(replace(batch, pixels=pixels()))
+        logits, grid = model.class_logits(features, batch).values, Grid.of(features)
+        is_middle = ((grid.centres[:, None] - (low + high) / 2).abs() < (high - low) / 4).all(-1)  # [B, N, M]
+        spans = (high - low).prod(-1).sqrt() / grid.strides
+        wanted = is_middle & ((spans / _CELLS).log2().abs() < 0.7)
+        own = logits.gather(2, batch.labels[:, None].expand_as(wanted))
+        loss = ((F.softplus(-own) * wanted).sum(1) / wanted.sum(1).clamp(min=1)).sum()
+        optimizer.zero_grad()
+        loss.backward(inputs=changes)
+        optimizer.step()
+    return pixels().detach().round().byte()
