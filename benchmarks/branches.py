@@ -25,15 +25,15 @@ def merges(models, data):
     letters, cells, pigs = data / "asl_letters", data / "bccd", data / "hogs"
     background = ["--background", data / "coco_photos/unlabelled"]
     return {
+        "hogs": ([coco, hogs], [pigs], []),
         "letters": ([coco], [letters], []),
-        "letters_1.35": ([coco], [letters], ["--compute", 1.35]),
         "letters_1.15": ([coco], [letters], ["--compute", 1.15]),
         "letters_background": ([coco], [letters], ["--compute", 1.15, *background]),
         "both_1.25": ([coco, hogs], [pigs, letters], ["--compute", 1.25]),
         "cells": ([coco], [cells], []),
         "cells_background": ([coco], [cells], background),
         "cells_640": ([coco], [cells], []),
-        "improve": ([hogs], [pigs], ["--improve", "pig", "--epochs", 3]),
+        "improve": ([hogs], [pigs], ["--improve", "pig", "--compute", 1.1]),
     }
 
 
@@ -61,6 +61,9 @@ def main():
             val = read_source(dataset).splits["val"]
             ap, (fired, boxes) = stock.mean_ap(file, val, size), stock.alarms(file, val.classes, others, size)
             print(f"{name} | {compute:.3f} | {dataset.name} | {ap:.1f} | {fired} | {boxes} | {moved:.4f}")
+        for donor in models[1:]:
+            fired, boxes = stock.alarms(donor, stock.load(donor).names.values(), others, size)
+            print(f"  {donor.name} itself fires on {fired} photos, with {boxes} boxes")
         tried = json.loads(Path(name, "merge.json").read_text())["candidates"]
         print("  Tried: " + ", ".join(f"{one['AP']} at {one['compute']}" for one in tried), flush=True)
 

@@ -2,7 +2,8 @@
 
 python benchmarks/teaching.py MODEL ITS_DATA PHOTOS COCO_VALIDATION FOLDER TEACHER...
 
-Each TEACHER gets one merge, with MODEL as the student. A teacher is scored at the size at which it taught.
+Each TEACHER gets one merge, with MODEL as the student, or with --compute as the first model of a graft.
+A teacher is scored at the size at which it taught.
 """
 
 import argparse
@@ -40,7 +41,7 @@ def per_class(project, file, truth):
 def rows(project, teacher, coco, own):
     before, taught = (paths.model(f"experts/{name}") for name in load_params(project / "params.yaml").experts)
     merged = Path("merged.safetensors")
-    for name, new, old in ((teacher.name, taught, before), ("The student", merged, merged)):
+    for name, new, old in ((teacher.name, taught, before), ("The merged model", merged, merged)):
         scores = [
             *map(per_class(project, new, coco).get, CLASSES),
             mean(per_class(project, old, own).values()),
@@ -54,10 +55,12 @@ def main():
         parser.add_argument(name, type=Path)
     parser.add_argument("teachers", type=Path, nargs="+")
     parser.add_argument("--epochs", type=float)
+    parser.add_argument("--compute", type=float, help="graft a branch within this limit")
     args = parser.parse_args()
     own, coco = (read_source(path).splits for path in (args.data, args.validation))
     classes = [*load(args.model).classes, *CLASSES]
-    options = {"student": args.model, "classes": classes, "image_size": SIZE, "epochs": args.epochs}
+    options = {"classes": classes, "image_size": SIZE, "epochs": args.epochs}
+    options |= {"method": "graft", "compute": args.compute} if args.compute else {"student": args.model}
 
     print(
         f"| Model | {' | '.join(CLASSES)} | {args.model.name}'s classes |\n"
@@ -65,7 +68,7 @@ def main():
         + "|"
     )
     for teacher in args.teachers:
-        project = args.folder / teacher.stem
+        project = args.folder / f"{teacher.stem}{'_graft' * bool(args.compute)}"
         merge([args.model, teacher], [args.data, args.photos], out=project, **options)
         subprocess.run(["dvc", "repro", "expert"], cwd=project, check=True, stdout=sys.stderr)
         print(*rows(project, teacher, next(iter(coco.values())), own["val"]), sep="\n", flush=True)

@@ -25,18 +25,22 @@ from tgrd.merging.checking.stock import check_stock
 from tgrd.merging.job import Images, Job
 from tgrd.merging.methods.graft import method as graft
 from tgrd.merging.methods.graft.choosing import Candidate, Tried, choose
+from tgrd.merging.methods.graft.lessons import lay_out
 from tgrd.merging.methods.graft.pruning import Moments, start
 from tgrd.merging.methods.graft.scoring import hold_out
 from tgrd.merging.methods.graft.small import Size, needed_strides, small_branch
+from tgrd.merging.methods.graft.teaching import rounds
 from tgrd.merging.models.grafted import Grafted
 from tgrd.merging.models.joined import Joined
 from tgrd.merging.models.stock_file import write_ultralytics
 from tgrd.merging.models.stock_network import stock_network
 from tgrd.merging.planning.cost import branch_flops, flops, widening
 from tgrd.merging.project.background import read_backgrounds
-from tgrd.merging.settings import Merge
-from tgrd.merging.training.backgrounds import Backgrounds
-from tgrd.merging.training.mixing import MixedBatches
+from tgrd.merging.settings import Merge, Recipe
+from tgrd.merging.training.backgrounds import DRAWN, PHOTO, Backgrounds, dead_leaves
+from tgrd.merging.training.decoys import class_chances, make_decoys
+from tgrd.merging.training.mixing import MixedBatches, canvas_of
+from tgrd.merging.training.objective import RecipeObjective
 from tgrd.readers.source import read_source
 
 pytestmark = pytest.mark.xdist_group("merges")
@@ -133,6 +137,61 @@ def test_an_eighth_of_the_images_are_backgrounds_with_no_box(files):
     empty = torch.cat([(batches[step, 0].labels == NO_BOX).all(1) for step in range(4)])
     assert empty.nonzero()[:, 0].tolist() == [7, 15]
     assert not batches[1, 0].pixels[3].equal(batches[3, 0].pixels[3])
+
+
+def test_decoys_show_the_first_model_the_class_that_is_asked_for_and_reach_a_batch_unchanged(files):
+    model, random = lively("yolo", "ab").freeze(), np.random.default_rng(0)
+
+    def logits(images):
+        return model.outputs(model.features(batch_of(images, (96, 96))))[0].topk(20, 1).values.mean((0, 1))
+
+    plain = logits([dead_leaves((96, 64), random) for _ in range(4)])
+    for asked in (0, 1):
+        decoys = make_decoys(model, np.eye(2)[asked], (96, 64), 4, random)
+        gains = logits(decoys) - plain
+        assert gains[asked] > max(0.5, gains[1 - asked])
+
+    data = read_source(files / "squares").splits["train"]
+    decoy = dead_leaves(canvas_of(data, (64, 64)), random)
+    options = {"weights": np.full(len(data), 1 / len(data)), "backgrounds": Backgrounds(0.5, decoys=[decoy])}
+    batch = MixedBatches(data, Train(image_size=(64, 64), zoom=0.3), 0, 1, mosaic=1, **options)[0, 0]
+    is_decoy = [np.array_equal(one.permute(1, 2, 0), decoy) for one in batch.pixels]
+    assert batch.indices[1::2] == (DRAWN,) * 8 and 3 <= sum(is_decoy[1::2]) < 8 and not any(is_decoy[::2])
+
+
+def test_no_decoy_shows_a_class_that_is_being_learned():
+    model, batches = lively("yolo", "cde").freeze(), [batch_of(IMAGES, (96, 96))]
+    chances = class_chances(model, batches, ["d", "new"])
+    assert chances[1] == 0 and chances.sum() == pytest.approx(1) and chances[[0, 2]].min() >= 0.25
+    assert class_chances(model, batches, list("cde")) is None
+
+
+@pytest.mark.parametrize(("done", "wanted"), [(0, [0, 0, 0]), (0.25, [0, 5, 2]), (0.9, [0, 10, 4])])
+@torch.no_grad()
+def test_a_margin_grows_on_backgrounds_alone_and_leaves_the_model_as_it_was(done, wanted):
+    model = lively("yolo26n", "ab").eval()
+    batch = replace(batch_of(IMAGES[:1] * 3, (96, 96)), indices=(0, DRAWN, PHOTO))
+    features = model.features(batch)
+
+    def both_heads():
+        return torch.stack([model.outputs(features, one_to_one)[0] for one_to_one in (False, True)])
+
+    before = both_heads()
+    with RecipeObjective(model, [], Recipe(margin=10), None).margins(model, batch, done):
+        torch.testing.assert_close(both_heads(), before + torch.tensor(wanted).view(3, 1, 1))
+    assert both_heads().equal(before)
+
+
+def test_the_full_branch_shares_the_small_ones_training_unless_its_recipe_differs():
+    first = lively("yolov8n", "ab")
+    images = Images(dataset_of(["a", "b", "new"], [[("new", [0, 0, 9, 9])]] * 4), Label())
+
+    def planned(room=np.inf, **settings):
+        job = Job({"first": first}, first, Merge(**settings), new_classes=["new"], images=images)
+        return [(len(one.smalls), one.has_full) for one in rounds(lay_out(job).lessons[0], room)]
+
+    assert planned() == [(3, True)] and planned(learn={"passes": 50}) == [(3, False), (0, True)]
+    assert planned(room=0.1 * flops(first)) == [(1, False)] and planned(branch_sizes=[]) == [(0, True)]
 
 
 def test_background_photos_are_split_and_those_labelled_with_an_added_class_are_left_out(files):

@@ -159,6 +159,13 @@ def test_small_branches_learn_side_by_side_and_stay_silent_on_backgrounds(traine
     assert ap(model, trained, SECOND) < 5
 
 
+def test_the_full_branch_learns_beside_a_small_one(trained, tmp_path):
+    merged(trained, tmp_path, ["first"], "second", "graft", **SMALL | {"learn": SMALL["small"]})
+    tried = read(tmp_path, "merge.json")["candidates"]
+    assert len(tried) == 3 and min(one["AP"] for one in tried) > 30
+    assert read(tmp_path, "reports/merge_plan.json")["steps"] == 100
+
+
 def test_no_larger_branch_is_trained_once_one_is_as_good_as_its_donor(trained, tmp_path):
     tried = []
     for tolerance in (100, 0):

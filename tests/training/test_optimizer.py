@@ -5,6 +5,8 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from tgrd.config.training import Train
+from tgrd.training.muon import orthogonalised
+from tgrd.training.objective import Objective
 from tgrd.training.optimizer import Optimizer
 
 CPU = torch.device("cpu")
@@ -73,3 +75,41 @@ def test_a_step_runs_on_mps_tensors(kind):
     kept = [*state["average"], *(one for own in state["inner"]["state"].values() for one in own.values())]
     assert {tensor.device.type for tensor in kept if tensor.dim()} == {"mps"}
     assert all(parameter.grad is None for parameter in module)
+
+
+@pytest.mark.parametrize("shape", [(8, 72), (40, 12), (16, 16)])
+def test_orthogonalising_keeps_the_singular_vectors_and_evens_out_their_values(shape):
+    left, _, right = torch.linalg.svd(torch.randn(shape, generator=torch.manual_seed(0)), full_matrices=False)
+    values = left.T @ orthogonalised(left * torch.logspace(0, -2, min(shape)) @ right) @ right.T
+    assert values.diag().min() > 0.6 and values.diag().max() < 1.25
+    torch.testing.assert_close(values, values.diag().diag(), atol=0.01, rtol=0)
+
+
+class WithMuon(Objective):
+    def by_muon(self):
+        return {self.student.weight}
+
+
+def test_muon_steps_as_torchs_own_after_an_overflow_and_a_resume():
+    torch.manual_seed(0)
+    settings, layer = Train(optimizer="adamw", weight_decay=0.1), torch.nn.Conv2d(4, 6, 3)
+    weight, bias = (one.detach().clone().requires_grad_() for one in (layer.weight.flatten(1), layer.bias))
+    objective, inputs = WithMuon(layer).to(memory_format=torch.channels_last), torch.randn(32, 4, 3, 3)
+    plain = [
+        torch.optim.Muon([weight], 0.02, 0.1, momentum=0.9, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW([bias], 0.02, weight_decay=0.1),
+    ]
+    ours, start = Optimizer(objective, settings, CPU, torch.float16), weight.detach().clone()
+    ours.backward(layer(inputs).sum() * torch.inf)
+    ours.step(0, 0.02)
+    for step in range(1, 5):
+        ours.backward(layer(inputs).square().mean())
+        ours.step(step, 0.02)
+        state, ours = ours.state_dict(), Optimizer(objective, settings, CPU, torch.float16)
+        ours.load_state_dict(state)
+        (inputs.flatten(1) @ weight.T + bias).square().mean().backward()
+        for one in plain:
+            one.step()
+            one.zero_grad()
+    assert (layer.weight.flatten(1) - weight).norm() < 0.05 * (start - weight).norm()  # torch's is in bf16
+    torch.testing.assert_close(layer.bias, bias, atol=1e-3, rtol=0)

@@ -52,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _settings(args: argparse.Namespace) -> tuple["Runtime", str]:
-    """The runtime of this one machine, and the precision."""
+    """Return the runtime of this one machine, and the precision."""
     from tgrd.config.params import load_params
     from tgrd.config.training import Runtime
 

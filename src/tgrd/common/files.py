@@ -45,7 +45,7 @@ def protect_others(
 
 
 def _real(path: Path) -> Path:
-    """Also for `new/../file`, which names nothing until the writer has made `new`."""
+    """Resolve a path, also `new/../file`, which names nothing until the writer has made `new`."""
     return Path(os.path.realpath(path))
 
 
@@ -58,7 +58,7 @@ def _identity(path: Path) -> tuple[int, int] | Path | None:
 
 
 def _folders_around(path: Path) -> set[tuple[int, int] | Path]:
-    """Those above the file and, if it is a link, those above the link too."""
+    """Return the folders above the file and, if it is a link, those above the link too."""
     entry = _real(path) if path.name in ("", "..") else _real(path.parent) / path.name
     return {key for folder in {*_real(path).parents, *entry.parents} if (key := _identity(folder))}
 

@@ -33,7 +33,7 @@ _split_letters: set[Path] = set()  # files in which a stray byte is followed by 
 
 
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
-    """The text with `\\n` line ends and no byte-order mark, from a file of at most `limit` bytes.
+    """Return the text with `\\n` line ends and no byte-order mark, from a file of at most `limit` bytes.
 
     In unmarked text, what is not UTF-8 is read as Windows-1252, with a note, as that is a guess.
     """

@@ -67,7 +67,7 @@ def parse_params(values: Any, source: str = "params.yaml") -> Params:
 
 
 def parse_section(schema: type[S], values: Any, key: str) -> S:
-    """For a section that another package types."""
+    """Check a section of params.yaml whose type another package defines, and return it."""
     try:
         return schema.model_validate(values)
     except ValidationError as error:
@@ -141,7 +141,7 @@ def _explain(error: ValidationError, schema: type[BaseModel], values: Any) -> li
 
 
 def _keys_in(values: Any, location: tuple[int | str, ...]) -> list[str]:
-    """The part of pydantic's location that is in the file: it also lists the members of unions."""
+    """Return the part of pydantic's location that is in the file: it also lists the members of unions."""
     path = []
     for key in location:
         in_list = isinstance(values, list) and isinstance(key, int) and key < len(values)
@@ -152,7 +152,7 @@ def _keys_in(values: Any, location: tuple[int | str, ...]) -> list[str]:
 
 
 def _keys_allowed(schema: Any, path: list[str]) -> list[str]:
-    """The keys of the section at this path."""
+    """Return the keys of the section at this path."""
     if isinstance(schema, type) and issubclass(schema, BaseModel):
         if not path:
             return list(schema.model_fields)

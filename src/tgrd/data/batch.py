@@ -14,7 +14,10 @@ NO_BOX = -1
 
 
 def send(tensor: Tensor, device: torch.device) -> Tensor:
-    """The tensor on `device`. Only a copy to CUDA is not waited for: MPS may read memory that was freed."""
+    """Return the tensor on `device`.
+
+    Only a copy to CUDA is not waited for: MPS may read memory that was freed.
+    """
     return tensor.to(device, non_blocking=device.type == "cuda")
 
 
@@ -47,7 +50,7 @@ class Batch:
         return send(torch.tensor(self.sizes), self.pixels.device)
 
     def valid(self, stride: int, shape: tuple[int, ...]) -> Tensor:
-        """[B, 1, h, w] bool: the cells of a map at this stride that cover some of the image."""
+        """Return [B, 1, h, w] bool: the cells of a map at this stride that cover some of the image."""
         device = self.pixels.device
         sizes = self.size_tensor.view(-1, 2, 1, 1, 1)
         rows = torch.arange(shape[-2], device=device).view(-1, 1) * stride
@@ -55,7 +58,7 @@ class Batch:
         return (rows < sizes[:, 0]) & (columns < sizes[:, 1])
 
     def unlabelled(self, points: Tensor) -> Tensor | None:
-        """[B, N, K] bool: the classes of which nothing is known at points [N, 2] or [B, N, 2], if any."""
+        """Tell [B, N, K] of which classes nothing is known at points [N, 2] or [B, N, 2], if of any."""
         if self.gap_boxes is None or self.gap_classes is None:
             return None
         (low, high), points = self.gap_boxes[:, None].split(2, -1), points[..., None, :]

@@ -59,7 +59,7 @@ def write_coco(dataset: Dataset, path: Path, images: Path | None = None, signed:
 
 
 def is_untouched_copy(path: Path) -> bool:
-    """Whether `write_coco` signed this file, and nobody has edited it since."""
+    """Tell whether `write_coco` signed this file, and nobody has edited it since."""
     try:
         with path.open("rb") as file:
             head = file.read(len(_SIGNED % ("0" * 64))).decode(errors="replace")

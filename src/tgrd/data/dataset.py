@@ -46,15 +46,15 @@ class Dataset:
         return json.loads(self.image_ids[image])
 
     def span(self, image: int) -> slice:
-        """Where an image's boxes lie in the per-box arrays."""
+        """Return where an image's boxes lie in the per-box arrays."""
         return slice(self.offsets[image], self.offsets[image + 1])
 
     def owners(self) -> np.ndarray:
-        """[M] the image of each box."""
+        """Return [M] the image of each box."""
         return np.repeat(np.arange(len(self)), np.diff(self.offsets))
 
     def has_instance(self, classes: Sequence[str]) -> np.ndarray:
-        """[N] whether the image holds an object of one of these classes."""
+        """Return [N] whether the image holds an object of one of these classes."""
         wanted = np.array([name in classes for name in self.classes], dtype=bool)
         return np.bincount(self.owners()[wanted[self.labels] & ~self.ignore], minlength=len(self)) > 0
 
@@ -71,7 +71,7 @@ class Dataset:
         )
 
     def keep_boxes(self, keep: np.ndarray) -> Dataset:
-        """The same images with only the boxes of a [M] mask."""
+        """Return the same images with only the boxes of a [M] mask."""
         offsets = offsets_of(np.bincount(self.owners()[keep], minlength=len(self)))
         return replace(self, offsets=offsets, **{name: getattr(self, name)[keep] for name in _PER_BOX})
 

@@ -58,7 +58,7 @@ class ImageFacts(NamedTuple):
 
 
 def open_rgb(path: Path, at_least: tuple[int, int] | None = None) -> Image.Image:
-    """The decoded image, upright and 8-bit RGB. Transparency is dropped.
+    """Return the decoded image, upright and 8-bit RGB. Transparency is dropped.
 
     Given `at_least` (upright width, height), a JPEG may come back reduced, but never below that size.
     """
@@ -117,7 +117,7 @@ def _measured(data: bytes, path: Path, verify: bool) -> ImageFacts:
 
 
 def _with_an_end(data: bytes, path: Path) -> bytes | None:
-    """A JPEG that lacks only its end marker, made readable. None for any other damage.
+    """Return a JPEG that lacks only its end marker, made readable. None for any other damage.
 
     A decoder that meets the marker paints what is missing grey, so adding one proves nothing.
     The picture is whole if the bytes that follow it make no difference.
@@ -137,7 +137,7 @@ def _with_an_end(data: bytes, path: Path) -> bytes | None:
 
 
 def _has_every_scan(data: bytes, bands: int) -> bool:
-    """Whether a progressive JPEG's scans reach the last bit of all 64 coefficients of each band."""
+    """Tell whether a progressive JPEG's scans reach the last bit of all 64 coefficients of each band."""
     finished: set[tuple[int, int]] = set()
     at = 2
     while marker := _JPEG_MARKER.search(data, at):
@@ -149,12 +149,12 @@ def _has_every_scan(data: bytes, bands: int) -> bool:
 
 
 def find_images(folder: Path) -> list[Path]:
-    """Every image under a folder, in an order that does not depend on the file system."""
+    """Return every image under a folder, in an order that does not depend on the file system."""
     return [path for path in find_files(folder) if path.suffix.lower() in IMAGE_SUFFIXES]
 
 
 def find_files(folder: Path, prune: Callable[[Path, list[str]], bool] | None = None) -> list[Path]:
-    """Every file under a folder, sorted, following links, without hidden files and systems' leftovers.
+    """Return every file under a folder, sorted, following links, without hidden files and systems' leftovers.
 
     `prune` sees each folder below, with the names in it, and says whether to leave it out.
     """
@@ -167,7 +167,7 @@ def is_leftover(name: str) -> bool:
 
 
 def name_bytes(name: str | Path) -> bytes:
-    """A file's name as the system stores it; UTF-8 where the locale cannot spell it."""
+    """Return a file's name as the system stores it; UTF-8 where the locale cannot spell it."""
     try:
         return os.fsencode(name)
     except UnicodeEncodeError:
@@ -175,7 +175,7 @@ def name_bytes(name: str | Path) -> bytes:
 
 
 def readable(name: str) -> str:
-    """A file's name with the accents that an ASCII locale left as raw bytes."""
+    """Return a file's name with the accents that an ASCII locale left as raw bytes."""
     return name.encode(errors="surrogateescape").decode(errors="surrogateescape")
 
 

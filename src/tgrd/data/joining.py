@@ -10,7 +10,10 @@ from tgrd.data.dataset import Dataset, concatenate
 
 
 def join(parts: Sequence[Dataset]) -> Dataset:
-    """By class name. An image that is in several parts is kept once, with each class's first labels."""
+    """Join datasets by class name.
+
+    An image in several of them is kept once, with each class's first labels.
+    """
     data = concatenate(parts)
     keeper, labelled = np.arange(len(data)), data.labelled.copy()
     contributes = data.labelled.copy()  # [N, C] whether this copy's boxes of a class are kept
@@ -30,7 +33,7 @@ def join(parts: Sequence[Dataset]) -> Dataset:
 
 
 def without_validation_images(train: Sequence[Dataset], val: Sequence[Dataset]) -> list[Dataset]:
-    """Each dataset's training split, less the images that another dataset validates on."""
+    """Return each dataset's training split, less the images that another dataset validates on."""
     kept = []
     for number, part in enumerate(train):
         others = [digest for other, split in enumerate(val) if other != number for digest in split.digests]

@@ -27,7 +27,7 @@ class Sample:
 
 
 def fitted_size(size: Sequence[int], image_size: tuple[int, int]) -> tuple[int, int]:
-    """The largest width and height of this shape whose shorter and longer side are within bounds."""
+    """Return the largest width and height of this shape whose shorter and longer side are within bounds."""
     scale = min(min(image_size) / min(size), max(image_size) / max(size))
     return max(1, round(size[0] * scale)), max(1, round(size[1] * scale))
 
@@ -81,7 +81,7 @@ def _padded_boxes(
 
 
 def batch_of(images: Sequence[Image.Image], image_size: tuple[int, int]) -> Batch:
-    """A batch with no boxes, for prediction."""
+    """Return a batch with no boxes, for prediction."""
     nothing = np.zeros((0, 4)), np.zeros(0, dtype=np.int64), np.zeros(0, dtype=bool)
     scaled = [
         image.resize(fitted_size(image.size, image_size), Image.Resampling.BILINEAR) for image in images

@@ -64,7 +64,7 @@ def divide(data: Dataset, settings: Partition, experts: Mapping[str, Expert]) ->
 
 
 def hide_labels(data: Dataset, labelled: np.ndarray) -> Dataset:
-    """The data as if each image had been labelled only for its row of a [N, C] mask."""
+    """Return the data as if each image had been labelled only for its row of a [N, C] mask."""
     return replace(data.keep_boxes(labelled[data.owners(), data.labels]), labelled=labelled)
 
 

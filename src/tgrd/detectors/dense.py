@@ -46,7 +46,7 @@ class DenseDetector(PyramidDetector):
 
     @abstractmethod
     def _match(self, anchors: Anchors, batch: Batch) -> Tensor:
-        """[B, N] the box that each anchor learns, or BACKGROUND or UNUSED."""
+        """Return [B, N] the box that each anchor learns, or BACKGROUND or UNUSED."""
 
     def _match_own(self, anchors: Anchors, batch: Batch, own: Tensor | None) -> Tensor:
         """`_match` among each image's `own` anchors [B, N], or all. A family whose anchors compete for a
@@ -62,11 +62,11 @@ class DenseDetector(PyramidDetector):
         """Boxes and scores from the head's fp32 outputs, [B, N, K] and [B, N, C]."""
 
     def _extent(self, anchors: Anchors) -> Tensor:
-        """What an ignored region must cover: an anchor's centre or its box."""
+        """Return what an ignored region must cover: an anchor's centre or its box."""
         return anchors.centres
 
     def _own_anchors(self, levels: list[Tensor], batch: Batch) -> Tensor | None:
-        """[B, N] bool: the anchors that each image would have alone. None where all of them count."""
+        """Return [B, N] bool: the anchors that each image would have alone. None where all of them count."""
         if not self.spec.architecture.is_mmdetection:
             return None
         cells = own_cells(batch, dict(zip(self.strides, levels, strict=True)))
@@ -80,7 +80,7 @@ class DenseDetector(PyramidDetector):
         return list(maps.values())
 
     def _logits(self, levels: list[Tensor], batch: Batch) -> Tensor:
-        """[B, N, K]"""
+        """Return the class logits [B, N, K]."""
         branch = self.head.classification_head
         if not self.spec.architecture.is_mmdetection:
             return branch(levels)
@@ -88,7 +88,7 @@ class DenseDetector(PyramidDetector):
         return torch.cat(cells, 1).unflatten(2, (self.layout.per_cell, -1)).flatten(1, 2)
 
     def _regression_tower(self, levels: list[Tensor], batch: Batch) -> tuple[list[Tensor], Tensor, Tensor]:
-        """The tower's maps, and the weight and the bias of its last layers as one convolution."""
+        """Return the tower's maps, and the weight and the bias of its last layers as one convolution."""
         branch = self.head.regression_head
         layers = [branch.get_submodule(name) for name in self.regression_layers]
         weight, bias = (
@@ -100,7 +100,7 @@ class DenseDetector(PyramidDetector):
     def _regression_at(
         self, levels: list[Tensor], batch: Batch, anchors: Anchors, images: Tensor, indices: Tensor
     ) -> Tensor:
-        """[P, C]. Only positives have a box loss, so the last convolution runs on their windows alone."""
+        """Return the positives' box outputs [P, C]. The last convolution runs on their windows alone."""
         maps, weight, bias = self._regression_tower(levels, batch)
         cells = [_by_cell(level) for level in maps]
         table = torch.cat([*cells, cells[0].new_zeros(len(cells[0]), 1, weight.shape[1])], 1)
@@ -150,7 +150,7 @@ class DenseDetector(PyramidDetector):
         return boxes, self.without_empty(boxes, scores if own is None else scores * own[..., None])
 
     def without_empty(self, boxes: Tensor, scores: Tensor) -> Tensor:
-        """The scores [B, N, K], which MMDetection's variant sets to 0 where a box [B, N, 4] has no area."""
+        """Return the scores [B, N, K]. MMDetection's variant zeroes them where a box has no area."""
         return scores * (area(boxes) > 0)[..., None] if self.spec.architecture.is_mmdetection else scores
 
     @torch.no_grad()

@@ -39,7 +39,7 @@ class FCOS(DenseDetector):
         self._settle()
 
     def _match(self, anchors: Anchors, batch: Batch) -> Tensor:
-        """The smallest box that holds the point near its centre, and whose far side suits the level."""
+        """Match a point to the smallest box whose centre it is near, and whose far side suits the level."""
         reach = self.spec.architecture.level_reach * anchors.strides
         least = (reach / 2).masked_fill(anchors.levels == 0, 0)
         most = reach.masked_fill(anchors.levels == len(self.strides) - 1, torch.inf)
@@ -96,7 +96,7 @@ class FCOS(DenseDetector):
         return boxes, (logits.sigmoid() * centreness.sigmoid()).sqrt()
 
     def _in_strides(self, outputs: Tensor, levels: Tensor) -> Tensor:
-        """The distances [..., N, 4] that the head's outputs stand for, at points on these levels [N]."""
+        """Return the distances [..., N, 4] that the outputs stand for, at points on these levels [N]."""
         if self.spec.architecture.is_mmdetection:
             outputs = outputs * self.scales.index_select(0, levels)[:, None]
         return outputs.relu()

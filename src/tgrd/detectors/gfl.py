@@ -73,13 +73,13 @@ class GFL(DenseDetector):
         return from_distances(distances * anchors.strides[:, None], anchors.centres), logits.sigmoid()
 
     def _side_logits(self, regression: Tensor, levels: Tensor) -> Tensor:
-        """[..., 4, bins], each anchor's times the scale of its level."""
+        """Return the sides' logits [..., 4, bins], each anchor's times the scale of its level."""
         scaled = regression * self.scales.index_select(0, levels)[:, None]
         return scaled.unflatten(-1, (4, self.spec.architecture.bins))
 
 
 def atss(anchors: Anchors, boxes: Tensor, labels: Tensor, own: Tensor | None = None) -> Tensor:
-    """[B, N] matches. Of each level's nearest anchors, a box takes those inside it with an IoU of at least
+    """Return [B, N] matches. Of each level's nearest anchors, a box takes those in it with an IoU of at least
     their mean plus their standard deviation. An anchor that several boxes take learns the best fit.
 
     With `own` [B, N], only those anchors of each image take part.
@@ -106,7 +106,7 @@ def atss(anchors: Anchors, boxes: Tensor, labels: Tensor, own: Tensor | None = N
 
 
 def _stands_out(values: Tensor, counted: Tensor) -> Tensor:
-    """Which of the counted values [..., C] reach the mean plus the standard deviation of those."""
+    """Tell which counted values [..., C] reach the mean plus the standard deviation of those."""
     count = counted.sum(-1, keepdim=True)
     mean = (values * counted).sum(-1, keepdim=True) / count
     variance = ((values - mean) * counted).square().sum(-1, keepdim=True) / (count - 1).clamp(min=1)
@@ -114,7 +114,7 @@ def _stands_out(values: Tensor, counted: Tensor) -> Tensor:
 
 
 def expected_distance(side_logits: Tensor) -> Tensor:
-    """The mean of each distribution over the bins 0, 1, 2, …"""
+    """Return the mean of each distribution over the bins 0, 1, 2, …"""
     return (side_logits.softmax(-1) * torch.arange(side_logits.shape[-1], device=side_logits.device)).sum(-1)
 
 

@@ -20,7 +20,7 @@ _FORM = '{"image_id": 1, "category_id": 1, "bbox": [x, y, width, height], "score
 
 
 def read_results(path: Path, truth: Dataset) -> Detections:
-    """The detections of a list of COCO results, or of the `annotations` of a whole COCO file.
+    """Return the detections of a list of COCO results, or of the `annotations` of a whole COCO file.
 
     A category is one of `truth`'s ids or names. Detections of other categories are counted and left out.
     """
@@ -97,7 +97,7 @@ def _endings(name: str) -> list[str]:
 
 
 def _positions(ids: list[int | str]) -> dict[Any, int]:
-    """Each id's index. 7 and "7" are one id, unless the data uses both."""
+    """Return each id's index. 7 and "7" are one id, unless the data uses both."""
     exact = {key: index for index, key in enumerate(ids)}
     as_text = {str(key): index for key, index in exact.items()}
     return as_text | {int(key): index for key, index in as_text.items() if key.isdecimal()} | exact

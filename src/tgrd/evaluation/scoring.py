@@ -44,7 +44,7 @@ def score(truth: Dataset, detections: Detections, evaluator: Evaluator = "hotcoc
 
 
 def _image_ids(truth: Dataset) -> np.ndarray:
-    """[N] ids from 1, in the order of the user's own: COCO breaks ties of score by image id."""
+    """Return [N] ids from 1, in the order of the user's own: COCO breaks ties of score by image id."""
     own = [truth.image_id(image) for image in range(len(truth))]
     order = sorted(range(len(own)), key=lambda image: (isinstance(own[image], str), own[image]))
     return np.argsort(order) + 1

@@ -101,7 +101,7 @@ def _network(network: Teacher, pixels: Tensor, most: int) -> Found:
 
 
 def _letterboxed(pixels: Tensor, multiple: int) -> tuple[Batch, Tensor]:
-    """The image in the middle of its padding, and [4] what that adds to a box."""
+    """Return the image in the middle of its padding, and [4] what that adds to a box."""
     down, across = ((multiple - side % multiple) % multiple for side in pixels.shape[2:])
     top, left = down // 2, across // 2
     padded = functional.pad(pixels, (left, across - left, top, down - top), value=PADDING_GREY)
@@ -110,7 +110,7 @@ def _letterboxed(pixels: Tensor, multiple: int) -> tuple[Batch, Tensor]:
 
 
 def _limits(pixels: Tensor) -> Tensor:
-    """[4] width, height, width, height."""
+    """Return the [4] limits of a box: width, height, width, height."""
     return torch._shape_as_tensor(pixels)[[3, 2, 3, 2]].float()
 
 
@@ -153,7 +153,7 @@ def _two_stage(detector: FasterRCNN, features: Features, batch: Batch, limits: T
 
 
 def _pool(features: Features, regions: Tensor, aligned: bool) -> tuple[Tensor, Tensor]:
-    """The regions, ordered by the level that suits them, and what is pooled for each."""
+    """Return the regions, ordered by the level that suits them, and what is pooled for each."""
     sides = area(regions).sqrt() / (pooling.SIDE_IN_STRIDES * min(features))
     choice = (sides.log2() + 1e-6).floor().clamp(0, len(features) - 1)
     groups = [regions[_where(choice == index)] for index in range(len(features))]

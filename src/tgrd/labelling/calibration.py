@@ -31,7 +31,7 @@ class Calibration:
         return _sigmoid(self.slope * _logit(scores) + self.offsets[labels])
 
     def thresholds(self) -> np.ndarray:
-        """[K] the score at which a detection is as likely right as wrong."""
+        """Return [K] the score at which a detection is as likely right as wrong."""
         return _sigmoid(-self.offsets / self.slope)
 
 
@@ -56,7 +56,7 @@ def calibrate(found: Detections, truth: Dataset, images: np.ndarray, default: fl
 
 
 def judge(found: Detections, truth: Dataset, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The detections that the labels can judge, and whether each is the best one on a true box."""
+    """Return the detections that the labels can judge, and whether each is the best one on a true box."""
     rows, right = [], []
     for image in images:
         span = truth.span(image)
@@ -74,5 +74,5 @@ def judge(found: Detections, truth: Dataset, images: np.ndarray) -> tuple[np.nda
 
 
 def rows_of(found: Detections, image: int) -> np.ndarray:
-    """One image's detections. They are stored in image order."""
+    """Return one image's detections. They are stored in image order."""
     return np.arange(*np.searchsorted(found.images, [image, image + 1]))

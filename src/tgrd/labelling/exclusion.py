@@ -12,7 +12,7 @@ _MOST_SHARED = 0.02  # of the rarer class's boxes, since labels have slips and o
 
 
 def exclusive_pairs(data: Dataset, settings: Label) -> np.ndarray:
-    """[C, C] bool: the pairs that the user declares, and those that the true labels show."""
+    """Return [C, C] bool: the pairs that the user declares, and those that the true labels show."""
     count = len(data.classes)
     if settings.exclusive == "all":
         return ~np.eye(count, dtype=bool)

@@ -32,12 +32,12 @@ def resample(feature: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 def cells(feature: Tensor) -> Tensor:
-    """[B·h·w, C]"""
+    """Return a feature map's cells as rows: [B·h·w, C]."""
     return feature.permute(0, 2, 3, 1).flatten(0, 2)
 
 
 def spatial_mean(values: Tensor, valid: Tensor | None) -> Tensor:
-    """[B, C, 1, 1] over the cells that are not padding; `valid` is None when there is none."""
+    """Return the mean [B, C, 1, 1] of the cells that are not padding; `valid` is None when none is."""
     if valid is None:
         return values.mean((2, 3), keepdim=True)
     return (values * valid).sum((2, 3), keepdim=True) / valid.sum((2, 3), keepdim=True)
@@ -80,7 +80,7 @@ def alignment_loss(adapted: Features, target: Features, batch: Batch, foreground
 
 
 def _in_a_box(batch: Batch, stride: int, shape: tuple[int, ...]) -> Tensor:
-    """[B, 1, h, w] whether a cell's centre lies in a box."""
+    """Return [B, 1, h, w] whether a cell's centre lies in a box."""
     x1, y1, x2, y2 = batch.boxes[..., None].unbind(2)  # each [B, M, 1]
     ys, xs = ((torch.arange(count, device=x1.device) + 0.5) * stride for count in shape[-2:])
     rows, columns = (y1 <= ys) & (ys < y2), (x1 <= xs) & (xs < x2)

@@ -98,7 +98,7 @@ def latent_idtd(candidate: Candidate, weight: float) -> float:
 def planning_margins(
     candidates: Mapping[str, Candidate], weight: float, epsilon: float
 ) -> tuple[str, dict[str, tuple[float, float]]]:
-    """The offline choice, and each rival's margin with the λ (C_j + C_i*) ε that it must exceed."""
+    """Return the offline choice, and each rival's margin with the λ (C_j + C_i*) ε that it must exceed."""
     costs = {name: latent_idtd(candidate, weight) for name, candidate in candidates.items()}
     best = min(costs, key=costs.__getitem__)
     return best, {
@@ -109,7 +109,7 @@ def planning_margins(
 
 
 def choice_is_certain(candidates: Mapping[str, Candidate], weight: float, epsilon: float) -> bool:
-    """The planning-row fidelity proposition: when true, the real carrier prefers the offline choice alone."""
+    """Tell whether the fidelity proposition shows that the real carrier prefers the offline choice alone."""
     margins = planning_margins(candidates, weight, epsilon)[1].values()
     return not any(_at_most(margin, needed) for margin, needed in margins)
 

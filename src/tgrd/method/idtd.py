@@ -109,7 +109,7 @@ def fit_in_closed_form(adaptors: Mapping[Pair, Adaptors], probe: Probe, ridge: f
 def _moments(
     pairs: Sequence[Pair], features: Mapping[str, Features], batch: Batch
 ) -> Iterator[tuple[tuple[Pair, int], Tensor, Tensor]]:
-    """One batch's XᵀX and XᵀY for each pair and stride, with the work on a map done once."""
+    """Yield one batch's XᵀX and XᵀY for each pair and stride, with the work on a map done once."""
     by_stride: dict[int, list[Pair]] = {}
     for anchor, expert in pairs:
         for stride in matched_strides(features[anchor], features[expert]):

@@ -12,7 +12,7 @@ _MOST_FOR_CHEAPEST = 16  # the exact search takes 2^K steps
 
 
 def easiest(row: Mapping[str, float], remaining: Iterable[str]) -> str:
-    """The remaining expert with the least score. A tie goes to the first."""
+    """Return the remaining expert with the least score. A tie goes to the first."""
     return min(remaining, key=row.__getitem__)
 
 
@@ -26,7 +26,7 @@ def greedy(table: Table, start: str) -> list[str]:
 
 
 def cheapest(table: Table, start: str) -> list[str]:
-    """The order whose scores have the least sum, which the greedy one need not be."""
+    """Return the order whose scores have the least sum, which the greedy one need not be."""
     experts = _experts(table, start)
     if len(experts) > _MOST_FOR_CHEAPEST:
         raise UserError(f"The cheapest order is found for at most {_MOST_FOR_CHEAPEST} experts. Use greedy.")
@@ -43,7 +43,7 @@ def cheapest(table: Table, start: str) -> list[str]:
 
 
 def plan(table: Table, start: str, order: str | Sequence[str], seed: int = 0) -> list[str]:
-    """The order that `plan.order` asks for. With `replan` the steps may depart from it."""
+    """Return the order that `plan.order` asks for. With `replan` the steps may depart from it."""
     if not isinstance(order, str):
         return list(order)
     if order == "cheapest":
@@ -55,7 +55,7 @@ def plan(table: Table, start: str, order: str | Sequence[str], seed: int = 0) ->
 
 
 def _experts(table: Table, start: str) -> list[str]:
-    """The candidates in the start's row, once every score that a plan might need is known to be there."""
+    """Return the candidates in the start's row, after checking that every score a plan may need is there."""
     if start not in table:
         raise UserError(f"The table has no row {start!r}. Its rows are: {', '.join(table)}.")
     experts = [name for name in table[start] if name != start]

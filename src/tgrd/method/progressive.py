@@ -64,7 +64,7 @@ class SeparateDistillation(FeatureDistillation):
 
 
 def _widest(experts: Sequence[Detector]) -> dict[int, int]:
-    """The most channels that any of the experts has at each stride."""
+    """Return the most channels that any of the experts has at each stride."""
     strides = {stride for expert in experts for stride in expert.channels}
     return {stride: max(expert.channels.get(stride, 0) for expert in experts) for stride in strides}
 
@@ -82,7 +82,7 @@ def afd_decay(afd: Afd, fraction_done: float) -> float:
 
 
 def average(maps: Sequence[Tensor]) -> Tensor:
-    """The mean of maps at one stride. Each channel is averaged over the maps that have it."""
+    """Return the mean of maps at one stride. Each channel is averaged over the maps that have it."""
     if len(maps) == 1:
         return maps[0]
     widest = max(maps, key=lambda one: one.shape[1])

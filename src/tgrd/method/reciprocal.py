@@ -80,7 +80,7 @@ def only_classes(logits: Logits, kept: Tensor) -> Logits:
 
 
 def sigmoid_kd(student: Logits, teacher: Logits) -> Tensor:
-    """The sum of cross-entropies against the teacher's probability, each weighted by the gap to it."""
+    """Return the sum of cross-entropies against the teacher's probability, each weighted by the gap to it."""
     logits, wanted = student.values.float(), teacher.values.float().sigmoid()
     entropy = functional.binary_cross_entropy_with_logits(logits, wanted, reduction="none")
     return ((entropy * (logits.sigmoid() - wanted).abs()).sum(-1) * teacher.valid).sum()

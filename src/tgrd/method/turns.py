@@ -8,7 +8,7 @@ from tgrd.training.schedule import Schedule
 
 
 def turns(whole: Schedule, experts: int, settings: Progressive) -> list[Schedule]:
-    """Each expert's part of `whole`, of at least one step.
+    """Return each expert's part of `whole`, of at least one step.
 
     An expert's share of the distillation is the sum over its steps of the learning rate times AFD's weight.
     Both fall, so for equal shares the later experts need more steps.

@@ -41,6 +41,6 @@ def ids_from(path: Path, images: Sequence[Path], classes: Sequence[str]) -> tupl
 
 
 def _endings(path: Path) -> list[tuple[str, ...]]:
-    """Every ending of a path, as folders and a file name, longest first."""
+    """Return every ending of a path, as folders and a file name, longest first."""
     parts = tuple(unicodedata.normalize("NFC", str(path)).replace("\\", "/").split("/"))
     return [parts[start:] for start in range(len(parts))]

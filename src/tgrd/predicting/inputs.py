@@ -26,7 +26,7 @@ class Job:
 
 
 def find_inputs(given: Sequence[Path], drawn: Path) -> tuple[list[Path], list[Path]]:
-    """The images and the videos, each once, without the drawings that an earlier run left in `drawn`."""
+    """Find the images and videos, each once, without the drawings that an earlier run left in `drawn`."""
     found: dict[str, Path] = {}
     for path in given:
         if not path.exists():
@@ -61,12 +61,12 @@ def _is_video(path: Path) -> bool:
 
 
 def absolute(path: Path) -> Path:
-    """The path from the root, with links left as they are."""
+    """Return the path from the root, with links left as they are."""
     return Path(os.path.normpath(path.absolute()))
 
 
 def output_names(files: Sequence[Path], suffix: str) -> list[Path]:
-    """Each file's path below the folder common to all, with `suffix`, numbered where two would be one."""
+    """Name each file by its path below the folder common to all, with `suffix`. Clashes are numbered."""
     root = os.path.commonpath([absolute(path).parent for path in files]) if files else ""
     names: dict[str, Path] = {}
     for path in files:
@@ -79,7 +79,7 @@ def output_names(files: Sequence[Path], suffix: str) -> list[Path]:
 
 
 def usable(jobs: Sequence[Job], inspect: Callable[[Path], object], kind: str, skip_bad: bool) -> list[Job]:
-    """The jobs whose file passes `inspect`. A fault is met here, before anything is written."""
+    """Return the jobs whose file passes `inspect`. A fault is met here, before anything is written."""
     passed = []
     for job in progress(jobs, kind):
         try:

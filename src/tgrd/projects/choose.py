@@ -53,7 +53,7 @@ def as_parameter(path: Path, project: Path) -> str:
 def describe_dataset(
     path: Path, project: Path, skip_bad: bool = False
 ) -> tuple[dict[str, Any], list[Dataset]]:
-    """The dataset's entry in params.yaml, and its splits. The entry names a folder or zip for DVC to watch.
+    """Return a dataset's entry in params.yaml, which names a folder or zip for DVC to watch, and its splits.
 
     A zip's images lie in a hidden folder of the project until the process ends.
     """

@@ -46,12 +46,12 @@ def _yaml() -> YAML:
 
 
 def load_commented(path: Path) -> Any:
-    """One of this package's YAML files, as maps that keep their comments."""
+    """Return one of this package's YAML files, as maps that keep their comments."""
     return _yaml().load(path)
 
 
 def load_preset(name: str, recipe: str | None = None) -> Any:
-    """The parameters of a preset, as maps that keep their comments. `recipe` replaces the preset's own.
+    """Read a preset's parameters, as maps that keep their comments. `recipe` replaces the preset's own.
 
     A preset leaves out a carrier by setting it to null.
     """
@@ -69,7 +69,7 @@ def load_preset(name: str, recipe: str | None = None) -> Any:
 
 
 def recommended() -> dict[str, Any]:
-    """The changes that make the paper's recipe the recommended one."""
+    """Return the changes that make the paper's recipe the recommended one."""
     return load_yaml(_FOLDER / "recommended.yaml")
 
 
@@ -90,7 +90,10 @@ def replace_entries(section: MutableMapping[str, Any], entries: Mapping[str, Any
 
 
 def inline(value: Any) -> Any:
-    """The value, set to be written on one line. If that would be long, each of its entries gets a line."""
+    """Return the value, set to be written on one line.
+
+    If that would be long, each of its entries gets a line.
+    """
     node: CommentedMap | CommentedSeq
     if isinstance(value, Mapping):
         node = CommentedMap({key: inline(entry) for key, entry in value.items()})
@@ -104,7 +107,7 @@ def inline(value: Any) -> Any:
 
 
 def render(values: Any) -> str:
-    """The text of params.yaml, validated, with a step for each expert."""
+    """Return the text of params.yaml, validated, with a step for each expert."""
     values["progressive"]["steps"] = inline(steps_for(len(values["experts"])))
     parse_params(YAML(typ="safe").load(text := dump(values)))
     return text

@@ -73,7 +73,7 @@ def write_project(folder: Path, params: str, files: Mapping[Path, str] | None = 
 
 
 def remove_project(folder: Path, keep_folder: bool) -> None:
-    """For one that was just written, and so holds nothing of the user's."""
+    """Remove a project that was just written, and so holds nothing of the user's."""
     shutil.rmtree(folder, ignore_errors=True)
     if keep_folder:
         folder.mkdir(exist_ok=True)

@@ -38,7 +38,7 @@ def is_zip(path: Path) -> bool:
 
 
 def folder_for(path: Path, parent: Path) -> Path:
-    """Where a zip is unpacked. It keeps the zip's name, which may be a split's."""
+    """Return where a zip is unpacked. It keeps the zip's name, which may be a split's."""
     folder = parent / (path.stem.strip(". ") or "dataset")
     if os.path.lexists(folder):
         raise UserError(
@@ -48,7 +48,7 @@ def folder_for(path: Path, parent: Path) -> Path:
 
 
 def moved(dataset: Dataset, old: Path, new: Path) -> Dataset:
-    """The dataset once its folder has been renamed."""
+    """Return the dataset once its folder has been renamed."""
     paths = (dataset.path(image) for image in range(len(dataset)))
     files = [new / path.relative_to(old) if path.is_relative_to(old) else path for path in paths]
     return replace(dataset, files=np.array([name_bytes(file) for file in files], dtype=bytes))
@@ -83,7 +83,7 @@ def unpack(path: Path, parent: Path) -> Path:
 
 @contextmanager
 def unpacked(path: Path, parent: Path | None) -> Iterator[Path]:
-    """A dataset's own path; for a zip, a copy that lasts as long as the block. Errors name the zip.
+    """Give a dataset's own path or, for a zip, a copy that lasts as long as the block. Errors name the zip.
 
     The copy is under `parent`, or with None among the system's temporary files.
     """
@@ -100,7 +100,7 @@ def unpacked(path: Path, parent: Path | None) -> Iterator[Path]:
 
 @contextmanager
 def _scratch(parent: Path | None) -> Iterator[Path]:
-    """A folder that git and DVC ignore. It goes afterwards, as do folders made only to hold it."""
+    """Make a folder that git and DVC ignore. It goes afterwards, as do folders made only to hold it."""
     parent = parent and Path(os.path.realpath(parent))
     made = [folder for folder in (parent, *parent.parents) if not folder.exists()] if parent else []
     try:
@@ -115,7 +115,10 @@ def _scratch(parent: Path | None) -> Iterator[Path]:
 
 
 def _checked(archive: zipfile.ZipFile, path: Path) -> dict[str, zipfile.ZipInfo]:
-    """The entries to unpack, by their paths. zipfile gives no more of an entry than its declared size."""
+    """Return the entries to unpack, by their paths.
+
+    zipfile gives no more of an entry than its declared size.
+    """
     if len(archive.filelist) > MAX_ENTRIES:
         raise UserError(f"{path} has more entries than the limit of {MAX_ENTRIES:,}. {_BY_HAND}")
     entries: dict[str, zipfile.ZipInfo] = {}

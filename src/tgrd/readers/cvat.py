@@ -148,7 +148,7 @@ class _Export:
         ]
 
     def located(self) -> list[tuple[_Image, Path | None, str | None]]:
-        """Each image, its file and its split. A project has a folder of images for each subset."""
+        """Return each image, its file and its split. A project has a folder of images for each subset."""
         tree, subsets = self.reading.images, dict[str, list[_Image]]()
         for image in self.images:
             subsets.setdefault(image.subset, []).append(image)

@@ -10,7 +10,7 @@ from tgrd.readers.findings import Findings
 
 
 def repeated_boxes(dataset: Dataset) -> np.ndarray:
-    """[M] whether an earlier box of the image has the same class, corners and ignore flag."""
+    """Return [M] whether an earlier box of the image has the same class, corners and ignore flag."""
     rows = np.column_stack([dataset.owners(), dataset.labels, dataset.ignore, dataset.boxes])
     order = np.lexsort(rows.T[::-1])
     repeated = np.zeros(len(rows), dtype=bool)

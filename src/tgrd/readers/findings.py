@@ -27,7 +27,7 @@ class Findings:
         self.repairs[kind] = Repair(before.count + int(count), before.example)
 
     def repair_once(self, kind: str, place: object) -> None:
-        """For a place that may be come upon several times."""
+        """Record a repair only once, for a place that may be come upon several times."""
         if (kind, str(place)) not in self._counted:
             self._counted.add((kind, str(place)))
             self.repair(kind, place)
@@ -44,6 +44,6 @@ class Findings:
 
 
 def some(items: Sequence[object], shown: int = 3, separator: str = ", ") -> str:
-    """The first few of a long list, for a message."""
+    """Return the first few of a long list, for a message."""
     rest = f"{separator}and {len(items) - shown:,} more" if len(items) > shown else ""
     return separator.join(map(str, items[:shown])) + rest

@@ -33,7 +33,7 @@ FORMATS = ("auto", *LABEL_FORMATS, "images")
 def read_drafts(
     path: Path, images: Path | None, format: str, findings: Findings
 ) -> tuple[str, dict[str, Draft]]:
-    """The format that was read, and its splits."""
+    """Return the format that was read, and its splits."""
     if format not in FORMATS:
         raise UserError(
             f"The format {format!r} is not one of {', '.join(FORMATS)}.{did_you_mean(format, FORMATS)}"
@@ -68,7 +68,7 @@ def read_drafts(
 
 
 def _reader_of(file: Path, readers: list[Reader], format: str, reading: Reading) -> Reader:
-    """By the file's ending, and by its content where formats share an ending."""
+    """Choose a file's reader by its ending, and by its content where formats share an ending."""
     alone = [reader for reader in readers if reader.suffixes]
     fitting = [reader for reader in alone if file.suffix.lower() in reader.suffixes]
     if chosen := [reader for reader in fitting if reader.find(reading)]:
@@ -85,7 +85,10 @@ def _reader_of(file: Path, readers: list[Reader], format: str, reading: Reading)
 
 
 def _detect(readers: list[Reader], reading: Reading) -> list[tuple[Reader, list[Path]]]:
-    """Each reader that finds label files, with them. Copies by `--write-coco` yield to their source."""
+    """Return each reader that finds label files, with them.
+
+    Copies by `--write-coco` yield to their source.
+    """
     found = [(reader, files) for reader in readers if (files := reader.find(reading))]
     found = [(reader, files) for reader, files in found if not all(map(is_untouched_copy, files))] or found
     formats = list(dict.fromkeys(reader.format for reader, _ in found))

@@ -18,7 +18,7 @@ _FLAGGED = re.compile(r"(.*\S)\s+(-1|0|\+?1)")  # the class is absent, only diff
 def splits_of_image_sets(
     origins: Mapping[Path, Path], classes: Mapping[Path, Collection[str]], reading: Reading
 ) -> dict[str, list[Path]]:
-    """Each split's images, or nothing if there is no list.
+    """Return each split's images, or nothing if there is no list.
 
     `origins` and `classes` give each image's label file and the classes in it. A split's own list counts;
     the lists of single classes stand in for one that is missing. Beside the list of any split they may be
@@ -72,7 +72,7 @@ class _Finder:
             self._by_stem.setdefault(fold(path.stem), []).append(path)
 
     def rows(self, file: Path, must_exist: bool) -> Iterator[tuple[Path, int | None]]:
-        """Each row's image, and the number after it that says whether it shows the list's class."""
+        """Yield each row's image, and the number after it that says whether it shows the list's class."""
         images, has_flags = self._reading.images, not file.stem.isalpha()
         for line, row in enumerate(read_text(file).split("\n"), start=1):
             if not (name := portable(row)):

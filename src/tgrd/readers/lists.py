@@ -50,7 +50,7 @@ def find_lists(reading: Reading) -> list[Path]:
 
 
 def image_sets(reading: Reading) -> list[Path]:
-    """The lists of VOC's devkit that each hold a whole split."""
+    """Return the lists of VOC's devkit that each hold a whole split."""
     return [
         file
         for file in reading.around()
@@ -62,7 +62,7 @@ def image_sets(reading: Reading) -> list[Path]:
 
 
 def class_lists(reading: Reading) -> list[Path]:
-    """The devkit's lists for one class, such as `cat_train.txt`, whose rows say if an image shows it."""
+    """Find the devkit's lists for one class, such as `cat_train.txt`, whose rows say which images show it."""
     return [file for file in reading.around() if _is_class_list(file)]
 
 
@@ -81,7 +81,7 @@ def names_in(path: Path) -> list[str]:
 
 
 def name_in(row: str) -> str:
-    """A row's image, also where its label file or its boxes follow it, or its label file stands for it."""
+    """Return a row's image, also where a label file or boxes follow it, or a label file stands for it."""
     return match[1] if (match := _THEN_MORE.fullmatch(row[:4096])) else _LABEL_ENDING.sub("", row)
 
 
@@ -94,7 +94,7 @@ def listed(path: Path, split: str, reading: Reading) -> list[Path]:
 def listed_splits(
     files: Collection[Path], reading: Reading, lists: Mapping[str, Sequence[Path]] | None = None
 ) -> dict[str, list[Path]]:
-    """The splits that the lists give, or nothing if there is no list.
+    """Return the splits that the lists give, or nothing if there is no list.
 
     Those of `files` that no list has go by their folders, unless that split has a list.
     """
@@ -122,7 +122,7 @@ def listed_splits(
 
 
 def _best_lists(reading: Reading) -> dict[str, list[Path]]:
-    """For each split, the lists with the plainest names that name any image of this dataset."""
+    """Return each split's lists with the plainest names that name any image of this dataset."""
     usable = [file for file in find_lists(reading) if _names_an_image(file, reading)]
     groups = by_split(((split_of_list(file), file) for file in usable), reading.findings)
     if "train" in groups:
@@ -143,7 +143,7 @@ def _names_an_image(path: Path, reading: Reading) -> bool:
 
 
 def divided(draft: Draft, reading: Reading) -> dict[str, Draft]:
-    """The splits that lists make of labels that name none themselves, or nothing if there is no list."""
+    """Split labels that name no split by the dataset's lists, or return nothing if there is no list."""
     positions: dict[Path, list[int]] = {}
     for position, file in enumerate(draft.files):
         positions.setdefault(Path(file), []).append(position)

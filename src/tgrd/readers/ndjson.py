@@ -82,7 +82,7 @@ def _lines(path: Path) -> Iterator[tuple[int, str]]:
 
 
 def _header(record: Any) -> tuple[dict[int, str], str, str]:
-    """The class names by index, the key of the task's rows, and the folder that holds `images`."""
+    """Return the class names by index, the key of the task's rows, and the folder that holds `images`."""
     if not isinstance(record, dict) or not (record.get("type") == "dataset" or "class_names" in record):
         raise ValueError('the first line must be Ultralytics\' {"type": "dataset", "class_names": ...}')
     task = text(record.get("task") or "detect", "task").strip().lower()

@@ -61,7 +61,7 @@ def read_pairs(
 def _paired(
     files: Sequence[Path], parse: Callable[[Path], Annotation | None], title: str, reading: Reading
 ) -> tuple[dict[Path, Annotation], dict[Path, Path]]:
-    """By image: the annotation, and its file. An image that was skipped has only the file."""
+    """Return each image's annotation and its file. An image that was skipped has only the file."""
     annotations: dict[Path, Annotation] = {}
     origins: dict[Path, Path] = {}
     orphans = []
@@ -95,7 +95,7 @@ def _named_like(path: Path, reading: Reading) -> list[Path]:
 
 
 def _image_of(path: Path, filename: str, reading: Reading) -> Path | None:
-    """The image named like the label file, as `filename` goes stale when files are renamed; else that one."""
+    """Prefer the image named like the label file, since `filename` goes stale when files are renamed."""
     images, written = reading.images, portable(filename).rpartition("/")[2]
     alike = _named_like(path, reading)
     named = nearest(images.fitting(filename), path) if filename and len(alike) != 1 else []

@@ -21,13 +21,16 @@ class Reading:
     followed: set[Path] = field(default_factory=set)  # lists of images that need no warning
 
     def ending(self, *suffixes: str) -> list[Path]:
-        """The label files to choose among."""
+        """Return the label files to choose among."""
         if not self.given:
             return self.tree.ending(*suffixes)
         return [self.given] if self.given.name.lower().endswith(suffixes) else []
 
     def around(self) -> list[Path]:
-        """The dataset's files. A named file may lie among anything, so only those at the top then count."""
+        """Return the dataset's files.
+
+        A named file may lie among anything, so only those at the top then count.
+        """
         if not self.given:
             return self.tree.files
         files = (file for folder in {self.tree.root, self.given.parent} for file in folder.iterdir())

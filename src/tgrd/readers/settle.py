@@ -78,7 +78,7 @@ def _count(findings: Findings, kind: str, dataset: Dataset, images: np.ndarray) 
 def _inspect(
     dataset: Dataset, origin: Path, split: str, verify: bool, findings: Findings
 ) -> list[ImageFacts | None]:
-    """None for an image that is skipped."""
+    """Return the facts about each image file, or None for an image that is skipped."""
 
     def attempt(image: int) -> ImageFacts | UserError:
         try:
@@ -123,7 +123,7 @@ def _inspect(
 
 
 def _misfits(declared: Dataset, facts: list[ImageFacts | None], draft: Draft, findings: Findings) -> set[int]:
-    """The images whose declared size is not theirs, either way up that their EXIF tags allow."""
+    """Return the images whose declared size is not theirs, either way up that their EXIF tags allow."""
     wrong = {}
     for image, (fact, said) in enumerate(zip(facts, map(tuple, declared.sizes.tolist()), strict=True)):
         if not fact or not said[0] or said == fact[:2]:
@@ -153,7 +153,7 @@ def _refuse_fractions(dataset: Dataset, origin: Path) -> None:
 
 
 def _as_stored(declared: np.ndarray, sizes: np.ndarray, orientations: np.ndarray) -> np.ndarray:
-    """[N] whether the declared size shows that the boxes were drawn on the stored pixels."""
+    """Return [N] whether the declared size shows that the boxes were drawn on the stored pixels."""
     return (declared[:, ::-1] == sizes).all(1) & (orientations > 4) & (declared != sizes).any(1)
 
 

@@ -21,13 +21,13 @@ class Shape(NamedTuple):
 
 
 def enclosing(values: Sequence[float]) -> Corners:
-    """Of points given as x, y, x, y and so on."""
+    """Return the box around points that are given as x, y, x, y and so on."""
     xs, ys = values[::2], values[1::2]
     return min(xs), min(ys), max(xs), max(ys)
 
 
 def overlap(one: Corners, other: Corners) -> float:
-    """The intersection of two boxes over their union, or 0 if either has no area."""
+    """Return the intersection of two boxes over their union, or 0 if either has no area."""
     across, down = (min(one[at + 2], other[at + 2]) - max(one[at], other[at]) for at in (0, 1))
     if across <= 0 or down <= 0:
         return 0.0
@@ -36,7 +36,7 @@ def overlap(one: Corners, other: Corners) -> float:
 
 
 def turned(corners: Sequence[float], degrees: float, ellipse: bool = False) -> Corners:
-    """The box that encloses a box, or the ellipse in it, once that is turned about its centre."""
+    """Return the box that encloses a box, or the ellipse in it, once that is turned about its centre."""
     x1, y1, x2, y2 = corners
     cos, sin = (round(abs(of(math.radians(degrees))), 15) for of in (math.cos, math.sin))
     a, b = abs(x2 - x1) / 2, abs(y2 - y1) / 2
@@ -64,7 +64,7 @@ def rotation_attribute(value: object) -> float:
 
 
 def objects(shapes: Iterable[Shape], place: object, findings: Findings) -> list[tuple[str, Corners, bool]]:
-    """One image's class names, boxes and ignore flags, with each change counted."""
+    """Return one image's class names, boxes and ignore flags, with each change counted."""
     found: dict[object, tuple[str, Corners, bool]] = {}
     for index, (name, corners, kind, ignore, group) in enumerate(shapes):
         if corners is None:

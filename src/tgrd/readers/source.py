@@ -31,7 +31,7 @@ class Source:
         return next(iter(self.splits.values())).classes
 
     def as_json(self) -> dict[str, Any]:
-        """What `tgrd check --json` prints. `boxes` and `per_class` include the ignored regions."""
+        """Return what `tgrd check --json` prints. `boxes` and `per_class` include the ignored regions."""
         return {
             "format": self.format,
             "classes": list(self.classes),
@@ -42,7 +42,7 @@ class Source:
         }
 
     def summary(self) -> str:
-        """The format, each split's counts, the repairs and the warnings, in a few lines."""
+        """Return the format, each split's counts, the repairs and the warnings, in a few lines."""
         lines = [f"{self.path}: format {self.format}, {_of(len(self.classes), 'class', 'classes')}"]
         used = np.unique(np.concatenate([dataset.labels for dataset in self.splits.values()]))
         if len(used) < len(self.classes):

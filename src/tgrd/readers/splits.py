@@ -34,14 +34,14 @@ _Item = TypeVar("_Item")
 
 @lru_cache(maxsize=4096)
 def split_named(name: str, anywhere: bool = False) -> str | None:
-    """The split that a name ends in (`val2017`, `obj_train_data`, not `test_tubes`) or holds `anywhere`."""
+    """Find the split that ends a name (`val2017`, `obj_train_data`, not `test_tubes`) or is `anywhere`."""
     words = re.findall("[a-z]+", re.sub("train[_ -]val", "trainval", name.lower()))
     words = [word for word in words if word in _WORDS or not (anywhere or word in _FILLERS)]
     return _WORDS.get(words[-1]) if words else None
 
 
 def split_of_folder(folder: Path, root: Path) -> str | None:
-    """The split named by the innermost folder that names one, from `root` down."""
+    """Return the split named by the innermost folder that names one, from `root` down."""
     above = len(root.parts) if folder.parts[: len(root.parts)] == root.parts else 0
     if found := next(filter(None, map(split_named, reversed(folder.parts[above:]))), None):
         return found

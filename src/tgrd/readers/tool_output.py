@@ -12,7 +12,7 @@ _DRAWINGS = re.compile(r"(annotations?|labels?|segmentation\w*?)?[-_ ]?visuali[s
 
 
 def is_run(folder: Path, names: Collection[str]) -> bool:
-    """A training run, predictions, an environment or a tgrd project, judged by its name and those in it."""
+    """Tell by the names whether a folder is a training run, predictions, an environment or a project."""
     name, inside = folder.name.lower(), set(names)
     if name in _TOOLS or _PREDICTIONS.fullmatch(name) or "pyvenv.cfg" in inside:
         return True

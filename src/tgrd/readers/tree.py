@@ -24,12 +24,12 @@ _LABEL_NAME = re.compile(
 
 
 def fold(name: str) -> str:
-    """One spelling for names that differ only in capitals or in how accents are encoded."""
+    """Return one spelling for names that differ only in capitals or in how accents are encoded."""
     return name.lower() if name.isascii() else unicodedata.normalize("NFC", readable(name)).casefold()
 
 
 def portable(name: str) -> str:
-    """A path written in a file, as this system spells it, whatever its locale."""
+    """Return a path written in a file, as this system spells it, whatever its locale."""
     return os.fsdecode(name_bytes(name.strip().strip('"').replace("\\", "/")))
 
 
@@ -100,7 +100,7 @@ class Tree:
         return index
 
     def fitting(self, name: str) -> list[Path]:
-        """The images whose paths end most like `name`, which may lack its ending."""
+        """Return the images whose paths end most like `name`, which may lack its ending."""
         for spelling in dict.fromkeys((name, unquote(name), unquote(name.partition("?")[0]))):
             parts = fold(portable(spelling)).split("/")[-32:]
             for start in range(len(parts)):
@@ -116,7 +116,10 @@ class Tree:
         return {split_of_folder(folder, self.root) for folder in {image.parent for image in self.images}}
 
     def choose(self, found: Sequence[Path], name: str, split: str | None, origin: Path) -> Path | None:
-        """The one image that fits. A split with a folder of its own never borrows another split's image."""
+        """Return the one image that fits.
+
+        A split with a folder of its own never borrows another split's image.
+        """
         if split and split in self._splits:
             own = [image for image in found if self.split_of(image) == split]
             found = own or [image for image in found if self.split_of(image) is None]
@@ -141,7 +144,7 @@ class Tree:
     def locate(
         self, names: Sequence[str], folders: Sequence[Path], split: str | None, origin: Path
     ) -> list[Path | None]:
-        """Each name's file: from the first of `folders` that has it, or by search, or where it should be.
+        """Return each name's file: in the first of `folders` to have it, by search, or where it should be.
 
         None for a name that was skipped, as it fits several images or shares one.
         """
@@ -184,7 +187,7 @@ class Tree:
         return file
 
     def _expected(self, names: Sequence[str], found: dict[Path, str], folders: Sequence[Path]) -> list[Path]:
-        """Where missing images belong, for the message that names them: with those that were `found`."""
+        """Say where missing images belong, for the message that names them: with those that were `found`."""
         bases = (next((at for at in folders if at / name == file), None) for file, name in found.items())
         homes = Counter((base or file.parent, bool(base)) for file, base in zip(found, bases, strict=True))
         if homes:
@@ -212,12 +215,12 @@ class Tree:
         return file or outside
 
     def rebased(self, path: Path) -> Path:
-        """An absolute path inside the folder, made relative if the folder's is."""
+        """Return an absolute path inside the folder, made relative if the folder's is."""
         inside = not self.root.is_absolute() and path.is_absolute() and path.is_relative_to(self._absolute)
         return self.root / path.relative_to(self._absolute) if inside else path
 
     def negatives(self, labelled: Collection[Path]) -> list[Path]:
-        """The images without a label file that belong to the data: not previews, samples or plots."""
+        """Return the images without a label file that belong to the data: not previews, samples or plots."""
         folders = {image.parent for image in labelled}
         kept: list[Path] = []
         strays: list[Path] = []
@@ -232,7 +235,7 @@ class Tree:
 
 
 def nearest(found: list[Path], to: Path) -> list[Path]:
-    """Those that share the most leading folders with a file: VOC2007's own image, not VOC2012's."""
+    """Return the paths that share the most leading folders with a file: VOC2007's image, not VOC2012's."""
     for folder in to.parents if len(found) > 1 else ():
         if inside := [image for image in found if image.is_relative_to(folder)]:
             return inside
@@ -244,7 +247,10 @@ def _plain(name: str) -> str:
 
 
 def peek(path: Path, size: int, end: bool = False) -> bytes:
-    """One end of a file without zero bytes, so that UTF-16 reads as ASCII. Empty if it cannot be read."""
+    """Return one end of a file without zero bytes, so that UTF-16 reads as ASCII.
+
+    Empty if it cannot be read.
+    """
     try:
         with path.open("rb") as file:
             if end:

@@ -23,7 +23,7 @@ _SPLIT_FILE = re.compile(r"(.*_)?splits?\.(json|ya?ml|txt)", re.IGNORECASE)
 
 
 def no_images(title: str, labels: Sequence[Path], reading: Reading) -> UserError:
-    """For label files of which not one has an image."""
+    """Return the error for label files of which not one has an image."""
     unsupported = reading.images.unsupported
     if others := [unsupported[stem] for file in labels if (stem := fold(file.stem)) in unsupported]:
         return UserError(
@@ -51,7 +51,7 @@ def name_unsupported(reading: Reading) -> None:
 
 
 def refuse_unknown_labels(reading: Reading, formats: Sequence[str]) -> None:
-    """For a folder in which no format was found: a failed export must not pass for unlabelled images."""
+    """Refuse a folder with labels of no known format: a failed export must not pass for unlabelled images."""
     lists = set(find_lists(reading))
     others = [
         file

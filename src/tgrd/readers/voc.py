@@ -22,7 +22,7 @@ _BLANK = re.compile(r"|0(\.0*)?|unspecified|unknown")
 
 
 def _find(reading: Reading) -> list[Path]:
-    """Every XML file, if any is VOC's, or is too damaged to tell and lies where VOC's do."""
+    """Return every XML file, if any is VOC's, or is too damaged to tell and lies where VOC's do."""
     files = reading.ending(".xml")
     for file in files:
         tag = root_tag(file)
@@ -38,7 +38,7 @@ def _read(files: list[Path], reading: Reading) -> dict[str, Draft]:
 
 
 def _annotation(path: Path) -> Annotation | None:
-    """None for XML of another kind. Parts of objects, such as a person's hands, are not objects."""
+    """Read one VOC file, or return None for other XML. Parts, such as a person's hands, are not objects."""
     if root_tag(path) == "annotations":  # CVAT's, which may be far larger than the limit
         return None
     root = parse_xml(path, MAX_XML_BYTES)
@@ -61,7 +61,10 @@ def _annotation(path: Path) -> Annotation | None:
 
 
 def _shapes(element: Element, repairs: list[str]) -> list[Shape]:
-    """An object's boxes, of which there is nearly always one. What had to be mended is added to `repairs`."""
+    """Return an object's boxes, of which there is nearly always one.
+
+    What had to be mended is added to `repairs`.
+    """
     if _is_blank(element) or flag(text_at(element, "deleted"), "deleted"):  # LabelMe keeps deleted objects
         repairs.append("empty or deleted object skipped")
         return []
@@ -90,7 +93,7 @@ def _shapes(element: Element, repairs: list[str]) -> list[Shape]:
 
 
 def _is_blank(element: Element) -> bool:
-    """Whether an object has no name and no place, as the template that some tools write for a negative."""
+    """Tell whether an object has no name and no place, like the template that tools write for a negative."""
     values = (value.strip().lower() for value in element.itertext())
     return not text_at(element, "name") and not element.attrib and all(map(_BLANK.fullmatch, values))
 
@@ -111,7 +114,7 @@ def _corners(box: Element) -> Corners:
 
 
 def _enclosing(polygons: list[Element]) -> Corners:
-    """The box around points given as x1, y1, x2 and so on, or each as an x and a y, as LabelMe does."""
+    """Enclose points that are given as x1, y1, x2 and so on, or each as an x and a y, as LabelMe does."""
     parts = [part for polygon in polygons for part in polygon.iter() if _COORDINATE.fullmatch(part.tag)]
     xs, ys = ([number(part.text, part.tag) for part in parts if part.tag[0] == axis] for axis in "xy")
     if len(xs) != len(ys) or len(xs) < 2:

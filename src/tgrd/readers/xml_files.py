@@ -20,13 +20,13 @@ _PIECE = 1 << 20
 
 
 def root_tag(path: Path) -> str:
-    """In lower case, from the start of the file alone. Empty if there is none."""
+    """Return the root's tag in lower case, from the start of the file alone, or nothing if there is none."""
     found = _FIRST_TAG.search(_COMMENT.sub(b"", peek(path, 8192).lower()))
     return found[1].decode() if found else ""
 
 
 def parse_xml(path: Path, limit: int, each: Callable[[Element], None] | None = None) -> Element:
-    """The document with lower-case tags and no namespaces.
+    """Return the document with lower-case tags and no namespaces.
 
     `each` is handed the root's children one by one. They are then emptied, so that a large file fits.
     """

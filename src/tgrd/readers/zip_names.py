@@ -20,7 +20,7 @@ _MOST_FILES, _MOST_BYTES, _MOST_NAMES = 200, 4 << 20, 50  # that are looked at t
 
 
 def entry_names(archive: zipfile.ZipFile) -> list[str]:
-    """Each entry's name. Where the zip does not say how its names are encoded, its own labels may."""
+    """Return each entry's name. Where the zip does not say how its names are encoded, its own labels may."""
     stated = [_stated_name(entry) for entry in archive.filelist]
     unknown = [_raw(entry) for entry, name in zip(archive.filelist, stated, strict=True) if name is None]
     page = _code_page(unknown, archive) if unknown else "utf-8"
@@ -60,7 +60,7 @@ def _fields(extra: bytes, wanted: int) -> Iterator[bytes]:
 
 
 def _code_page(names: list[bytes], archive: zipfile.ZipFile) -> str:
-    """The one that spells the most names as the label files do; with no such name, UTF-8."""
+    """Return the code page that spells the most names as the label files do, or UTF-8 if none does."""
     text = _label_text(archive)
 
     def mentions(page: str) -> int:
@@ -73,7 +73,7 @@ def _code_page(names: list[bytes], archive: zipfile.ZipFile) -> str:
 
 
 def _label_text(archive: zipfile.ZipFile) -> bytes:
-    """The start of the largest files that may name images."""
+    """Return the start of the largest files that may name images."""
     entries = [entry for entry in archive.filelist if entry.filename.lower().endswith(_LABELS)]
     pieces, left = [], _MOST_BYTES
     for entry in sorted(entries, key=lambda entry: -entry.file_size)[:_MOST_FILES]:

@@ -11,7 +11,7 @@ _NAMED = 3
 
 
 def cards(experiment: Experiment, carrier: str) -> str:
-    """The final carrier against each control, then each reciprocal detector against its expert."""
+    """Return the final carrier against each control, then each reciprocal detector against its expert."""
     changes = {
         f"Final carrier against {control_in_words(kind)}": _changes(experiment.final(carrier), control)
         for kind, control in experiment.controls(carrier).items()

@@ -140,7 +140,7 @@ def _difference(gap: dict[str, Any]) -> str:
 
 
 def _aligned(rows: list[list[str]]) -> list[str]:
-    """The first column to the left, then up to three of numbers to the right, then free text."""
+    """Align the first column to the left, then up to three of numbers to the right, then free text."""
     numeric = range(1, 4) if len(rows[0]) > 2 else range(0)
     widths = [max(len(row[column]) for row in rows) for column in range(len(numeric) + 1)]
     return [

@@ -71,7 +71,7 @@ class Experiment:
         return [f"carriers/step{step}/{carrier}" for step in self.steps(carrier)]
 
     def steps(self, carrier: str) -> list[int]:
-        """The k of each state. A merge has only the first and the last."""
+        """Return the k of each state. A merge has only the first and the last."""
         return [k for k in range(len(self.experts) + 1) if f"carriers/step{k}/{carrier}" in self.models]
 
     def states(self, carrier: str) -> list[Model]:
@@ -82,11 +82,11 @@ class Experiment:
         return self.states(carrier)[-1]
 
     def order(self, carrier: str) -> list[str]:
-        """The order really taken, which re-planning can make differ from the plan."""
+        """Return the order really taken, which re-planning can make differ from the plan."""
         return list(self.final(carrier).teachers)
 
     def increments(self, carrier: str) -> list[list[str]]:
-        """The classes that each step's teacher is the first to know; there may be none."""
+        """Return the classes that each step's teacher is the first to know; there may be none."""
         known, increments = list(self.states(carrier)[0].classes), []
         for teacher in self.order(carrier):
             increments.append(_without(self.experts[teacher], known))
@@ -102,7 +102,7 @@ class Experiment:
         return {expert: self.models[key] for expert, key in keys.items() if key in self.models}
 
     def finals(self) -> dict[str, str]:
-        """The key of every model that ends with all classes, and what a sentence calls it."""
+        """Return the key of every model that ends with all classes, and what a sentence calls it."""
         finals = {}
         for carrier in self.carriers:
             shown = self.described(carrier)
@@ -116,7 +116,7 @@ class Experiment:
         return finals
 
     def best(self) -> str | None:
-        """The key of the final model that scores highest, whichever training made it."""
+        """Return the key of the final model that scores highest, whichever training made it."""
         scores = {key: ap for key in self.finals() if (ap := self.models[key].ap()) is not None}
         return max(scores, key=scores.__getitem__, default=None)
 
@@ -127,14 +127,14 @@ class Experiment:
         return _without(self.classes, self.experts[expert])
 
     def described(self, member: str) -> str:
-        """An expert's or a carrier's name, with its family."""
+        """Return an expert's or a carrier's name, with its family."""
         family = (self.expert(member) if member in self.experts else self.states(member)[0]).family
         shown = _FAMILIES.get(family, family)
         return shown if member == family else f"{member} ({shown})"
 
 
 def control_in_words(kind: str) -> str:
-    """Its name inside a sentence."""
+    """Return what a sentence calls this control."""
     return CONTROLS[kind].replace("Joint", "joint").replace("All", "all experts")
 
 

@@ -21,7 +21,7 @@ _SAME_OBJECT = 0.5  # IoU
 
 
 def strips(experiment: Experiment, dataset: Dataset) -> list[Image.Image]:
-    """The headings, then one strip for each sample image, for the first carrier and the first expert."""
+    """Draw the headings, then a strip for each sample image, for the first carrier and the first expert."""
     carrier, expert = experiment.carriers[0], next(iter(experiment.experts))
     models = {
         f"Expert {expert}": experiment.expert(expert),
@@ -41,13 +41,13 @@ def strips(experiment: Experiment, dataset: Dataset) -> list[Image.Image]:
 
 
 def as_png(rows: list[Image.Image], limit: int) -> bytes:
-    """As many strips as fit in `limit` bytes, up to four."""
+    """Return a PNG of as many strips as fit in `limit` bytes, up to four."""
     palettes = (sheet.quantize(256, Image.Quantize.FASTOCTREE) for sheet in _sheets(rows[:5]))
     return first_under(limit, (encode(sheet, "PNG") for sheet in palettes))
 
 
 def as_jpeg(rows: list[Image.Image], limit: int) -> bytes:
-    """As many strips as fit in `limit` bytes."""
+    """Return a JPEG of as many strips as fit in `limit` bytes."""
     return first_under(limit, (encode(sheet, "JPEG", quality=60, optimize=True) for sheet in _sheets(rows)))
 
 
@@ -93,7 +93,7 @@ def _blank(columns: int, height: int) -> Image.Image:
 
 
 def _sheets(rows: list[Image.Image]) -> Iterator[Image.Image]:
-    """All the strips stacked, then one fewer each time, then the headings and one strip ever smaller."""
+    """Yield all the strips stacked, then ever fewer, then the headings and one strip ever smaller."""
 
     def stack(count: int) -> Image.Image:
         return Image.fromarray(np.vstack([np.asarray(row) for row in rows[:count]]))

@@ -9,7 +9,7 @@ _KINDS = ("experts", "carriers", "progressive", "controls", "reciprocal")
 
 
 def loss_tables(curves: Mapping[str, Rows]) -> dict[str, str]:
-    """The CSV text of each kind of training, from the curves by their models' keys.
+    """Return the CSV text of each kind of training, from the curves by their models' keys.
 
     A trajectory's steps follow one another on one line.
     """

@@ -14,7 +14,7 @@ def encode(image: Image.Image, kind: str, **options: Any) -> bytes:
 
 
 def first_under(limit: int, versions: Iterable[bytes]) -> bytes:
-    """The first version of at most `limit` bytes, or else the last."""
+    """Return the first version of at most `limit` bytes, or else the last."""
     for data in versions:
         if len(data) <= limit:
             break
@@ -22,7 +22,7 @@ def first_under(limit: int, versions: Iterable[bytes]) -> bytes:
 
 
 def shrinking(image: Image.Image) -> Iterator[Image.Image]:
-    """The image, then ever smaller copies."""
+    """Yield the image, then ever smaller copies."""
     yield image
     for scale in (0.8, 0.6, 0.45, 0.3):
         yield image.resize((round(image.width * scale), round(image.height * scale)), Image.Resampling.BOX)

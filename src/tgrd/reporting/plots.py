@@ -32,7 +32,7 @@ _CONTROL_COLOURS = {"avg_fpn": "#8e44ad", "joint": "#b8860b", "together": "#0083
 
 
 def idtd_heat_map(experiment: Experiment) -> bytes:
-    """A panel for each carrier: its row and the experts', with the cell of each step ringed and numbered."""
+    """Draw a panel for each carrier: its row and the experts', with each step's cell ringed and numbered."""
     experts = list(experiment.experts)
     scores = [score for row in experiment.idtd.values() for score in row.values()]
     low, high = min(scores), max(scores)
@@ -66,7 +66,7 @@ def idtd_heat_map(experiment: Experiment) -> bytes:
 
 
 def ap_by_step(experiment: Experiment) -> bytes:
-    """A panel for each carrier: the base classes and each increment from step to step, and the controls."""
+    """Draw a panel for each carrier: the base classes and each increment by step, and the controls."""
     width = max(4.8, 1.5 + 0.5 * (len(experiment.experts) + 3))
     with _panels(len(experiment.carriers), width, 4.0, sharey=True) as (figure, panels):
         for axes, carrier in zip(panels, experiment.carriers, strict=True):
@@ -100,7 +100,7 @@ def ap_by_step(experiment: Experiment) -> bytes:
 
 
 def loss_curves(experiment: Experiment) -> bytes | None:
-    """The total loss of every training. None when nothing was trained."""
+    """Draw the total loss of every training, or return None when nothing was trained."""
     first = [(name, [f"experts/{name}"], _colour(experiment, name)) for name in experiment.experts]
     for index, carrier in enumerate(experiment.carriers):
         first.append(

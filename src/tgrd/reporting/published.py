@@ -53,7 +53,7 @@ _BASE = ("base 1", "base 2", "base 3", "base 4")
 
 
 def published() -> Experiment:
-    """The paper's run. It gives no AP per class, so each "class" here is a group of ten of COCO's."""
+    """Return the paper's run. It gives no AP per class, so each "class" here is a group of ten of COCO's."""
     models = {}
     for (expert, family), (own, specific) in zip(_EXPERTS.items(), _ORIGINAL, strict=True):
         models[f"experts/{expert}"] = _model(family, own, _own_groups(expert, own, specific))

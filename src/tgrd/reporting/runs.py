@@ -27,7 +27,7 @@ class Run:
 
 
 def find_runs(sources: Sequence[str], summary: Path) -> list[Run]:
-    """Each source is a project folder, an experiment's name, a pattern of names, or a git revision.
+    """Return the runs of these sources: project folders, experiments' names or patterns, or git revisions.
 
     With no source: the finished experiments of the current commit. `summary` is the metrics file.
     """
@@ -75,7 +75,7 @@ def _folder(source: str, summary: Path) -> Run:
 
 
 def _experiments(summary: Path) -> list[Run]:
-    """Those with the commit's own parameters first, then the oldest."""
+    """Return the experiments: those with the commit's own parameters first, then the oldest."""
     commit = _show(failure="Run this in a project with a commit, or name project folders.")[-1]
     committed = _contents(commit, "params", _PARAMS) or {}
     found = []

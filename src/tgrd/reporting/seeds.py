@@ -9,7 +9,7 @@ CONFIDENCE = 0.95
 
 
 def spread(values: Mapping[int, float]) -> dict[str, Any]:
-    """Of a figure by seed. One seed has no standard deviation."""
+    """Return how a figure varies by seed. One seed has no standard deviation."""
     found = list(values.values())
     deviation = {"sd": stdev(found)} if len(found) > 1 else {}
     return {"seeds": len(found), "mean": fmean(found), **deviation, "min": min(found), "max": max(found)}
@@ -29,7 +29,7 @@ def paired(values: Mapping[int, float], baseline: Mapping[int, float]) -> dict[s
 
 
 def critical_t(freedom: int) -> float:
-    """The t within ± which Student's distribution holds CONFIDENCE.
+    """Return the t within ± which Student's distribution holds CONFIDENCE.
 
     With t = √freedom · tan θ, the density of θ is proportional to cos^(freedom - 1) θ. This bisects on θ.
     """
@@ -42,7 +42,7 @@ def critical_t(freedom: int) -> float:
 
 
 def _cosine_integral(power: int, angle: float) -> float:
-    """Of cos^power from 0 to `angle`, by the reduction formula."""
+    """Integrate cos^power from 0 to `angle`, by the reduction formula."""
     value = math.sin(angle) if power % 2 else angle
     for n in range(2 + power % 2, power + 1, 2):
         value = (math.cos(angle) ** (n - 1) * math.sin(angle) + (n - 1) * value) / n

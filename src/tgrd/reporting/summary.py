@@ -26,7 +26,7 @@ def summarise(experiment: Experiment) -> dict[str, Any]:
 
 
 def summary_file(experiment: Experiment) -> dict[str, Any]:
-    """As it is stored: two decimals, and nothing undefined."""
+    """Return the summary as it is stored: with two decimals, and nothing undefined."""
     return _stored(summarise(experiment))
 
 

@@ -58,7 +58,7 @@ class Table:
         )
 
     def latex(self) -> str:
-        """A float that needs only the booktabs package."""
+        """Return the table as a LaTeX float that needs only the booktabs package."""
         groups, rules, first = [], [], 1
         for heading, span in self._groups():
             groups.append(rf"\multicolumn{{{span}}}{{c}}{{{_latex(heading)}}}")
@@ -113,7 +113,7 @@ class Table:
         ]
 
     def _repeats(self) -> list[bool]:
-        """Whether each row begins as the one above does. Such rows form a block, which is named once."""
+        """Tell whether each row begins as the one above does. Such rows form a block, which is named once."""
         return [index > 0 and row[0] == self.rows[index - 1][0] for index, row in enumerate(self.rows)]
 
     def _opens_block(self) -> list[bool]:

@@ -8,7 +8,7 @@ from tgrd.reporting.table import Cell, Number, Table
 
 
 def planning(experiment: Experiment) -> Table:
-    """The paper's Table 1."""
+    """Return the paper's Table 1."""
     rows: list[list[Cell]] = []
     for anchor in [*experiment.carriers, *experiment.experts]:
         scores = [Number(experiment.idtd.get(anchor, {}).get(expert), 4) for expert in experiment.experts]
@@ -30,7 +30,7 @@ def planning(experiment: Experiment) -> Table:
 
 
 def progressive(experiment: Experiment) -> Table:
-    """The paper's Table 2, with every control and the steps that each model trained since S0."""
+    """Return the paper's Table 2, with every control and the steps that each model trained since S0."""
     rows: list[list[Cell]] = []
     for carrier in experiment.carriers:
         states = experiment.states(carrier)
@@ -56,7 +56,7 @@ def progressive(experiment: Experiment) -> Table:
 
 
 def reciprocal(experiment: Experiment) -> Table:
-    """The paper's Table 3."""
+    """Return the paper's Table 3."""
     rows: list[list[Cell]] = []
     for carrier in experiment.carriers:
         for expert, model in experiment.reciprocal(carrier).items():
@@ -79,7 +79,7 @@ def reciprocal(experiment: Experiment) -> Table:
 
 
 def per_class(experiment: Experiment, keys: Iterable[str]) -> Table:
-    """A column for each of these models."""
+    """Return a table of each class's AP, with a column for each of these models."""
     models = {key: experiment.models[key] for key in keys}
     rows: list[list[Cell]] = [
         [name, *(Number(m.per_class.get(name)) for m in models.values())] for name in experiment.classes
@@ -90,7 +90,7 @@ def per_class(experiment: Experiment, keys: Iterable[str]) -> Table:
 
 
 def fidelity(experiment: Experiment) -> Table:
-    """Whether the offline row, which stands in for the carrier, prefers the expert that the carrier does."""
+    """Return a table of whether the offline row prefers the same expert as the real carrier."""
     rows: list[list[Cell]] = []
     for carrier, entries in experiment.fidelity.items():
         for entry in entries:
@@ -128,7 +128,7 @@ def cost(experiment: Experiment) -> Table:
 
 
 def reference_note(experiment: Experiment) -> str:
-    """A sentence to append, when the figures are not AP on the validation labels."""
+    """Return a sentence to append, when the figures are not AP on the validation labels."""
     note = " Measured on images held out from training, not on validation." * (experiment.split == "holdout")
     if experiment.measure == "agreement":
         note += (
@@ -142,6 +142,6 @@ def _heading(experiment: Experiment) -> str:
 
 
 def _preference(row: dict[str, float]) -> tuple[str, Number]:
-    """The cheapest expert, and its margin."""
+    """Return the cheapest expert, and its margin."""
     best, *others = sorted(row, key=row.__getitem__)
     return best, Number(row[others[0]] - row[best] if others else None, 4)

@@ -7,7 +7,7 @@ from tgrd.reporting.table import Cell, Number, Table
 
 
 def verdict(experiment: Experiment) -> tuple[str, str]:
-    """The outcome (`wins`, `loses`, `mixed` or `none`), and a sentence that says it."""
+    """Return the outcome (`wins`, `loses`, `mixed` or `none`), and a sentence that says it."""
     gains = [round(gain, 1) for _, _, gain in _gains(experiment)]
     if not gains:
         return "none", "No verdict: there is no scored control to compare with."
@@ -38,7 +38,7 @@ def best_model(experiment: Experiment) -> str | None:
 
 
 def findings(experiment: Experiment) -> list[str]:
-    """A sentence for each carrier, then for the reciprocal detectors."""
+    """Return a sentence for each carrier, then for the reciprocal detectors."""
     summary, measure, unit = summarise(experiment), experiment.measure, _unit(experiment)
     sentences = []
     for carrier in experiment.carriers:

@@ -21,7 +21,10 @@ class Work(NamedTuple):
 
 
 def work(params: Params, stage: str, *arguments: str) -> Work:
-    """The work of `python src/stage.py STAGE ARGUMENTS`. A stage that trains nothing counts as none."""
+    """Return the work of `python src/stage.py STAGE ARGUMENTS`.
+
+    A stage that trains nothing counts as none.
+    """
     progressive, experts = params.progressive, len(params.experts)
     match stage, arguments:
         case "expert", (name,):

@@ -40,7 +40,10 @@ class Stage:
 
 @contextmanager
 def locked_project() -> Iterator[Repo]:
-    """The project in the working folder. No other DVC command starts or ends a stage within the block."""
+    """Open the project in the working folder.
+
+    No other DVC command starts or ends a stage within the block.
+    """
     try:
         with Repo(_wait_for_lock=True) as repo, lock_repo(repo):
             yield repo
@@ -51,7 +54,7 @@ def locked_project() -> Iterator[Repo]:
 def out_of_date(
     repo: Repo, params: Params, targets: Sequence[str], queued: Collection[str] = ()
 ) -> list[Stage]:
-    """The stages up to the targets that have changed or are `queued` already, and all that follow those.
+    """List the stages up to the targets that have changed or are `queued`, and all that follow those.
 
     Each comes after the stages that it needs. Among those that are ready together, the ones that train
     nothing come first, since they are quick and show results, and then the longest chain.
@@ -85,7 +88,7 @@ def urgency(stage: Stage) -> tuple[bool, float, str]:
 
 
 def longest_chain(stages: Sequence[Stage]) -> list[Stage]:
-    """The stages that no number of jobs can run side by side, and that have the most work."""
+    """Return the stages that no number of jobs can run side by side, and that have the most work."""
     chain: list[Stage] = []
     following = [stage for stage in stages if not stage.needs]
     while following:

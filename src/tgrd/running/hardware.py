@@ -11,7 +11,7 @@ from tgrd.config.training import Runtime
 
 
 def visible_gpus() -> list[str]:
-    """Their names for CUDA_VISIBLE_DEVICES, found without the seconds that importing torch takes."""
+    """Return the GPUs' names for CUDA_VISIBLE_DEVICES, without the seconds that importing torch takes."""
     if (named := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
         names = (name.strip() for name in named.split(","))
         return list(
@@ -24,7 +24,7 @@ def visible_gpus() -> list[str]:
 
 
 def shares(jobs: int | None, runtime: Runtime, batch_size: int) -> list[dict[str, str]]:
-    """For each of the stages that may run at once, the environment variables that give it its share.
+    """Return the environment variables that give its share to each of the stages that may run at once.
 
     By default there is one for each GPU. On a CPU there are as many as `runtime.threads` leaves cores for, so
     that the default never changes a result.

@@ -87,7 +87,7 @@ def _stop(jobs: Sequence[_Job]) -> None:
 
 
 def _dependants(failed: Stage, waiting: Sequence[Stage]) -> list[Stage]:
-    """The stages that need the failed one, directly or not. `waiting` lists each after its needs."""
+    """Return the stages that need the failed one, directly or not. `waiting` lists each after its needs."""
     lost = {failed.name: failed}
     for stage in waiting:
         if lost.keys() & stage.needs:

@@ -13,7 +13,7 @@ _TAIL_BYTES = 4096
 
 
 def outcome(log: Path) -> str:
-    """What DVC did with a stage that succeeded."""
+    """Return what DVC did with a stage that succeeded."""
     text = _read(log)
     if "Running stage '" in text:
         return "done"
@@ -21,7 +21,7 @@ def outcome(log: Path) -> str:
 
 
 def own_lines(log: Path) -> list[str]:
-    """What the stage itself printed, without its progress bars."""
+    """Return what the stage itself printed, without its progress bars."""
     lines = _lines(_read(log))
     start = next((number + 1 for number, line in enumerate(lines) if line.startswith("> ")), len(lines))
     end = next((number for number, line in enumerate(lines) if _DVC_AGAIN.match(line)), len(lines))
@@ -44,7 +44,7 @@ def error_lines(log: Path) -> list[str]:
 
 
 def progress_line(log: Path) -> str:
-    """The stage's latest progress bar, as numbers alone, or else its latest line."""
+    """Return the stage's latest progress bar, as numbers alone, or else its latest line."""
     line = (_lines(_read(log, _TAIL_BYTES)) or [""])[-1]
     if bar := _BAR.search(line):
         return bar[0].partition("|")[0] + line[bar.end() :]

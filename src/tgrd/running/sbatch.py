@@ -25,7 +25,7 @@ _MOST_REQUEUES = 50
 
 
 def parse_options(words: Sequence[str]) -> list[str]:
-    """The user's options for sbatch, each as one word: `--time 10` becomes `--time=10`, and `-p a` `-pa`."""
+    """Make each of the user's sbatch options one word: `--time 10` becomes `--time=10`, and `-p a` `-pa`."""
     options: list[str] = []
     for word in words:
         if word.startswith("-"):
@@ -47,7 +47,7 @@ def asks_for_gpus(options: Sequence[str]) -> bool:
 
 
 def resources(stage: Stage, runtime: Runtime, options: Sequence[str], with_gpus: bool) -> list[str]:
-    """The user's options, fitted to the stage: it gets no GPU, one, or all that they ask for."""
+    """Return the user's options, fitted to the stage: it gets no GPU, one, or all that they ask for."""
     is_parallel = stage.kind in PARALLEL
     processes = runtime.processes if is_parallel and runtime.processes != "auto" else 1
     if not (with_gpus and stage.uses_device):
@@ -69,7 +69,7 @@ def resources(stage: Stage, runtime: Runtime, options: Sequence[str], with_gpus:
 
 
 def _without_gpus(option: str) -> str:
-    """What is left of the option, which may be nothing."""
+    """Return what is left of the option, which may be nothing."""
     if option.startswith("--gres="):
         others = [one for one in option.removeprefix("--gres=").split(",") if not one.startswith("gpu")]
         return f"--gres={','.join(others)}" if others else ""

@@ -26,7 +26,7 @@ class Job(NamedTuple):
 
 @contextmanager
 def settled_queue() -> Iterator[tuple[Repo, dict[str, Job]]]:
-    """The locked project and its jobs, at a moment when none of them is ending.
+    """Yield the locked project and its jobs, at a moment when none of them is ending.
 
     Without the lock, two submissions at once would both find the queue empty. Of a job that is ending, the
     queue does not say whether it succeeded, was cancelled or will be requeued.

@@ -21,7 +21,10 @@ class Gpu:
 
 
 def listed_gpus() -> list[Gpu]:
-    """As the driver lists them, which needs no CUDA in torch. None if CUDA_VISIBLE_DEVICES hides them all."""
+    """List the GPUs by the driver, which needs no CUDA in torch.
+
+    None means CUDA_VISIBLE_DEVICES hides all.
+    """
     visible = os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip()
     if not (visible[:1].isdigit() or visible.startswith(("GPU-", "MIG-"))):
         return []

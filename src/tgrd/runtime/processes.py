@@ -31,7 +31,7 @@ class World:
         return self.rank == 0
 
     def gather(self, items: list[T]) -> list[T]:
-        """Every process's items, in every process."""
+        """Return every process's items, in every process."""
         if self.size == 1:
             return items
         parts: list[list[T]] = [[] for _ in range(self.size)]
@@ -40,7 +40,7 @@ class World:
 
 
 def sum_over_processes(values: torch.Tensor) -> torch.Tensor:
-    """The sum of every process's tensor on the CPU. All processes must call it."""
+    """Return the sum of every process's tensor on the CPU. All processes must call it."""
     if not (dist.is_available() and dist.is_initialized()):
         return values
     total = values.to("cuda" if dist.get_backend() == "nccl" else "cpu", copy=True).contiguous()
@@ -49,7 +49,10 @@ def sum_over_processes(values: torch.Tensor) -> torch.Tensor:
 
 
 def count_processes(runtime: Runtime) -> int:
-    """On each machine. `auto` is one for each GPU, where NCCL can join them: not on Windows."""
+    """Count the processes on each machine.
+
+    `auto` is one for each GPU where NCCL can join them: not Windows.
+    """
     wanted = runtime.processes
     if wanted != "auto" and runtime.nodes > 1:  # this machine may only be the one that starts the others
         return wanted

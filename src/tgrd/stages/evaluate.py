@@ -56,7 +56,7 @@ def run(params: Params, group: str, kind: str = "trajectory") -> None:
 
 
 def _model_keys(params: Params, group: str, is_merge: bool) -> list[str]:
-    """From the parameters, not from the folder, which may still hold models of earlier ones."""
+    """List the models by the parameters, since the folder may still hold those of earlier ones."""
     if group == "experts":
         return [f"experts/{name}" for name in params.experts]
     if group == "carriers":

@@ -67,7 +67,7 @@ def _attach_monitor() -> None:
 
 
 def torchrun_command(runtime: Runtime) -> list[str] | None:
-    """What to put before the script, or None when one process is enough."""
+    """Return what to put before the script, or None when one process is enough."""
     from tgrd.runtime.processes import count_processes  # most stages never import torch
 
     processes = count_processes(runtime)

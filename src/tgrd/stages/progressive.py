@@ -58,7 +58,7 @@ def run(params: Params, carrier: str, step: str) -> None:
 
 
 def _replan(params: Params, name: str, carrier: Detector, remaining: list[str], settings: Idtd) -> str:
-    """The easiest remaining expert for the real carrier, where the plan uses the last expert's row."""
+    """Return the easiest remaining expert for the real carrier, where the plan uses the last expert's row."""
     detectors = {name: copy.deepcopy(carrier)} | {
         expert: load(paths.model(f"experts/{expert}")) for expert in remaining
     }

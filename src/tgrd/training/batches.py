@@ -35,7 +35,7 @@ class TrainingBatches(torch.utils.data.Dataset):
         return self._pass[1][position]
 
     def _shuffle(self, number: int) -> np.ndarray:
-        """[steps, batch] Every image, tall ones batched apart from wide ones to save padding."""
+        """Return [steps, batch] every image, with tall ones batched apart from wide ones to save padding."""
         random = np.random.default_rng([self.seed, 0, number])
         order = np.resize(
             random.permutation(len(self.dataset)), self._steps_per_pass * self.settings.batch_size

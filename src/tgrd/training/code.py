@@ -7,7 +7,7 @@ _ONLY_WATCHING = ("tgrd.stages.monitor", "tgrd.evaluation.")
 
 
 def loaded_sources() -> list[Path]:
-    """The files of this package that the process has imported, but for those that only watch a training."""
+    """List this package's files that the process has imported, but for those that only watch a training."""
     names = (
         name
         for name in sorted(sys.modules)

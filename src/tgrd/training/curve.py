@@ -29,7 +29,7 @@ class Curve:
             self.pending = {}
 
     def latest_total(self, done: int) -> float:
-        """The mean loss of the last few steps up to `done`."""
+        """Return the mean loss of the last few steps up to `done`."""
         return (self._pending_means(done) or self.rows[-1])["total"]
 
     def _pending_means(self, done: int) -> dict[str, float]:

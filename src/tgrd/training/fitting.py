@@ -86,7 +86,7 @@ def fit(
 
 
 def _narrowest_section(key: str) -> str:
-    """The section of params.yaml that sets this training's `train` keys, and those of the fewest others."""
+    """Name the section of params.yaml that sets this training's `train` keys, and the fewest others'."""
     group, *_, name = key.split("/")
     if group == "experts" or key.startswith("carriers/step0/"):
         return f"{group}.{name}.train"

@@ -120,7 +120,7 @@ def train(
 
 
 def count_parts(settings: Train, world: World, runtime: Runtime) -> int:
-    """The equal slices of a step's global batch: one for each pass of each process."""
+    """Count the equal slices of a step's global batch: one for each pass of each process."""
     parts = world.size * runtime.accumulate
     if settings.batch_size % parts:
         raise UserError(

@@ -21,7 +21,7 @@ class Objective(nn.Module):
         self._settings = settings
 
     def extra_repr(self) -> str:
-        """With the modules' own, all the settings that decide the loss."""
+        """Return the settings that, with the modules' own, decide the loss."""
         return repr((self._settings, [detector.spec for detector in (self.student, *self.teachers)]))
 
     def prepare(self, batches: Iterable[Batch]) -> None:

@@ -61,7 +61,10 @@ class Optimizer:
             live.copy_(average)
 
     def hand_over(self) -> Handover:
-        """Before `finish`: the student's moments, its weights without the average, and the loss scale."""
+        """Return the student's moments, its unaveraged weights and the loss scale.
+
+        Call it before `finish`.
+        """
         state = {f"live/{name}": tensor for name, tensor in self._averaged.items()}
         for name, parameter in self._named.items():
             state |= {f"{kind}/{name}": tensor for kind, tensor in self._inner.state[parameter].items()}

@@ -24,7 +24,7 @@ from tgrd.data.dataset import Dataset
 def fingerprint(
     settings: object, dataset: Dataset, modules: Iterable[nn.Module], code: Iterable[Path]
 ) -> str:
-    """Of settings (by repr), the data, the weights that a training starts from or is taught by, and code."""
+    """Hash settings (by repr), data, the weights that a training starts from or is taught by, and code."""
     digest = hashlib.sha256(repr((settings, torch.__version__)).encode())
     for field in fields(dataset):
         value = getattr(dataset, field.name)

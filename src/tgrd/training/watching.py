@@ -30,7 +30,7 @@ EXTRA_WATCHERS: list[MakeWatcher] = []
 
 @contextmanager
 def watching(training: Training) -> Iterator[list[Watcher]]:
-    """The watchers of one training, which only the first process has."""
+    """Yield the watchers of one training, which only the first process has."""
     with ExitStack() as stack:
         makers = [_growing_curve, *EXTRA_WATCHERS] if training.world.is_first else []
         yield [stack.enter_context(make(training)) for make in makers]

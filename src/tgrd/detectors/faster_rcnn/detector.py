@@ -96,7 +96,7 @@ class FasterRCNN(PyramidDetector):
         return take(boxes, chosen), matches
 
     def _hidden(self, features: Features, batch: Batch, boxes: Tensor) -> Tensor:
-        """[B, R, hidden]"""
+        """Return the box head's last hidden layer [B, R, hidden] for these regions."""
         levels = {stride: features[stride] for stride in self.strides if stride <= 32}
         if is_mmdetection := self.spec.architecture.is_mmdetection:
             # Beyond a map's edge RoIAlign reads its last cell, and so it must beyond an image's own cells.
@@ -116,7 +116,7 @@ class FasterRCNN(PyramidDetector):
 
     @torch.no_grad()
     def propose(self, features: Features, batch: Batch) -> Regions:
-        """Each image's best proposals, as many as its own loss samples."""
+        """Return each image's best proposals, as many as its own loss samples."""
         shape = self.spec.architecture
         found = self.rpn(self._levels(features), batch)
         return best_regions(found, batch, shape.test_proposals, shape.roi_samples)

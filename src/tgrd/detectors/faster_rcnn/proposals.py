@@ -84,7 +84,7 @@ def best_regions(found: Objectness, batch: Batch, per_level: int, count: int) ->
 
 
 def proposal_sums(found: Objectness, batch: Batch, shape: Architecture) -> tuple[Tensor, Tensor, Tensor]:
-    """The objectness loss and the box loss, summed over sampled anchors, and the number of those."""
+    """Return the objectness loss and the box loss, summed over sampled anchors, and the number of those."""
     anchors, samples = found.anchors.boxes, shape.rpn_samples
     if shape.is_mmdetection:
         matches = match_by_claim(anchors, batch, _BACKGROUND_IOU, _OBJECT_IOU, _BACKGROUND_IOU, found.own)
@@ -110,7 +110,7 @@ def box_sum(
     shape: Architecture,
     weights: tuple[float, float] = (1, 1),
 ) -> Tensor:
-    """The loss of deltas [B, S, 4] from the boxes `starts`, summed over those that match a box.
+    """Return the loss of deltas [B, S, 4] from the boxes `starts`, summed over those that match a box.
 
     It is L1 in MMDetection's variant, and otherwise smooth L1.
     """

@@ -16,7 +16,7 @@ _MAX_DENSE_CELLS = 1024
 
 
 def align(level: Tensor, regions: Tensor, stride: int, aligned: bool) -> Tensor:
-    """[R, C, 7, 7] from one level, for regions [R, 5] that start with their image's index.
+    """Return [R, C, 7, 7] from one level, for regions [R, 5] that start with their image's index.
 
     `aligned` is MMDetection's way: a cell's value lies at its middle, and a bin has a sample for each cell.
     """
@@ -24,7 +24,7 @@ def align(level: Tensor, regions: Tensor, stride: int, aligned: bool) -> Tensor:
 
 
 def pool(features: Features, boxes: Tensor, aligned: bool = False) -> Tensor:
-    """[B × R, C, 7, 7] for boxes [B, R, 4] within the image, each from the level that suits its size."""
+    """Pool boxes [B, R, 4] in the image to [B × R, C, 7, 7], each from the level that suits its size."""
     finest = min(features)
     height, width = features[finest].shape[-2:]
     # No region is larger than the image, so a small image never uses its coarse levels.
@@ -54,7 +54,7 @@ def _as_product(levels: Features, boxes: Tensor, choice: Tensor) -> Tensor:
 
 
 def _cell_weights(spans: Tensor, cells: int) -> Tensor:
-    """[..., 7, cells]: each cell's share in each bin along one axis, for spans [..., 2] in cells."""
+    """Return [..., 7, cells]: each cell's share in each bin along one axis, for spans [..., 2] in cells."""
     start, end = spans.split(1, -1)
     steps = (torch.arange(BINS * SAMPLES, device=spans.device) + 0.5) / (BINS * SAMPLES)
     points = start + steps * (end - start).clamp(min=1)

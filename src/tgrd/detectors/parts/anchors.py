@@ -47,7 +47,7 @@ class AnchorLayout:
 
 
 def anchor_layout(shape: Architecture, strides: tuple[int, ...], size: float, scales: tuple) -> AnchorLayout:
-    """The anchors of RetinaNet or of an RPN, whose own `size` and `scales` hold where `shape` sets none."""
+    """Lay out RetinaNet's or an RPN's anchors. Their `size` and `scales` hold where `shape` sets none."""
     return AnchorLayout(
         strides,
         shape.anchor_size or size,
@@ -85,7 +85,7 @@ def _make(layout: AnchorLayout, shapes: tuple, image: tuple, device: torch.devic
 
 
 def _at_origin(layout: AnchorLayout, stride: int) -> Tensor:
-    """[shapes, 4] the anchors of a level's first cell."""
+    """Return [shapes, 4] the anchors of a level's first cell."""
     if layout.whole_pixels:
         sides = [max(2, int(layout.size * stride * scale)) for scale in layout.scales]
         exact = [(side / ratio**0.5 / 2, side * ratio**0.5 / 2) for ratio in layout.ratios for side in sides]

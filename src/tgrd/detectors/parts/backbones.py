@@ -29,7 +29,7 @@ class Body:
     std: tuple[float, ...] = (0.229, 0.224, 0.225)
 
     def up_to(self, stride: int) -> list[nn.Module]:
-        """The modules that work at this stride or a finer one."""
+        """Return the modules that work at this stride or a finer one."""
         names = [name for reached, name in self.stages.items() if reached <= stride]
         if not names:
             return []

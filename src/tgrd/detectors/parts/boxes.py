@@ -57,7 +57,7 @@ def from_deltas(deltas: Tensor, anchors: Tensor, weights: tuple[float, float] = 
 
 
 def to_distances(boxes: Tensor, points: Tensor) -> Tensor:
-    """From each point to its box's left, top, right and bottom."""
+    """Return the distances from each point to its box's left, top, right and bottom."""
     return torch.cat([points - boxes[..., :2], boxes[..., 2:] - points], -1)
 
 
@@ -66,21 +66,21 @@ def from_distances(distances: Tensor, points: Tensor) -> Tensor:
 
 
 def margin(boxes: Tensor, points: Tensor) -> Tensor:
-    """The distance from a point to its box's nearest side, negative outside."""
+    """Return the distance from a point to its box's nearest side, negative outside."""
     x, y = points.unbind(-1)
     across = torch.minimum(x - boxes[..., 0], boxes[..., 2] - x)
     return torch.minimum(across, torch.minimum(y - boxes[..., 1], boxes[..., 3] - y))
 
 
 def clip(boxes: Tensor, batch: Batch) -> Tensor:
-    """[B, ..., 4] boxes, each within its own image."""
+    """Return [B, ..., 4] boxes, each within its own image."""
     heights, widths = batch.size_tensor.float().unbind(1)
     limits = torch.stack([widths, heights] * 2, 1).view(-1, *[1] * (boxes.dim() - 2), 4)
     return torch.minimum(boxes.clamp(min=0), limits)
 
 
 def take(values: Tensor, indices: Tensor) -> Tensor:
-    """[B, S, C]: the rows [B, S] of each image's values [B, N, C]."""
+    """Return [B, S, C]: the rows [B, S] of each image's values [B, N, C]."""
     return values.gather(1, indices[..., None].expand(-1, -1, values.shape[-1]))
 
 

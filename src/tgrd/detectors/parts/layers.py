@@ -47,7 +47,7 @@ class Layer(Section):
 
 
 def describe(module: Any) -> Layer | None:
-    """None for a layer of any other kind."""
+    """Describe a layer as plain data, or return None if it is of a kind that no blueprint holds."""
     kind, known = type(module).__name__.replace("SyncBatchNorm", "BatchNorm2d"), fields(module)
     if kind not in _ARGUMENTS:
         return None

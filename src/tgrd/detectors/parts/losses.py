@@ -24,7 +24,10 @@ def normalisers(*totals: Tensor) -> tuple[Tensor, ...]:
 
 
 def count_without_objects(matches: Tensor) -> Tensor:
-    """The images with no positive among their matches [B, N]. MMDetection counts each as one positive."""
+    """Return the images with no positive among their matches [B, N].
+
+    MMDetection counts each as one positive.
+    """
     return (matches < 0).all(1).sum()
 
 
@@ -53,7 +56,7 @@ class _BackgroundLoss(torch.autograd.Function):
 
 
 def background_loss(logits: Tensor, taught: Tensor, objects: Tensor) -> tuple[Tensor, Tensor]:
-    """Each image's sum [B] of −p² log(1 − p), and the logits [P] that it leaves out, both in fp32.
+    """Return each image's sum [B] of −p² log(1 − p), and the logits [P] that it leaves out, both in fp32.
 
     `logits` is [B, N, K], `taught` a mask that broadcasts to it, and `objects` [P] indexes the flat logits.
     """
@@ -61,6 +64,6 @@ def background_loss(logits: Tensor, taught: Tensor, objects: Tensor) -> tuple[Te
 
 
 def focal_loss(background: Tensor, object_logits: Tensor) -> tuple[Tensor, Tensor]:
-    """The two parts of the focal loss (α 0.25, γ 2), from the results of `background_loss`."""
+    """Return the two parts of the focal loss (α 0.25, γ 2), from the results of `background_loss`."""
     objects = (-object_logits).sigmoid().square() * functional.softplus(-object_logits)
     return (1 - _FOCAL_ALPHA) * background, _FOCAL_ALPHA * objects

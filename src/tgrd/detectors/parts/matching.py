@@ -30,12 +30,12 @@ def in_parts(
 
 
 def overlaps(candidates: Tensor, boxes: Tensor, labels: Tensor) -> Tensor:
-    """[B, M, N] IoU with candidates [N, 4] or [B, N, 4]; 0 for a box that is padding."""
+    """Return [B, M, N] IoU with candidates [N, 4] or [B, N, 4]; 0 for a box that is padding."""
     return iou((boxes * (labels != NO_BOX)[..., None])[:, :, None], candidates.unsqueeze(-3))
 
 
 def match_anchors(anchors: Tensor, batch: Batch, low: float, high: float) -> Tensor:
-    """[B, N]: an object from IoU `high`, background under `low`. Each box's best anchors are objects too."""
+    """Return [B, N] matches: objects from IoU `high` and each box's best anchors, background under `low`."""
 
     def match(boxes: Tensor, labels: Tensor) -> Tensor:
         quality = overlaps(anchors, boxes, labels)
@@ -68,12 +68,12 @@ def match_by_claim(
 
 
 def only_own(matches: Tensor, own: Tensor | None) -> Tensor:
-    """The matches, with UNUSED at the anchors that an image has only through its batch's padding."""
+    """Return the matches, with UNUSED at the anchors that an image has only through its batch's padding."""
     return matches if own is None else matches.masked_fill(~own, UNUSED)
 
 
 def covered(candidates: Tensor, regions: Tensor) -> Tensor:
-    """[B, I, N] bool: a box lies mostly inside a region or overlaps it well; a point lies inside it."""
+    """Tell [B, I, N] whether a box lies mostly in a region or overlaps it well, or a point lies in it."""
     regions, candidates = regions[:, :, None], candidates.unsqueeze(-3)
     if candidates.shape[-1] == 2:
         return margin(regions, candidates) >= 0
@@ -82,7 +82,7 @@ def covered(candidates: Tensor, regions: Tensor) -> Tensor:
 
 
 def spare_ignored(matches: Tensor, candidates: Tensor, batch: Batch) -> Tensor:
-    """The matches, without the background that is covered by an ignored region of any class."""
+    """Return the matches, without the background that is covered by an ignored region of any class."""
     if not batch.ignore_boxes.shape[1]:
         return matches
 
@@ -97,7 +97,7 @@ def spare_ignored(matches: Tensor, candidates: Tensor, batch: Batch) -> Tensor:
 
 
 def taught_classes(matches: Tensor, candidates: Tensor, batch: Batch, classes: int) -> Tensor:
-    """[B, N, K or 1] bool: the outputs of a sigmoid head that the loss covers."""
+    """Return [B, N, K or 1] bool: the outputs of a sigmoid head that the loss covers."""
     used = (matches != UNUSED)[..., None]
     centres = (candidates[..., :2] + candidates[..., -2:]) / 2  # of boxes or of points
     if (unlabelled := batch.unlabelled(centres)) is not None:

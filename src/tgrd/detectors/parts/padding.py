@@ -13,7 +13,10 @@ Maps = dict[int, Tensor]  # stride -> [B, C, h, w]; the pixels have stride 1
 
 
 def own_cells(batch: Batch, maps: Maps) -> Tensor | None:
-    """[B, cells] bool over all maps: the cells that an image would have alone. None if it has them all."""
+    """Return [B, cells] bool over all maps: the cells that an image would have alone.
+
+    None if it has them all.
+    """
     if not _has_shared_padding(batch):
         return None
     # A cell under the padding's multiple belongs to the block of that size which holds it.
@@ -66,5 +69,5 @@ def _cropped(level: Tensor, size: tuple[int, ...], stride: int) -> Tensor:
 
 
 def _joined(images: Sequence[Tensor]) -> Tensor:
-    """One batch with its channels last, whatever the layout of its parts."""
+    """Return one batch with its channels last, whatever the layout of its parts."""
     return torch.cat([image.permute(0, 2, 3, 1) for image in images]).permute(0, 3, 1, 2)

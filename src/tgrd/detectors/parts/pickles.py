@@ -44,7 +44,7 @@ class Record:
 
 
 def read_pickle(path: Path) -> Any:
-    """The file's tensors, containers and numbers, on the CPU."""
+    """Return the file's tensors, containers and numbers, on the CPU."""
     require_file(path)
     try:
         named = ["argparse.Namespace"]
@@ -95,7 +95,10 @@ def refuse_impostor(path: Path) -> None:
 
 
 def fields(pickled: Any) -> dict[str, Any]:
-    """An object's attributes. It is a real object only if this process has marked its class as safe."""
+    """Return an object's attributes.
+
+    It is a real object only if this process has marked its class as safe.
+    """
     return getattr(pickled, "fields", {}) if isinstance(pickled, Record) else getattr(pickled, "__dict__", {})
 
 
@@ -109,7 +112,7 @@ def plain(pickled: Any) -> Any:
 
 
 def submodules(module: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """As `Module.named_modules`, with shared modules repeated."""
+    """List a pickled module's parts as `Module.named_modules` would, with shared modules repeated."""
     yield prefix, module
     for name, child in fields(module).get("_modules", {}).items():
         if child is not None:
@@ -117,7 +120,7 @@ def submodules(module: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def tensors(module: Any) -> dict[str, Tensor]:
-    """As `Module.state_dict`."""
+    """Return a pickled module's tensors as `Module.state_dict` would."""
     return {
         f"{prefix}.{name}".lstrip("."): tensor.detach()
         for prefix, part in submodules(module)

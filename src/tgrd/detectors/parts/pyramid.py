@@ -162,7 +162,7 @@ class PyramidDetector(Detector):
 
     @abstractmethod
     def _class_layers(self) -> dict[str, tuple[int, int]]:
-        """Each layer with rows for classes: its groups of rows, and the slots before the first class."""
+        """List each layer with class rows, its groups of rows, and the slots before the first class."""
 
     def with_classes(self, classes: Sequence[str]) -> Self:
         family: Callable[..., Self] = type(self)

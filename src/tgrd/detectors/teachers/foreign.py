@@ -23,7 +23,10 @@ class Foreign(Teacher):
     @staticmethod
     @abstractmethod
     def recognises(path: Path, start: bytes) -> bool:
-        """Whether this is of the format. `start` is a file's first bytes; a folder or a name has none."""
+        """Tell whether this is of the format.
+
+        `start` is a file's first bytes; a folder or a name has none.
+        """
 
     @staticmethod
     @abstractmethod
@@ -62,7 +65,7 @@ def library(module: str, kind: str, requirements: str) -> Any:
 
 
 def best_of(found: Prediction, picture: Picture, score_threshold: float, max_detections: int) -> Prediction:
-    """As `find` returns them: over the threshold, best first, and clipped to the picture."""
+    """Return boxes as `find` does: over the threshold, best first, and clipped to the picture."""
     sure = ((found.scores > score_threshold) & found.boxes.isfinite().all(1)).nonzero()[:, 0]
     kept = sure[found.scores[sure].argsort(descending=True, stable=True)[:max_detections]]
     best = found.take(kept)

@@ -123,7 +123,7 @@ class HuggingFace(Foreign):
         max_detections: int = 100,
         scale: float = 1.0,
     ) -> list[Prediction]:
-        """One picture at a time, since the padding of a batch would change the boxes."""
+        """Predict one picture at a time, since the padding of a batch would change the boxes."""
         rows, predictions = torch.tensor(self.rows), []
         for picture in pictures:
             try:
@@ -154,7 +154,7 @@ class HuggingFace(Foreign):
         return getattr(self.processor, "do_convert_annotations", None) is not False
 
     def _padding_gains(self, inputs: Any) -> torch.Tensor:
-        """What to multiply a box's corners by, for a processor that pads every image to its `pad_size`.
+        """Return the factors on a box's corners, for a processor that pads every image to `pad_size`.
 
         In training it gives boxes as fractions of the padded image, but it decodes them as fractions of the
         image alone. Without `pad_size` one image has no padding, and the gains are 1.
@@ -166,7 +166,10 @@ class HuggingFace(Foreign):
         return torch.tensor([across, down, across, down])
 
     def sizing(self, image_size: tuple[int, int]) -> dict[str, dict[str, int]]:
-        """What to tell the processor for another size than its own. A model that stretches still does."""
+        """Return what to tell the processor for another size than its own.
+
+        A model that stretches still does.
+        """
         own = _bounds(self.own_size)
         if image_size == own or not self._is_resizable:
             return {}
@@ -188,7 +191,7 @@ def _size_of(processor: dict[str, Any]) -> dict[str, int]:
 
 
 def _bounds(size: dict[str, int]) -> tuple[int, int]:
-    """The shorter and longer side of a processor's `size`, whatever it calls them."""
+    """Return the shorter and longer side of a processor's `size`, whatever it calls them."""
     sides = list(size.values()) or [800, 1333]
     return min(sides), max(sides)
 
@@ -201,7 +204,7 @@ def _class_rows(config: Any) -> list[int]:
 
 
 def _location(path: Path) -> tuple[str, str | None]:
-    """A folder or a name on the hub, and the revision."""
+    """Return a folder or a name on the hub, and the revision."""
     if path.is_file():
         raise UserError(f"{path} is one file of a Hugging Face model. Give its folder, {path.parent}.")
     if path.is_dir():
@@ -240,7 +243,7 @@ def _plain(settings: Any) -> Any:
 
 @contextmanager
 def _transformers(name: object) -> Iterator[Any]:
-    """The library, kept quiet, with its errors as one message."""
+    """Give the library for the length of the block, kept quiet, with its errors as one message."""
     transformers = library("transformers", "A Hugging Face model", '"transformers>=5.27,<6"')
     logging = transformers.logging
     verbosity, has_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()

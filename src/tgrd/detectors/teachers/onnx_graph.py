@@ -202,7 +202,7 @@ def _run(session: Any, pixels: np.ndarray) -> list[np.ndarray]:
 
 
 def _outputs(session: Any, canvas: np.ndarray) -> list[Tensor]:
-    """For one [H, W, 3] image, which is repeated if the graph takes a fixed number of them."""
+    """Run the graph on one [H, W, 3] image, which is repeated if the graph takes a fixed number of them."""
     (entry,) = session.get_inputs()
     count = entry.shape[0] if isinstance(entry.shape[0], int) else 1
     planes = canvas.transpose(2, 0, 1)[None].repeat(count, 0) / np.float32(255)

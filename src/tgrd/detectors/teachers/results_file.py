@@ -147,7 +147,7 @@ class _Matcher:
         return [self._matched[image] for image in images]
 
     def moved(self) -> tuple[str, Path] | None:
-        """A name that fits its image only in part, and that image."""
+        """Return a name that fits its image only in part, and that image."""
         owners = self.owners.items()
         return next(((self.files[f], image) for f, (n, image) in owners if n < len(self._parts[f])), None)
 
@@ -169,7 +169,7 @@ class _Matcher:
         return 0, None
 
     def _is_elsewhere(self, file: int, length: int, image: Path) -> bool:
-        """Whether a different image, near this one or the working folder, has more of the name."""
+        """Tell whether a different image, near this one or the working folder, has more of the name."""
         *folders, last = self._parts[file]
         key = image.parent, tuple(folders), length
         if key not in self._folders:
@@ -201,13 +201,13 @@ def _is_copy(one: Path, other: Path) -> bool:
 
 
 def _spelling(name: str) -> tuple[str, ...]:
-    """A path from any system, as its folders and file name."""
+    """Return a path from any system, as its folders and file name."""
     parts = unicodedata.normalize("NFC", name).replace("\\", "/").split("/")
     return tuple(part for part in parts if part not in ("", "."))
 
 
 def _parts(name: str) -> tuple[str, ...]:
-    """The part of its spelling that holds wherever it was written: what follows the last `..`."""
+    """Return the part of its spelling that holds wherever it was written: what follows the last `..`."""
     parts = _spelling(name)
     return parts[len(parts) - parts[::-1].index("..") :] if ".." in parts else parts
 

@@ -15,7 +15,7 @@ _CONTAINERS = (
 
 
 def pyav() -> Any:
-    """The module `av`, or an error that says how to install it."""
+    """Return the module `av`, or an error that says how to install it."""
     return library("av", "A video", f'"{REQUIREMENT}"')
 
 

@@ -55,7 +55,7 @@ class VideoReader:
         self.first_damage: Fraction | None = None  # the time of the first fault that is not the cut
 
     def frames(self) -> Iterator[Frame]:
-        """Every frame that decodes, in the order in which it is shown. It is an error if none does."""
+        """Yield every frame that decodes, in the order in which it is shown. It is an error if none does."""
         converter = pyav().video.reformatter.VideoReformatter()
         aspect = Fraction(self._stream.sample_aspect_ratio or 1)
         turn, origin, time = None, None, Fraction(-1)
@@ -90,7 +90,7 @@ class VideoReader:
                 self._damaged()
 
     def _packets(self) -> Iterator[Any]:
-        """The track's packets, without a last one that is cut in two, and then None to flush the decoder."""
+        """Yield the track's packets but for a last one that is cut in two, then None to flush the decoder."""
         held = None
         try:
             for packet in self._container.demux(self._stream):
@@ -132,7 +132,7 @@ def inspect_video(path: Path) -> None:
 
 
 def _without_frames(path: Path, otherwise: str) -> UserError:
-    """The error for a file that gives no frame, with the cause where its bytes show one."""
+    """Return the error for a file that gives no frame, with the cause where its bytes show one."""
     with path.open("rb") as file:
         head = file.read(64)
     refuse_lfs_pointer(head, path)
@@ -149,14 +149,14 @@ def _without_frames(path: Path, otherwise: str) -> UserError:
 
 
 def _stated_seconds(container: Any, stream: Any) -> float | None:
-    """The length that the file states, if it does."""
+    """Return the length that the file states, if it does."""
     if stream.duration:
         return float(stream.duration * stream.time_base)
     return container.duration / pyav().time_base if container.duration else None
 
 
 def _turn_of(frame: Any) -> Image.Transpose | None:
-    """How to turn a frame upright. A phone stores what its sensor saw, and a matrix for the player."""
+    """Return how to turn a frame upright. A phone stores what its sensor saw, and a matrix for the player."""
     if (matrix := frame.side_data.get("DISPLAYMATRIX")) is None:
         return None
     a, b, _, c, d, *_ = struct.unpack("9i", bytes(matrix))

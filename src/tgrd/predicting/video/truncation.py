@@ -27,14 +27,14 @@ def is_cut_off(path: Path) -> bool:
 
 
 def lacks_index(path: Path) -> bool:
-    """Whether this is an MP4 or QuickTime file without a whole `moov` box, which a camera writes last."""
+    """Tell whether an MP4 or QuickTime file lacks a whole `moov` box, which a camera writes last."""
     size = path.stat().st_size
     whole = {head[4:8] for head, end in _parts(path, _mp4_box) if end <= size}
     return bool(whole) and b"moov" not in whole
 
 
 def _parts(path: Path, length_of: Callable[[bytes], int]) -> Iterator[tuple[bytes, int]]:
-    """Each part's first bytes and its end, up to anything unknown, such as the notes that cameras append."""
+    """Yield each part's first bytes and its end, up to anything unknown, such as a camera's notes."""
     end, size = 0, path.stat().st_size
     with path.open("rb") as file:
         while end < size:
@@ -46,7 +46,7 @@ def _parts(path: Path, length_of: Callable[[bytes], int]) -> Iterator[tuple[byte
 
 
 def _measure_for(start: bytes) -> Callable[[bytes], int] | None:
-    """The function that gives the length of a part from its first bytes, or 0 if they start no part."""
+    """Return the function that tells a part's length from its first bytes, or 0 if they start none."""
     measures = (_mp4_box, _avi_chunk, _asf_object)
     if start.startswith(_MATROSKA):
         return _matroska_element

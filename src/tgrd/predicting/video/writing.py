@@ -81,7 +81,7 @@ def write_video(path: Path, rate: Fraction) -> Iterator[VideoWriter]:
 
 
 def is_our_video(path: Path) -> bool:
-    """Whether `write_video` wrote this file."""
+    """Tell whether `write_video` wrote this file."""
     try:
         with open_container(path) as container:
             return container.metadata.get("comment") == _MARK

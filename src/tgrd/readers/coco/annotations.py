@@ -51,14 +51,14 @@ def read_annotations(path: Path) -> Dataset:
 
 
 def id_key(value: Any) -> str:
-    """What ids are matched by, so that 7, 7.0 and "7" are one id. Any JSON value has a key."""
+    """Return what ids are matched by, so that 7, 7.0 and "7" are one id. Any JSON value has a key."""
     if type(value) is int:  # nearly always, and millions of times
         return str(value)
     return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
 
 
 def load_coco(path: Path) -> Any:
-    """The parsed file without the outlines of boxes, which are most of its size, but for the first few."""
+    """Parse the file without the outlines of boxes, which are most of its size, but for the first few."""
     boxes = itertools.count()
 
     def without_outline(entry: dict) -> dict:
@@ -241,7 +241,10 @@ class _Reader:
         return f"id {entry.get('id')!a} in {self.path}"
 
     def box(self, entry: dict, image: int) -> tuple[Corners, float | None] | None:
-        """The corners and, free of their rounding, any width times height. None if the entry is empty."""
+        """Return the corners and, free of their rounding, any width times height.
+
+        None if the entry is empty.
+        """
         box, outline = entry.get("bbox"), entry.get("segmentation")
         stated = stated_mode(entry)
         if found := box_values(box, self.modes.get(stated, stated or SIZES)):

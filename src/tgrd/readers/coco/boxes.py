@@ -150,7 +150,7 @@ def _belied(path: Path, stated: str, fact: str) -> UserError:
 
 
 def _fitting_modes(values: list[float], outline: Corners | None, area: Any) -> set[str]:
-    """The modes in which a box encloses its outline or, if it has none, has the stated area."""
+    """Return the modes in which a box encloses its outline or, if it has none, has the stated area."""
     boxes = {mode: corners_of(values, mode) for mode in (SIZES, CORNERS, CENTRE)}
     if outline:
         return {mode for mode, box in boxes.items() if overlap(box, outline) > 0.8}
@@ -171,7 +171,7 @@ def _shown_mode(fits: Sequence[set[str]], expected: str) -> str:
 
 
 def box_values(box: Any, mode: str) -> tuple[list[float], str] | None:
-    """The numbers of a `bbox` and their mode, also from text, a list in a list, or sides with names."""
+    """Read the numbers of a `bbox` and their mode, also from text, a list in a list, or named sides."""
     if isinstance(box, dict):
         sides = {str(key).lower().replace("_", ""): value for key, value in box.items()}
         keys = next((keys for keys in _NAMED_SIDES if sides.keys() == set(keys)), ())
@@ -186,7 +186,7 @@ def box_values(box: Any, mode: str) -> tuple[list[float], str] | None:
 
 
 def corners_of(values: Sequence[float], mode: str, size: tuple[int, int] = (0, 0)) -> Corners:
-    """The upright box in pixels. `size` is the image's, which fractions need."""
+    """Return the upright box in pixels. `size` is the image's, which fractions need."""
     a, b, c, d = values[:4]
     if mode.endswith(FRACTIONS):
         if not size[0]:
@@ -201,7 +201,7 @@ def corners_of(values: Sequence[float], mode: str, size: tuple[int, int] = (0, 0
 
 
 def outline_box(entry: dict) -> Corners | None:
-    """The box that encloses an annotation's polygons or its run-length mask."""
+    """Return the box that encloses an annotation's polygons or its run-length mask."""
     outline = entry.get("segmentation")
     return _mask_box(outline) if isinstance(outline, dict) and outline else _polygon_box(entry)
 

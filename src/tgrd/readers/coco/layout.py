@@ -50,7 +50,7 @@ def _is_results(path: Path) -> bool:
 
 
 def coco_root(file: Path) -> Path:
-    """The folder of the dataset that one COCO file belongs to."""
+    """Return the folder of the dataset that one COCO file belongs to."""
     if file.absolute().parent.name.lower() not in ("annotations", "annotation", "labels"):
         return file.parent
     return file.parent.parent if file.parent.name else Path("..")
@@ -92,7 +92,7 @@ def _read(files: list[Path], reading: Reading) -> dict[str, Draft]:
 
 
 def _image_folders(file: Path, root: Path, beside: bool) -> list[Path]:
-    """Where the tools put them, the most specific first."""
+    """Return the folders in which labelling tools put the images, the most specific first."""
     subset = file.stem.removeprefix("instances_")
     places = [(root, [subset]), (root, ["images", subset]), (root, [subset, "images"])]
     for folder in dict.fromkeys([file.parent, coco_root(file), root] if beside else [root]):

@@ -4,7 +4,7 @@ import re
 
 
 def as_list(table: dict, key: str) -> list:
-    """The entries of an object whose keys are their ids, or for annotations the ids of their images."""
+    """List the entries of an object whose keys are their ids, or for annotations their images' ids."""
     if {"id", "image_id"} & table.keys() and {"name", "file_name", "category_id"} & table.keys():
         return [table]  # one entry, as MATLAB and PowerShell write a list of one
     entries = []

@@ -26,7 +26,7 @@ class RowReader:
         self._suspect = ""
 
     def read(self, path: Path, labels: Mapping[int, int]) -> list[tuple[int, Corners]]:
-        """Each row's label and corners. `labels` maps class indices to labels, unless it is empty."""
+        """Return each row's label and corners. `labels` maps class indices to labels, unless it is empty."""
         boxes, repairs = [], []
         for line, row in enumerate(read_text(path, MAX_LABEL_BYTES).split("\n"), start=1):
             words = row.partition("#")[0].replace("\ufeff", "").split()
@@ -63,7 +63,7 @@ class RowReader:
             )
 
     def _outline(self, words: list[str]) -> tuple[list[float], str | None]:
-        """The four values of the row's box or the points of its polygon, and the repair that this is."""
+        """Return the row's four box values or its polygon's points, and the repair that this is."""
         count = len(words)
         if self._keypoint_values and count != 4:
             if count != 4 + self._keypoint_values:
@@ -120,7 +120,7 @@ def label_of(word: str, labels: Mapping[int, int]) -> int:
 
 
 def corners_of(values: Sequence[float]) -> Corners:
-    """Of a centre and a size, or of a polygon's points."""
+    """Return a box's corners, from a centre and a size or from a polygon's points."""
     if min(values) < -_SLACK or max(values) > 1 + _SLACK:
         raise ValueError(
             f"{max(values, key=lambda value: abs(value - 0.5)):g} is not a fraction from 0 to 1. "
@@ -133,12 +133,12 @@ def corners_of(values: Sequence[float]) -> Corners:
 
 
 def _is_tracked(values: list[float]) -> bool:
-    """Whether these could be a box, a confidence and a track's id."""
+    """Tell whether these could be a box, a confidence and a track's id."""
     return len(values) == 6 and values[5] >= 1 and values[5].is_integer() and max(values[:5]) <= 1 + _SLACK
 
 
 def _has_visibilities(values: list[float]) -> bool:
-    """Whether a box is followed by keypoints as x, y and 0, 1 or 2, in a way that no polygon could be."""
+    """Tell whether keypoints follow a box as x, y and 0, 1 or 2, in a way that no polygon could."""
     flags = set(values[6::3])
     if len(values) < 7 or len(values) % 3 != 1 or not flags <= {0, 1, 2}:
         return False
@@ -150,7 +150,10 @@ def _has_visibilities(values: list[float]) -> bool:
 
 
 def _keypoints_inside(values: list[float], step: int) -> list[float]:
-    """The points after a box, if there are any and all lie in it. Unlabelled ones, at 0, are left out."""
+    """Return the points after a box, if there are any and all lie in it.
+
+    Unlabelled ones, at 0, are left out.
+    """
     if (len(values) - 4) % step:
         return []
     x, y, width, height = values[:4]

@@ -28,7 +28,7 @@ def is_data_file(path: Path) -> bool:
 
 
 def read_data_file(reading: Reading) -> DataFile | None:
-    """The one whose files are here: a copy of Darknet brings those of COCO and VOC along."""
+    """Read the .data file whose files are here: a copy of Darknet brings those of COCO and VOC along."""
     found = [_parsed(path, reading) for path in reading.ending(".data") if is_data_file(path)]
     found = [each for each in found if each.lists] or [each for each in found if each.names]
     if not found:

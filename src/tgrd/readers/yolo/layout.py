@@ -141,7 +141,7 @@ def _declared_splits(settings: Settings, reading: Reading) -> dict[str, list[Pat
 
 
 def _moved(entry: str, images: Tree) -> Path | None:
-    """The one folder of images for the split that an entry names: `images/val` for `../valid/images`."""
+    """Find the one image folder of the split that an entry names: `images/val` for `../valid/images`."""
     written = Path(portable(entry))
     split = None if written.suffix else split_of_folder(written, Path())
     folders = {image.parent for image in images.images} if split else set()
@@ -161,7 +161,7 @@ def _name_undeclared(splits: dict[str, list[Path]], settings: Settings, reading:
 
 
 def _place(entry: str, settings: Settings, images: Tree, findings: Findings) -> Path | None:
-    """Where a split's entry points: beside the yaml, or as written, or the longest end of it that exists."""
+    """Find where a split's entry points: beside the yaml, as written, or its longest end that exists."""
     folder, relative = settings.origin.parent, Path(portable(entry))
     written = Path(portable(settings.base)) / relative
     as_written = existing(folder, written.parts)

@@ -23,7 +23,7 @@ _NUMBERED = re.compile(r"\s*(\d{1,4})(?:\s*[:,]\s*|\s+)(\S.*)")
 
 
 def read_names(path: Path, findings: Findings | None = None) -> Names:
-    """One name a line. Lines that count up from 0, such as `0: cat`, lose their numbers, as a repair."""
+    """Read one name a line. Lines that count up from 0, such as `0: cat`, lose their numbers, as a repair."""
     names = read_text(path, MAX_YAML_BYTES).rstrip().split("\n")
     if names == [""]:
         raise UserError(f"{path} is empty. List the class names in it, one a line.")
@@ -37,7 +37,7 @@ def read_names(path: Path, findings: Findings | None = None) -> Names:
 
 
 def names_by_folder(reading: Reading) -> dict[Path, Names]:
-    """For a dataset that has no yaml: each folder that holds a file of names, and those names."""
+    """Return each folder that holds a file of names, with those names, for a dataset that has no yaml."""
     files: dict[Path, list[Path]] = {}
     for file in filter(_is_name_file, reading.tree.files):
         files.setdefault(file.parent, []).append(file)
@@ -65,7 +65,7 @@ def _names_of_folder(files: list[Path], reading: Reading) -> Names:
 
 
 def _indices_in(folder: Path, reading: Reading) -> set[int]:
-    """The class indices of the label files under a folder, from a glance."""
+    """Return the class indices of the label files under a folder, from a glance."""
     texts = (file for file in reading.tree.ending(".txt") if fold(file.stem) in reading.images.stems)
     rows = (peek(file, MAX_LABEL_BYTES) for file in texts if file.is_relative_to(folder))
     return {int(index) for each in rows for index in _FIRST_NUMBER.findall(each.replace(b"\r", b"\n"))}
@@ -74,7 +74,7 @@ def _indices_in(folder: Path, reading: Reading) -> set[int]:
 def number_classes(
     by_folder: Mapping[Path, Names], folders: Collection[Path], findings: Findings
 ) -> tuple[Names, dict[Path, dict[int, int]]]:
-    """The dataset's classes, and for each folder of label files the label that each index stands for.
+    """Return the dataset's classes, and for each folder of label files the label that each index stands for.
 
     Where the lists differ, a folder goes by the nearest one at or above it, and classes match by name.
     """
@@ -135,7 +135,7 @@ def compare_names(
 
 
 def _lists_around(folder: Path, root: Path) -> Iterable[tuple[Path, Names]]:
-    """The lists in a folder of labels and above it: up to `root`, or two folders up if it lies elsewhere."""
+    """Return the lists in a folder of labels and above it: up to `root`, or two up if it lies elsewhere."""
     absolute = Path(os.path.abspath(folder))  # noqa: PTH100
     steps = len(absolute.relative_to(root).parts) if absolute.is_relative_to(root) else 2
     for above in (folder, *folder.parents)[: steps + 1]:
@@ -182,7 +182,7 @@ def _same_order(one: Names, other: Names) -> bool:
 
 
 def _plain(name: str | None) -> str:
-    """A name without what two spellings of one class may differ in."""
+    """Return a name without what two spellings of one class may differ in."""
     return re.sub(r"[\s_-]+", "", fold(name or ""))
 
 

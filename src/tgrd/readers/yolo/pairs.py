@@ -56,7 +56,7 @@ def _by_folder(files: Iterable[Path]) -> dict[Path, list[Path]]:
 
 
 def may_be_labels(text: Path) -> bool:
-    """Whether a text file's name leaves it open that it holds an image's labels."""
+    """Tell whether a text file's name leaves it open that it holds an image's labels."""
     plain_list = split_of_list(text) and not any(letter.isdigit() for letter in text.stem)
     return not text.name.lower().startswith(_NOT_LABELS) and not plain_list
 
@@ -69,7 +69,7 @@ def labels_twin(folder: Path) -> Path | None:
 
 
 def _texts_in(folder: Path | None) -> dict[str, Path]:
-    """By stem, both as spelled and folded."""
+    """Return a folder's text files by their stems, both as spelled and folded."""
     files = sorted(folder.iterdir()) if folder and folder.is_dir() else []
     texts = [file for file in files if file.suffix.lower() == ".txt" and not file.name.startswith(".")]
     return {fold(text.stem): text for text in texts} | {text.stem: text for text in texts}

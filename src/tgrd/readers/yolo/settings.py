@@ -32,14 +32,14 @@ class Settings:
 
 
 def find_yaml(reading: Reading) -> list[Path]:
-    """The dataset yamls nearest to the top of the folder."""
+    """Return the dataset yamls nearest to the top of the folder."""
     found = [file for file in reading.ending(".yaml", ".yml") if _is_dataset_yaml(file)]
     top = min((len(file.parts) for file in found), default=0)
     return [file for file in found if len(file.parts) == top]
 
 
 def choose_yaml(files: list[Path], reading: Reading) -> Settings:
-    """The settings of the yaml with a usual name, or of several that say the same."""
+    """Return the settings of the yaml with a usual name, or of several that say the same."""
     usual = [file for file in files if file.stem.lower() in _USUAL_STEMS] or files
     chosen = read_settings(usual[0], reading.findings)
     for file in files:

@@ -63,7 +63,7 @@ def run(job: Job, trainer: Trainer) -> Teacher:
 
 
 def _recipe(job: Job) -> Recipe:
-    """The student may move far if the images can teach again every class that it knows."""
+    """Choose the recipe: the student may move far if the images can teach again every class that it knows."""
     kept = set(job.classes) & set(job.base.classes)
     return job.settings.retrain if kept <= job.data.plentiful else job.settings.distil
 
@@ -75,7 +75,7 @@ def _soft_teachers(job: Job) -> list[Named]:
 
 
 def _learns_new_classes_first(job: Job) -> bool:
-    """A copy of the student that has learned them gives their soft targets on the other datasets' images."""
+    """Tell whether a copy of the student first learns the new classes, to give their soft targets."""
     return bool(job.new_classes) and shares_cells(job.base, job.base)
 
 

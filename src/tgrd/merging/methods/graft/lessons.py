@@ -11,7 +11,6 @@ from tgrd.data.dataset import Dataset
 from tgrd.data.detections import overlaps
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.inference import detect
-from tgrd.detectors.yolo.detector import Yolo
 from tgrd.labelling.calibration import MATCH_IOU
 from tgrd.labelling.contest import UNSURE
 from tgrd.merging.job import Job
@@ -53,7 +52,7 @@ class Lesson:
     def smalls(self) -> list[tuple[Small, int]]:
         """Build the small branches within `merge.branch_compute`, each with its price, cheapest first."""
         trunk, found = self.job.base, dict[int, Small]()
-        if not (isinstance(trunk, Yolo) and can_be_small(trunk)):
+        if not can_be_small(trunk):
             return []
         strides = needed_strides(trunk, self.data)
         for head, stages in self.job.settings.branch_sizes:

@@ -8,7 +8,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -43,7 +43,7 @@ class Small:
     mixers: Mapping[int, int]  # the number of each level's 1 × 1 convolution, by its stride
 
 
-def can_be_small(trunk: Detector) -> bool:
+def can_be_small(trunk: Detector) -> TypeGuard[Yolo]:
     """Tell whether this first model takes small branches: YOLOv8, 11 and 26 do, and those built like them."""
     if not isinstance(trunk, Yolo) or max(trunk.channels) > 32 or checked(trunk.spec.yolo, "model").fused:
         return False

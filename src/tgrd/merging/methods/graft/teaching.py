@@ -10,7 +10,6 @@ from tgrd.common.progress import note
 from tgrd.data.dataset import TRUE_LABEL, Dataset
 from tgrd.detectors.base import Detector
 from tgrd.detectors.inference import detect
-from tgrd.detectors.yolo.detector import Yolo
 from tgrd.importing.subset import keep_classes
 from tgrd.merging.job import Images, Training
 from tgrd.merging.methods.graft import cutting
@@ -18,7 +17,7 @@ from tgrd.merging.methods.graft.choosing import Candidate, Tried
 from tgrd.merging.methods.graft.lessons import Lesson
 from tgrd.merging.methods.graft.objective import SideBySide
 from tgrd.merging.methods.graft.scoring import detect_branches, held_out_ap, hold_out
-from tgrd.merging.methods.graft.small import Small
+from tgrd.merging.methods.graft.small import Small, can_be_small
 from tgrd.merging.models.grafted import Branch
 from tgrd.merging.planning.cost import flops
 from tgrd.merging.settings import NEW_CLASSES
@@ -134,7 +133,7 @@ def _side_by_side(
     key: str, lesson: Lesson, smalls: Sequence[Small], has_full: bool, images: Images, trainer: Trainer
 ) -> list[Branch]:
     trunk, data = lesson.job.base, images.filled.with_classes(lesson.classes)
-    assert isinstance(trunk, Yolo)
+    assert can_be_small(trunk)
     useful = np.flatnonzero(data.labelled.any(axis=1))
     full = cutting.own_branch(trunk.with_classes(lesson.classes)) if has_full else None
     objective = SideBySide(smalls, full, trunk, lesson.job.settings, images.exclusive_among(lesson.classes))
