@@ -32,7 +32,7 @@ def merges(models, data):
         "both_1.25": ([coco, hogs], [pigs, letters], ["--compute", 1.25]),
         "cells": ([coco], [cells], []),
         "cells_background": ([coco], [cells], background),
-        "cells_640": ([coco], [cells], []),
+        "cells_640": ([coco], [cells], ["--compute", 1.2]),
         "improve": ([hogs], [pigs], ["--improve", "pig", "--compute", 1.1]),
     }
 

@@ -75,9 +75,9 @@ class Merge(Section):
     # One network is trained, and the images can teach again all that it knows.
     retrain: Recipe = Recipe(norm="batch", outputs_on_labelled=0.3, new_rows=3.0, train={"lr": 0.001})
     # Small branches learn from boxes alone.
-    small: Recipe = Recipe(passes=16, norm="batch", decoys=128, margin=8, new_rows=10.0, train={"lr": 0.001})
+    small: Recipe = Recipe(passes=16, norm="batch", decoys=96, margin=8, new_rows=10.0, train={"lr": 0.001})
     # A copy of all the layers above the backbone learns from boxes alone.
-    learn: Recipe = Recipe(passes=16, norm="batch", decoys=128, margin=8, new_rows=3.0, train={"lr": 0.001})
+    learn: Recipe = Recipe(passes=16, norm="batch", decoys=96, margin=8, new_rows=3.0, train={"lr": 0.001})
 
     @field_validator("graft", "distil", "retrain", "small", "learn", mode="before")
     @classmethod

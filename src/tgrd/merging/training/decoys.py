@@ -1,30 +1,37 @@
 """Decoys: drawings that were changed until the first model sees its own classes in them.
 
 A branch reads the first model's features, in which a hand is a person. If it has met no other person, it
-takes every one for a hand. Decoys stand in for the first model's training images, which nobody has.
+takes every one for a hand. Decoys stand in for the first model's training images, which users seldom have.
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from PIL import Image
-from torch import Tensor
+from torch import Tensor, nn
 
 from tgrd.common.progress import progress
 from tgrd.data.batch import Batch
 from tgrd.data.loading import Sample, collate
+from tgrd.detectors.base import Features
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.detectors.yolo.loss import Grid
 from tgrd.merging.training.backgrounds import dead_leaves
 
-ROUNDS = 8  # of gradient descent on each drawing's pixels
-_RATE = 0.04 * 255
-_GRAINS = (2, 8)  # in pixels, of the two layers of change
-_OBJECTS, _SIDES = 3, (0.15, 0.8)  # in one drawing; their sides over the drawing's
+_RATES = np.linspace(10, 2, 14).tolist()  # in grey levels, of each step of gradient descent on the pixels
+_COLOURS = {
+    2: 1,
+    4: 1,
+    8: 3,
+}  # of each layer of change, by its grain in pixels. A photo's fine detail is grey
+_NATURAL = 30.0  # the weight of `_strangeness`
+_OBJECTS, _SIDES = 3, (0.2, 0.9)  # in one drawing; their sides over the drawing's
 _CELLS = 4.2  # an object is asked of the level at which it spans about this many cells
 _PIXELS = 2**19  # that are changed at once
 
@@ -69,28 +76,55 @@ def _wish(chances: np.ndarray, size: tuple[int, int], random: np.random.Generato
 
 
 def _changed(model: Yolo, batch: Batch) -> Tensor:
-    """Return the batch's pixels, changed to raise each box's class score at the cells in its middle."""
+    """Return the batch's pixels, changed so that the model finds its boxes and takes them for photos."""
     count, _, height, width = batch.pixels.shape
     changes = [
-        torch.zeros(count, 3, height // grain, width // grain, device=model.device, requires_grad=True)
-        for grain in _GRAINS
+        torch.zeros(count, colours, height // grain, width // grain, device=model.device, requires_grad=True)
+        for grain, colours in _COLOURS.items()
     ]
 
     def pixels() -> Tensor:
         layers = (F.interpolate(one, (height, width), mode="bilinear") for one in changes)
         return sum(layers, batch.pixels.float()).clamp(0, 255)
 
-    optimizer = torch.optim.Adam(changes, _RATE, betas=(0.5, 0.9), eps=1e-12)
-    low, high = batch.boxes[:, None].split(2, -1)  # [B, 1, M, 2]
-    for _ in range(ROUNDS):
-        features = model.features(replace(batch, pixels=pixels()))
-        logits, grid = model.class_logits(features, batch).values, Grid.of(features)
-        is_middle = ((grid.centres[:, None] - (low + high) / 2).abs() < (high - low) / 4).all(-1)  # [B, N, M]
-        spans = (high - low).prod(-1).sqrt() / grid.strides
-        wanted = is_middle & ((spans / _CELLS).log2().abs() < 0.7)
-        own = logits.gather(2, batch.labels[:, None].expand_as(wanted))
-        loss = ((F.softplus(-own) * wanted).sum(1) / wanted.sum(1).clamp(min=1)).sum()
+    optimizer = torch.optim.Adam(changes, betas=(0.5, 0.9), eps=1e-12)
+    for rate in _RATES:
+        with _strangeness(model) as terms:
+            features = model.features(replace(batch, pixels=pixels()))
+        loss = _misses(model, features, batch) + _NATURAL * sum(terms) / max(len(terms), 1)
+        optimizer.param_groups[0]["lr"] = rate
         optimizer.zero_grad()
         loss.backward(inputs=changes)
         optimizer.step()
     return pixels().detach().round().byte()
+
+
+def _misses(model: Yolo, features: Features, batch: Batch) -> Tensor:
+    """Return the cross-entropy of each box's class at the cells in its middle, on the level that suits it."""
+    logits, grid = model.class_logits(features, batch).values, Grid.of(features)
+    low, high = batch.boxes[:, None].split(2, -1)  # [B, 1, M, 2]
+    is_middle = ((grid.centres[:, None] - (low + high) / 2).abs() < (high - low) / 4).all(-1)  # [B, N, M]
+    spans = (high - low).prod(-1).sqrt() / grid.strides
+    wanted = is_middle & ((spans / _CELLS).log2().abs() < 0.7)
+    own = logits.gather(2, batch.labels[:, None].expand_as(wanted))
+    return ((F.softplus(-own) * wanted).sum(1) / wanted.sum(1).clamp(min=1)).mean()
+
+
+@contextmanager
+def _strangeness(model: Yolo) -> Iterator[list[Tensor]]:
+    """Collect how far the input of each of the backbone's norms is from that of the model's training images.
+
+    This is DeepInversion's term (Yin et al., 2020). Without it, a branch tells a decoy by its grain alone.
+    """
+    terms: list[Tensor] = []
+
+    def measure(norm: Any, inputs: tuple[Tensor]) -> None:
+        (variance, mean), usual = torch.var_mean(inputs[0], (0, 2, 3)), norm.running_var + norm.eps
+        spread = ((variance + norm.eps) / usual).log() / 2
+        terms.append(((mean - norm.running_mean).square() / usual + spread.square()).mean())
+
+    with ExitStack() as hooks:
+        for layer in model.network.model[: model.backbone_depth].modules():
+            if isinstance(layer, nn.BatchNorm2d):
+                hooks.enter_context(layer.register_forward_pre_hook(measure))
+        yield terms

@@ -29,7 +29,7 @@ from tgrd.training.curve import Curve
 from tgrd.training.fitting import run_training, seed_training
 from tgrd.training.schedule import Schedule
 
-_STEPS_FOR_A_DECOY = 8
+_STEPS_FOR_A_DECOY = 16
 _SEEN_IMAGES = 32  # that tell which of its classes the first model sees in the data
 
 
@@ -102,7 +102,7 @@ class Trainer:
         size, random = base.spec.image_size, np.random.default_rng([self.seed_for(key), world.rank])
         model = copy.deepcopy(base).freeze().to(world.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         seen = PlainBatches(data.take(random.permutation(len(data))[:_SEEN_IMAGES]), size, batch_size=4)
-        with folded_norms(model), keeping_freed_memory(world.device):
+        with keeping_freed_memory(world.device):
             batches = (seen[group].to(world.device) for group in range(len(seen)))
             if (chances := class_chances(model, batches, data.classes)) is None:
                 return []
