@@ -158,7 +158,8 @@ def test_the_parameters_of_an_earlier_release_keep_their_meaning(files, tmp_path
     brief = load_params(project / "params.yaml").merge
     shutil.copytree(files, project / "inputs")
     shutil.copy(ROOT / "tests/stored/merge-params-2.yaml", project / "params.yaml")
-    assert Inputs(load_params(project / "params.yaml")).settings == Merge(branch_sizes=())  # no small branch
+    settings = Inputs(load_params(project / "params.yaml")).settings
+    assert settings == Merge(branch_sizes=(), learn={"passes": 20})  # no small branch, and as long as then
 
     edit(project, SHOWN, {"merge": {name: {"steps": brief[name]["steps"]} for name in ("graft", "learn")}})
     for target in ("check", "expert@new_classes"):

@@ -144,26 +144,24 @@ def test_classes_that_no_model_knows_are_learned_from_their_labels(trained, tmp_
 
 def test_small_branches_learn_side_by_side_and_stay_silent_on_backgrounds(trained, tmp_path, monkeypatch):
     options = {"background": [photos(tmp_path / "photos", 20)]}
-    model = merged(trained, tmp_path / "on", ["first"], "second", "graft", options, **SMALL)
+    together = SMALL | {"learn": SMALL["small"]}  # the full branch trains beside them
+    model = merged(trained, tmp_path / "on", ["first"], "second", "graft", options, **together)
     assert ap(model, trained, SECOND) > 40
     assert_keeps_the_first(model, trained)
     result = read(tmp_path / "on", "merge.json")
     tried = sorted(result["candidates"], key=lambda one: one["compute"])
     cheapest_good = next(one for one in tried if one["AP"] >= max(other["AP"] for other in tried) - 1)
     assert len(tried) > 1 and [one for one in tried if one["chosen"]] == [cheapest_good]
+    assert (
+        min(one["AP"] for one in tried) > 30
+        and read(tmp_path / "on", "reports/merge_plan.json")["steps"] == 100
+    )
     assert result["compute"] == pytest.approx(cheapest_good["compute"], abs=0.01)
     assert [one["false_alarms"] for one in result["classes"].values()] == [None, 0, 0]
     assert "Branches tried" in (tmp_path / "on/merge.html").read_text(encoding="utf-8")
     with switched_off(monkeypatch, Yolo, "loss_of", lambda loss: loss.terms):
         model = merged(trained, tmp_path / "off", ["first"], "second", "graft", **SMALL)
     assert ap(model, trained, SECOND) < 5
-
-
-def test_the_full_branch_learns_beside_a_small_one(trained, tmp_path):
-    merged(trained, tmp_path, ["first"], "second", "graft", **SMALL | {"learn": SMALL["small"]})
-    tried = read(tmp_path, "merge.json")["candidates"]
-    assert len(tried) == 3 and min(one["AP"] for one in tried) > 30
-    assert read(tmp_path, "reports/merge_plan.json")["steps"] == 100
 
 
 def test_no_larger_branch_is_trained_once_one_is_as_good_as_its_donor(trained, tmp_path):

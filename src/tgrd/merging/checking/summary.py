@@ -17,7 +17,8 @@ _ROWS, _WIDTH, _NAME_WIDTH, _NAMES = 10, 100, 30, 8
 _MANY_ALARMS = 5  # boxes for every 100 background photos
 _CURES = {
     "distil": "Add images of them, labelled or not, raise --epochs, or use --method graft.",
-    "graft": "Add images of them or raise --epochs or --compute. --method join keeps every model exactly.",
+    "graft": "Add images of them, raise --epochs, or allow only larger merge.branch_sizes in params.yaml. "
+    "--method join keeps every model exactly.",
 }
 
 
