@@ -30,5 +30,8 @@ test: setup
 types: setup
 	$(BIN)/mypy
 
+# glibc then reuses freed memory, and does not ask the system for it again.
+REUSING := MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TOP_PAD_=16777216
+
 pytest: setup
-	$(ACTIVE) OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
+	$(ACTIVE) $(REUSING) OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder

@@ -28,6 +28,7 @@ from tgrd.merging.training.soft_targets import shares_cells
 from tgrd.merging.training.trainer import Trainer
 
 _LEAST_SCORE = 0.005
+_DONOR_LEAD = 2  # tolerances by which a donor must lead for more to be trained: it may have seen these images
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,10 @@ def teach(lesson: Lesson, room: float, trainer: Trainer) -> Tried:
             aps = [held_out_ap(truth, found) for found in each]
         candidates += [Candidate(one, lesson.price(one), ap) for one, ap in zip(branches, aps, strict=True)]
         note(f"{key}: held-out AP {aps}, and the donor's {donor_ap}")
-        if donor_ap is not None and max(ap or 0 for ap in aps) >= donor_ap - job.settings.tolerance:
+        if (
+            donor_ap is not None
+            and max(ap or 0 for ap in aps) >= donor_ap - _DONOR_LEAD * job.settings.tolerance
+        ):
             break
     return Tried(candidates, donor_ap)
 
