@@ -33,7 +33,7 @@ class Backgrounds:
             image = load_sample(self.photos, int(random.integers(len(self.photos))), (max(size),) * 2).image
             index = PHOTO
         elif self.decoys and random.random() < _DECOY_SHARE:
-            image = self.decoys[random.integers(len(self.decoys))]
+            image = self.decoys[int(random.integers(len(self.decoys)))]
         else:
             image = dead_leaves(size, random)
         gaps = () if self.unknown is None else ((EVERYWHERE, self.unknown),)

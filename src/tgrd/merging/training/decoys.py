@@ -64,7 +64,8 @@ def make_decoys(
 
 def _wish(chances: np.ndarray, size: tuple[int, int], random: np.random.Generator) -> Sample:
     """Return a drawing, labelled with the objects that the model is to see in it."""
-    shares = np.exp(random.uniform(*np.log(_SIDES), (_OBJECTS, 1)) + random.normal(0, 0.25, (_OBJECTS, 2)))
+    least, most = np.log(_SIDES)
+    shares = np.exp(random.uniform(least, most, (_OBJECTS, 1)) + random.normal(0, 0.25, (_OBJECTS, 2)))
     sides = shares.clip(0, 1) * size
     corners, labels = (
         random.random((_OBJECTS, 2)) * (size - sides),
