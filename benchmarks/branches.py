@@ -25,7 +25,6 @@ def merges(models, data):
     letters, cells, pigs = data / "asl_letters", data / "bccd", data / "hogs"
     background = ["--background", data / "coco_photos/unlabelled"]
     return {
-        "hogs": ([coco, hogs], [pigs], []),
         "letters": ([coco], [letters], []),
         "letters_1.15": ([coco], [letters], ["--compute", 1.15]),
         "letters_background": ([coco], [letters], ["--compute", 1.15, *background]),

@@ -31,7 +31,7 @@ class Batch:
     labels: Tensor  # [B, M] int64 index into the trained detector's classes; real boxes first, then NO_BOX
     ignore_boxes: Tensor  # [B, I, 4] regions that are not background for their class; I may be 0
     ignore_labels: Tensor  # [B, I] int64, or NO_BOX
-    indices: tuple[int, ...]  # where each image is in its dataset
+    indices: tuple[int, ...]  # where each image is in its dataset; negative for one from elsewhere
     seeds: tuple[int, ...]  # per image, for any sampling, so that it does not depend on the batch
     gap_boxes: Tensor | None = None  # [B, G, 4] parts of the images that are not labelled for every class
     gap_classes: Tensor | None = None  # [B, G, K] bool: the classes that each part is not labelled for

@@ -153,5 +153,5 @@ def _seed_step(device: torch.device, seed: int) -> None:
 
 def _require_finite(name: str, value: float, where: str, batch: Batch, dataset: Dataset) -> None:
     if not math.isfinite(value):
-        images = ", ".join(str(dataset.path(index)) for index in batch.indices)
+        images = ", ".join(str(dataset.path(index)) for index in batch.indices if index >= 0)
         raise Diverged(f"{where}: the loss term {name!r} is {value} on the images {images}.")
