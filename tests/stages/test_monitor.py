@@ -3,14 +3,12 @@
 import csv
 import re
 import shutil
-import sys
 
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tests.projects.running import read, run_here, shell, small_params, small_project
-from tests.source_dependencies import ROOT
+from tests.projects.running import read, run_here, small_params, small_project
 from tgrd.common.errors import UserError
 from tgrd.config.params import load_params
 from tgrd.stages import expert
@@ -110,22 +108,3 @@ def test_a_lost_validation_image_stops_the_scoring_and_not_the_training(project,
     next(project.glob("data/generated/main/val/*.jpg")).unlink()
     expert.run(load_params(), "t1")
     assert capsys.readouterr().err.count("its AP is no longer logged") == 1 and (project / MODEL).exists()
-
-
-def test_a_stage_starts_without_the_compiler_and_can_still_have_it(tmp_path):
-    script = """
-import sys
-from tgrd.stages.quick_start import defer_compiler
-defer_compiler()
-import torch, torchvision
-weight = torch.ones(1, requires_grad=True)
-optimizer = torch.optim.SGD([weight], lr=0.5)
-weight.sum().backward()
-optimizer.step()
-assert weight.item() == 0.5 and "sympy" not in sys.modules
-from torch._dynamo.testing import CompileCounter
-counter = CompileCounter()
-assert torch.compile(lambda x: x + 1, backend=counter)(weight).item() == 1.5 and counter.frame_count == 1
-"""
-    (tmp_path / "script.py").write_text(script)
-    assert "Traceback" not in shell(ROOT, f"{sys.executable} {tmp_path / 'script.py'}")

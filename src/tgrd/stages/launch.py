@@ -17,12 +17,10 @@ from tgrd.common.errors import UserError
 from tgrd.config.params import load_params
 from tgrd.config.training import Runtime
 from tgrd.stages.edits import refusing_edits
-from tgrd.stages.quick_start import defer_compiler
 
 TRAININGS = ("expert", "carrier", "progressive", "control", "reciprocal")
 PARALLEL = (*TRAININGS, "evaluate", "merge")  # these can use several GPUs
 PORT_VARIABLE = "TGRD_PORT"  # where nodes meet; `tgrd run --slurm` gives each job its own
-_WITH_TORCH = (*TRAININGS, "evaluate", "idtd", "fidelity")
 
 
 def main(argv: Sequence[str]) -> int:
@@ -51,8 +49,6 @@ def _run(argv: Sequence[str], children: list[subprocess.Popen]) -> int:
     if stage in PARALLEL and not is_worker and (command := torchrun_command(params.runtime)):
         children.append(subprocess.Popen([*command, *argv]))
         return children[0].wait()
-    if stage in _WITH_TORCH and not is_worker and not params.runtime.compile:
-        defer_compiler()
     if stage in TRAININGS:
         _attach_monitor()
     importlib.import_module(f"tgrd.stages.{stage}").run(params, *arguments)
