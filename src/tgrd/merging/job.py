@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, listed
 from tgrd.config.method import Label
 from tgrd.data.dataset import TRUE_LABEL, Dataset
 from tgrd.detectors.base import Detector, Teacher
@@ -211,7 +211,7 @@ class Job:
 
     def counted(self, classes: Sequence[str], most: int = 100) -> str:
         """Name the classes for a sentence, each with its number of boxes."""
-        return some([f"{one} ({self.boxes[one]})" for one in classes], most)
+        return listed([f"{one} ({self.boxes[one]})" for one in classes], most)
 
     def warn_of_few_boxes(self, classes: Sequence[str]) -> list[str]:
         """Return a warning if some of these classes, which are taught by boxes alone, have too few."""
@@ -258,12 +258,6 @@ class Method(Protocol):
 
     def run(self, job: Job, trainer: Trainer) -> Teacher:
         """Return the merged model, whose classes are `job.classes`."""
-
-
-def some(names: Sequence[str], most: int = 8) -> str:
-    """Join the first names for a sentence, without any character that could steer a terminal."""
-    shown = "".join(one if one.isprintable() else " " for one in ", ".join(names[:most]))
-    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"
 
 
 def architecture_of(detector: Teacher) -> str:

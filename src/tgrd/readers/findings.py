@@ -1,6 +1,5 @@
 """What a read has to tell the user: the repairs it made, what looks wrong, and what it left out."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from tgrd.common.errors import UserError
@@ -41,9 +40,3 @@ class Findings:
     def warn(self, message: str) -> None:
         if message not in self.warnings:
             self.warnings.append(message)
-
-
-def some(items: Sequence[object], shown: int = 3, separator: str = ", ") -> str:
-    """Return the first few of a long list, for a message."""
-    rest = f"{separator}and {len(items) - shown:,} more" if len(items) > shown else ""
-    return separator.join(map(str, items[:shown])) + rest

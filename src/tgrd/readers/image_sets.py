@@ -4,9 +4,8 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, some
 from tgrd.common.text import read_text
-from tgrd.readers.findings import some
 from tgrd.readers.lists import class_lists, image_sets, name_in
 from tgrd.readers.reader import Reading
 from tgrd.readers.splits import by_split, split_named

@@ -4,11 +4,10 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, some
 from tgrd.common.text import read_text
 from tgrd.data.images import IMAGE_SUFFIXES
 from tgrd.readers.draft import Draft
-from tgrd.readers.findings import some
 from tgrd.readers.reader import Reading
 from tgrd.readers.splits import SPLITS, by_split, split_named
 from tgrd.readers.tree import fold, is_file, peek

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, some
 from tgrd.common.text import MAX_JSON_BYTES, parse_json, read_text
 from tgrd.readers.draft import Draft
-from tgrd.readers.findings import some
 from tgrd.readers.lists import split_draft
 from tgrd.readers.reader import Reader, Reading
 from tgrd.readers.shapes import POLYGON, TURNED, Corners

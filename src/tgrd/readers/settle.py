@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, some
 from tgrd.common.progress import progress
 from tgrd.data.dataset import Dataset
 from tgrd.data.images import ImageFacts, inspect_image
 from tgrd.data.pixels import Flaw
 from tgrd.readers.draft import Draft
-from tgrd.readers.findings import SKIP_BAD, Findings, some
+from tgrd.readers.findings import SKIP_BAD, Findings
 from tgrd.readers.tree import is_file
 
 _ROUNDING = 0.01  # pixels: a box that passes the edge by less is clipped without being counted

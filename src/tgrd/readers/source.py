@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, some
 from tgrd.common.text import within_memory
 from tgrd.data.dataset import Dataset
 from tgrd.readers.classes import share_classes
 from tgrd.readers.duplicates import warn_of_repeated_images, without_repeats
-from tgrd.readers.findings import Findings, Repair, some
+from tgrd.readers.findings import Findings, Repair
 from tgrd.readers.formats import read_drafts
 from tgrd.readers.settle import settle
 

@@ -6,7 +6,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TypeVar
 
-from tgrd.readers.findings import Findings, some
+from tgrd.common.errors import some
+from tgrd.readers.findings import Findings
 
 SPLITS = ("train", "val", "test")
 

@@ -10,9 +10,9 @@ from functools import cached_property
 from pathlib import Path
 from urllib.parse import unquote
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, some
 from tgrd.data.images import IMAGE_SUFFIXES, UNSUPPORTED_SUFFIXES, find_files, name_bytes, readable
-from tgrd.readers.findings import Findings, some
+from tgrd.readers.findings import Findings
 from tgrd.readers.splits import split_named, split_of_folder
 from tgrd.readers.tool_output import is_drawings, is_run
 

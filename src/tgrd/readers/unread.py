@@ -4,11 +4,10 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, some
 from tgrd.common.text import MAX_TEXT_BYTES, absence, load_json
 from tgrd.data.images import IMAGE_SUFFIXES, UNSUPPORTED_SUFFIXES
 from tgrd.readers.draft import Draft
-from tgrd.readers.findings import some
 from tgrd.readers.lists import class_lists, find_lists, image_sets, split_of_list
 from tgrd.readers.reader import Reading
 from tgrd.readers.tree import fold, is_file

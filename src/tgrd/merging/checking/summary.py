@@ -5,15 +5,15 @@ from collections.abc import Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
+from tgrd.common.errors import listed
 from tgrd.merging.checking.classes import ALARM_SCORE
-from tgrd.merging.job import some
 from tgrd.reporting.table import Cell, Number, Table
 
 Entry = Mapping[str, Any]  # one class
 
 # A fall by this much is a real loss. A faithful student agrees with its teacher at 70 to 90.
 _REAL_LOSS = {"AP": 3.0, "agreement": 50.0}
-_ROWS, _WIDTH, _NAME_WIDTH, _NAMES = 10, 100, 30, 8
+_ROWS, _WIDTH, _NAME_WIDTH = 10, 100, 30
 _MANY_ALARMS = 5  # boxes for every 100 background photos
 _CURES = {
     "distil": "Add images of them, labelled or not, raise --epochs, or use --method graft.",
@@ -111,7 +111,7 @@ def findings(result: Mapping[str, Any]) -> list[str]:
     notes = [*result.get("lost_outputs", ()), *(stock["notes"] if stock else ())]
     if differs:
         notes.append("`tgrd predict` and `tgrd export --format onnx` keep what merged.pt does not.")
-    return lines + [some([note]) for note in notes]
+    return lines + [listed([note]) for note in notes]
 
 
 def _branches(candidates: Sequence[Entry]) -> list[str]:
@@ -184,8 +184,7 @@ def _cell(cell: Cell) -> str:
 
 
 def _some(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _NAMES} more" if len(names) > _NAMES else ""
-    return ", ".join(map(_cell, names[:_NAMES])) + more
+    return listed([_cell(name) for name in names])
 
 
 def _count(classes: int) -> str:

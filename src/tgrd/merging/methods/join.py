@@ -1,8 +1,8 @@
 """`join` puts every network side by side, whole. Each model's predictions stay its own."""
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, listed
 from tgrd.detectors.base import Teacher
-from tgrd.merging.job import Job, Outline, some
+from tgrd.merging.job import Job, Outline
 from tgrd.merging.models.joined import Joined
 from tgrd.merging.planning.cost import flops, has_layers
 from tgrd.merging.training.trainer import Trainer
@@ -12,21 +12,21 @@ def outline(job: Job) -> Outline:
     names = list(job.given_by)
     if job.new_classes:
         raise UserError(
-            f"No model knows {some(job.new_classes)}, and join trains nothing. Use --method graft."
+            f"No model knows {listed(job.new_classes)}, and join trains nothing. Use --method graft."
         )
     if tables := [name for name in names if job.models[name].spec.family == "results"]:
         raise UserError(
-            f"{some(tables)} holds results and no network, so it can teach but cannot be joined. Use "
+            f"{listed(tables)} holds results and no network, so it can teach but cannot be joined. Use "
             "--method auto, with --data of images that show its classes."
         )
     compute = sum(flops(job.models[name]) for name in names)
     warnings = []
     if boxes_only := [name for name in names if not has_layers(job.models[name])]:
         warnings.append(
-            f"There will be no merged.pt, as it cannot hold {some(boxes_only)}. Run merged.safetensors with "
-            "`tgrd predict`, or make one graph of it with `tgrd export --format onnx`."
+            f"There will be no merged.pt, as it cannot hold {listed(boxes_only)}. Run merged.safetensors "
+            "with `tgrd predict`, or make one graph of it with `tgrd export --format onnx`."
         )
-    return Outline(f"{some(names)}, whole and side by side", compute, names, warnings=warnings)
+    return Outline(f"{listed(names)}, whole and side by side", compute, names, warnings=warnings)
 
 
 def run(job: Job, trainer: Trainer | None = None) -> Teacher:

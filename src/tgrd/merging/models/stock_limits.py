@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from tgrd.common.errors import listed
 from tgrd.detectors.base import Teacher
 from tgrd.detectors.extras import EXTRAS, Task
 from tgrd.detectors.yolo.detector import Yolo
@@ -21,9 +22,7 @@ class Limit:
     is_certain: bool = True  # false: their boxes differ only on some images
 
     def sentence(self) -> str:
-        names = ", ".join(self.classes[:_NAMED])
-        more = f" and {len(self.classes) - _NAMED} more" if len(self.classes) > _NAMED else ""
-        return f"In stock Ultralytics, the detections of {names}{more} {self.effect}."
+        return f"In stock Ultralytics, the detections of {listed(self.classes, _NAMED)} {self.effect}."
 
 
 def stock_task(model: Teacher) -> Task:

@@ -1,7 +1,7 @@
 """The ways to merge, and choosing one from what the images show."""
 
-from tgrd.common.errors import UserError, did_you_mean
-from tgrd.merging.job import Job, Method, some
+from tgrd.common.errors import UserError, did_you_mean, listed
+from tgrd.merging.job import Job, Method
 from tgrd.merging.methods import join
 from tgrd.merging.methods.distil import method as distil
 from tgrd.merging.methods.graft import method as graft
@@ -16,7 +16,9 @@ METHODS: dict[str, Method] = {
 
 def require_known(method: str, has_student: bool) -> None:
     if method not in (known := ["auto", *METHODS]):
-        raise UserError(f"--method: there is no {method!r}.{did_you_mean(method, known)} Use: {some(known)}.")
+        raise UserError(
+            f"--method: there is no {method!r}.{did_you_mean(method, known)} Use: {listed(known)}."
+        )
     if has_student and method in ("join", "graft"):
         raise UserError(
             f"--student is for distil: a {method} keeps the models' own networks. Drop one of them."
@@ -35,7 +37,7 @@ def choose(job: Job) -> tuple[str, str]:
             keeping = "" if is_results else " --method join keeps it whole."
             raise UserError(
                 f"{name} gives only boxes, so its classes can be learned only from images, and these hold "
-                f"too few boxes of {len(few)} of them: {some(few, 100)}. Add --data with images of them, "
+                f"too few boxes of {len(few)} of them: {listed(few, 100)}. Add --data with images of them, "
                 f"labelled or not, or leave them out with --classes.{keeping}"
             )
     if asked != "auto":
@@ -53,7 +55,7 @@ def choose(job: Job) -> tuple[str, str]:
     if job.settings.student:
         raise UserError(
             f"The student would lose {len(job.at_risk)} classes that the images hardly show: "
-            f"{some(job.at_risk, 100)}. Add images of them, leave them out with --classes, drop --student, "
+            f"{listed(job.at_risk, 100)}. Add images of them, leave them out with --classes, drop --student, "
             "or accept the loss with --method distil."
         )
     return "graft", f"the images do not show {len(job.at_risk)} of the classes, which one network would lose"

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable
 
+from tgrd.common.errors import listed
 from tgrd.detectors.base import Teacher
 from tgrd.detectors.extras import EXTRAS, Task
 from tgrd.detectors.yolo.detector import Yolo
-from tgrd.merging.job import Job, Outline, some
+from tgrd.merging.job import Job, Outline
 from tgrd.merging.models.joined import Joined, parts_of
 from tgrd.merging.models.stock_file import fits_ultralytics
 from tgrd.merging.models.stock_limits import least_release, stock_limits
@@ -26,7 +27,7 @@ def lost_outputs(job: Job, method: str, outline: Outline) -> list[str]:
             )
             left_out = "" if name in job.given_by else f" So {name} is left out."
             sentences.append(
-                f"The {extras_in_words(displaced.values())} that {name} gives for {some(list(displaced))} "
+                f"The {extras_in_words(displaced.values())} that {name} gives for {listed(list(displaced))} "
                 f"are lost, since another model gives a class of that name.{left_out} {cure}"
             )
         if unread := sorted({one for part, _ in parts_of(model) for one in part.unread}):
@@ -61,9 +62,9 @@ def _renamed_classes(job: Job) -> list[str]:
         pairs = [(one, new) for one in job.classes for new in aliased if new == name_apart(one, tasks[new])]
         if pairs:
             sentences.append(
-                f"Another model gives {some([one for one, _ in pairs])} too, and a class has one kind of "
+                f"Another model gives {listed([one for one, _ in pairs])} too, and a class has one kind of "
                 f"output. So the {extras_in_words(tasks[new] for _, new in pairs)} of {name} come with "
-                f"{some([new for _, new in pairs])}, and such an object is reported under both names."
+                f"{listed([new for _, new in pairs])}, and such an object is reported under both names."
             )
     return sentences
 

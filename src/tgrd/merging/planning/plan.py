@@ -4,13 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, listed
 from tgrd.common.files import read_json, write_json
 from tgrd.config import paths
 from tgrd.config.training import Train
 from tgrd.detectors.extras import EXTRAS
 from tgrd.labelling.filling import count_boxes
-from tgrd.merging.job import Job, Outline, Training, some
+from tgrd.merging.job import Job, Outline, Training
 from tgrd.merging.planning.choice import METHODS, choose
 from tgrd.merging.planning.cost import flops
 from tgrd.merging.planning.outputs import lost_outputs, stock_warnings
@@ -46,7 +46,7 @@ class Plan:
 
     def text(self, seconds: float, more_seconds: float = 0) -> str:
         """Word the plan for a person, who will wait `seconds` in all, and `more_seconds` if needed."""
-        few = some([f"{name} ({self.boxes[name]})" for name in self.too_few], 12)
+        few = listed([f"{name} ({self.boxes[name]})" for name in self.too_few], 12)
         least, most = (f"{one:.2f}" for one in (self.least_compute, self.compute))
         compute = f"{f'{least} to ' * (least != most)}{most} × the first model's compute"
         more = f"up to {self.more_steps:,} more steps for larger branches, about {_duration(more_seconds)}"
@@ -125,7 +125,7 @@ def _lost_by_improving(job: Job) -> list[str]:
     models = {one: job.models[str(job.sources[one])] for one in job.improved}
     tasks = {one: model.tasks[model.classes.index(one)] for one, model in models.items()}
     return [
-        f"The {EXTRAS[task]} of {some([one])} are lost, since --improve learns only boxes."
+        f"The {EXTRAS[task]} of {listed([one])} are lost, since --improve learns only boxes."
         for one, task in tasks.items()
         if task != "detect"
     ]
@@ -139,15 +139,15 @@ def _notes_on_classes(job: Job) -> list[str]:
             order = list(job.models)
             later = [one for one in taken if order.index(str(job.sources[one])) > order.index(name)]
             if earlier := [one for one in taken if one not in later]:
-                notes.append(f"An earlier model gives these of {name}'s classes: {some(earlier)}.")
+                notes.append(f"An earlier model gives these of {name}'s classes: {listed(earlier)}.")
             if later:
                 notes.append(
-                    f"A later model gives these of {name}'s classes, with more than boxes: {some(later)}."
+                    f"A later model gives these of {name}'s classes, with more than boxes: {listed(later)}."
                 )
         if united := [one for one in own if job.sources[one] != name]:
-            notes.append(f"What {name} finds of these is added to an earlier model's: {some(united)}.")
+            notes.append(f"What {name} finds of these is added to an earlier model's: {listed(united)}.")
     if job.new_classes:
-        notes.append(f"No model knows {some(job.new_classes, 30)}. They are learned from their labels.")
+        notes.append(f"No model knows {listed(job.new_classes, 30)}. They are learned from their labels.")
     return notes
 
 
@@ -158,7 +158,7 @@ def _unused_labels(job: Job, unchanged: Sequence[str]) -> list[str]:
     if not (unused := [f"{one} ({counts[one]})" for one in unchanged if counts[one]]):
         return []
     return [
-        f"Nothing is learned from the labels of {some(unused)}, since their model is kept as it is. "
+        f"Nothing is learned from the labels of {listed(unused)}, since their model is kept as it is. "
         "To learn a class from its labels and keep the others exactly, name it after --improve."
     ]
 

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, listed
 from tgrd.common.files import read_json, write_text
 from tgrd.config import paths
 from tgrd.config.params import load_params, parse_params
 from tgrd.detectors.base import Teacher
-from tgrd.merging.job import Job, some
+from tgrd.merging.job import Job
 from tgrd.merging.planning.outputs import extras_in_words, name_apart
 from tgrd.merging.project.inputs import Inputs
 from tgrd.merging.project.params import merge_params
@@ -49,7 +49,7 @@ def reopen(request: Request) -> Inputs | None:
     if other := [key for key, value in request.record().items() if begun.get(key) != value]:
         options = [key if key == "models" else f"--{key.replace('_', '-')}" for key in other]
         raise UserError(
-            f"{request.project} holds a merge with other {some(options)}. Name a new folder, or repeat "
+            f"{request.project} holds a merge with other {listed(options)}. Name a new folder, or repeat "
             f"that merge's command to go on with it: {record} has its options."
         )
     if request.device not in ("auto", load_params(params).runtime.device):
@@ -82,7 +82,7 @@ def _require_classes_of_each(job: Job, request: Request) -> None:
         if not (displaced := job.displaced(name)):
             raise UserError(
                 f"{path} would add nothing, since another model gives each of its class names: "
-                f"{some(model.classes)}. If they are other things, rename them with --names {path}=FILE, "
+                f"{listed(model.classes)}. If they are other things, rename them with --names {path}=FILE, "
                 "which lists its classes one to a line. If not, leave the model out."
             )
         if request.method == "graft" and len(job.given_by) == 1 and not job.new_classes:

@@ -3,11 +3,10 @@
 import re
 from pathlib import Path
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, some
 from tgrd.data.coco_writer import is_untouched_copy
 from tgrd.readers.coco.annotations import load_coco, parse_coco
 from tgrd.readers.draft import Draft
-from tgrd.readers.findings import some
 from tgrd.readers.lists import divided
 from tgrd.readers.reader import Reader, Reading
 from tgrd.readers.splits import by_split, split_named, split_of_folder

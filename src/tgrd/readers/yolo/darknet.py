@@ -4,9 +4,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, some
 from tgrd.common.text import MAX_YAML_BYTES, read_text
-from tgrd.readers.findings import some
 from tgrd.readers.reader import Reading
 from tgrd.readers.splits import SPLITS, split_named
 from tgrd.readers.tree import existing, fold, is_file, peek, portable

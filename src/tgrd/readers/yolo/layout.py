@@ -5,11 +5,11 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, some
 from tgrd.common.progress import progress
 from tgrd.data.images import IMAGE_SUFFIXES
 from tgrd.readers.draft import Draft
-from tgrd.readers.findings import Findings, some
+from tgrd.readers.findings import Findings
 from tgrd.readers.lists import listed, listed_splits
 from tgrd.readers.reader import Reader, Reading
 from tgrd.readers.splits import SPLITS, by_split, split_named, split_of_folder

@@ -5,10 +5,10 @@ import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, some
 from tgrd.common.text import MAX_YAML_BYTES, load_json, read_text
 from tgrd.data.images import is_leftover
-from tgrd.readers.findings import Findings, some
+from tgrd.readers.findings import Findings
 from tgrd.readers.reader import Reading
 from tgrd.readers.tree import fold, peek
 from tgrd.readers.values import text

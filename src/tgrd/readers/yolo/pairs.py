@@ -4,9 +4,8 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, some
 from tgrd.data.images import IMAGE_SUFFIXES
-from tgrd.readers.findings import some
 from tgrd.readers.lists import split_of_list
 from tgrd.readers.reader import Reading
 from tgrd.readers.splits import split_of_folder

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, some
 from tgrd.common.text import MAX_YAML_BYTES, load_yaml
 from tgrd.readers.draft import MAX_CLASSES
-from tgrd.readers.findings import Findings, some
+from tgrd.readers.findings import Findings
 from tgrd.readers.reader import Reading
 from tgrd.readers.splits import SPLITS, split_named
 from tgrd.readers.tree import is_file, peek, portable

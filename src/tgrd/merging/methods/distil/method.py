@@ -4,9 +4,10 @@ import copy
 
 import numpy as np
 
+from tgrd.common.errors import listed
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.yolo.detector import Yolo
-from tgrd.merging.job import Job, Outline, Training, architecture_of, some
+from tgrd.merging.job import Job, Outline, Training, architecture_of
 from tgrd.merging.methods.distil.blending import blend
 from tgrd.merging.models.joined import Named
 from tgrd.merging.planning.cost import flops
@@ -24,11 +25,12 @@ def outline(job: Job) -> Outline:
     if job.at_risk:
         warnings.append(
             f"distil will lose much of {len(job.at_risk)} classes that the images hardly show: "
-            f"{some(job.at_risk, 100)}. Add images of them, labelled or not, or use --method graft."
+            f"{listed(job.at_risk, 100)}. Add images of them, labelled or not, or use --method graft."
         )
     if dropped := [name for name in job.base.classes if name not in job.sources]:
         warnings.append(
-            f"The student's own classes are not kept: {some(dropped)}. To keep them, name it as a model too."
+            f"The student's own classes are not kept: {listed(dropped)}. "
+            "To keep them, name it as a model too."
         )
     teachers, trainings = _soft_teachers(job), []
     if _learns_new_classes_first(job):

@@ -1,7 +1,8 @@
 """`graft` keeps the first model untouched, and gives it a branch for the classes of each other model."""
 
+from tgrd.common.errors import listed
 from tgrd.detectors.base import Detector, Teacher
-from tgrd.merging.job import Job, Outline, architecture_of, some
+from tgrd.merging.job import Job, Outline, architecture_of
 from tgrd.merging.methods.graft.choosing import choose
 from tgrd.merging.methods.graft.lessons import Layout, Lesson, first_of, lay_out
 from tgrd.merging.methods.graft.teaching import prices_of, rounds, teach, training_of
@@ -21,9 +22,9 @@ def outline(job: Job) -> Outline:
         most += max(price for one in own for price in prices_of(lesson, one))
     words = f"{first} ({architecture_of(trunk)}) untouched"
     if branches := [*layout.exact, *(_subject(job, lesson) for lesson in layout.lessons)]:
-        words += f", with a branch for {some(branches)}"
+        words += f", with a branch for {listed(branches)}"
     if others := [name for name in layout.whole if name != first]:
-        words += f", and {some(others)} joined whole"
+        words += f", and {listed(others)} joined whole"
     from_boxes = [
         one for one in layout.lessons if one.donor is not None and not isinstance(one.donor, Detector)
     ]
@@ -78,7 +79,7 @@ def run(job: Job, trainer: Trainer) -> Teacher:
 def _subject(job: Job, lesson: Lesson) -> str:
     if lesson.name in job.models:
         return lesson.name
-    return "the new classes" if lesson.name == NEW_CLASSES else f"the improved {some(lesson.classes)}"
+    return "the new classes" if lesson.name == NEW_CLASSES else f"the improved {listed(lesson.classes)}"
 
 
 def _rare_warnings(job: Job, layout: Layout) -> list[str]:
