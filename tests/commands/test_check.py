@@ -1,11 +1,14 @@
+import io
 import json
 import os
 import subprocess
 import sys
 
+import pillow_heif
 import pytest
+from PIL import Image
 
-from tests.readers.samples import CAT, CAT_ROW, coco, lay_out, one_yolo, put
+from tests.readers.samples import CAT, CAT_ROW, DOG, DOG_ROW, SIZE, coco, lay_out, one_yolo, put, voc
 from tests.shared_data import shared
 from tgrd.cli import main
 
@@ -85,26 +88,150 @@ def test_an_ascii_locale_and_no_torch(tmp_path):
     assert json.loads((tmp_path / "out/train.json").read_text())["images"][0]["file_name"] == "../set/é.jpg"
 
 
-@pytest.mark.parametrize(
-    ("case", "status", "words"),
-    [
-        ("coco-empty-bbox", 0, ["1 image, 1 box", "empty box dropped: 1"]),
-        ("cvat-rotation-coco", 0, ["enclosing box: 1"]),
-        ("darknet-two-names-files", 0, ["1 class", "1  cat"]),
-        ("duplicate-rows", 0, ["1 image, 1 box", "duplicate of a box dropped: 2"]),
-        ("heic-called-missing", 0, ["unsupported", "b.heic"]),
-        ("jpeg-no-end-marker", 0, ["2 images, 2 boxes", "no end marker read: 1"]),
-        ("json-reserves-2gib", 0, ["2 images, 2 boxes"]),
-        ("missing-image-wrong-folder", 1, [os.path.join("images", "b.jpg is missing")]),  # noqa: PTH118
-        ("ndjson-silent", 0, ["1 image, 1 box", "d.ndjson"]),
-        ("pose-as-polygon", 1, ["13 values", "needs 17"]),
-        ("pose-wrong-message", 1, ["does not fit `kpt_shape`"]),
-        ("predictions-as-labels", 0, ["val    1 image, 0 boxes", "a tool's output"]),
-        ("voc-lists-ignored", 0, ["train  2 images", "val    1 image"]),
-        ("voc-visualization-folder", 0, ["1 image, 1 box"]),
-        ("yolo-without-images", 1, ["YOLO labels, but their images are missing"]),
-    ],
-)
-def test_inputs_rebuilt_from_public_reports(capsys, case, status, words):
-    got, *told = check(capsys, shared(f"../cases/{case}/data"))
+def yolo(rows=CAT_ROW, settings="names: [cat, dog]"):
+    yaml = f"train: images/train\n{settings}\n"
+    return {"images/train/a.jpg": None, "labels/train/a.txt": rows, "data.yaml": yaml}
+
+
+def coco_with(*entries):
+    """One image with one cat, and these further annotations."""
+    document = coco({"a.jpg": [CAT]})
+    document["annotations"] += [{"id": 2, "image_id": 1, "category_id": 2} | entry for entry in entries]
+    return {"a.jpg": None, "x.json": document}
+
+
+def encoded(format):
+    image, file = Image.linear_gradient("L").resize(SIZE).convert("RGB"), io.BytesIO()
+    pillow_heif.from_pillow(image).save(file) if format == "HEIC" else image.save(file, format)
+    return file.getvalue()
+
+
+def second_image(name, content):
+    return yolo() | {f"images/train/{name}": content, "labels/train/b.txt": CAT_ROW}
+
+
+def other_format(folder, row):
+    return {"images/a.jpg": None, f"{folder}/a.txt": row}
+
+
+MASK = {"bbox": [0, 0, 1, 20], "iscrowd": 1, "segmentation": {"size": [20, 40], "counts": [0, 20, 780]}}
+NDJSON = [
+    {"type": "dataset", "task": "detect", "class_names": {"0": "cat"}},
+    {"type": "image", "file": "a.jpg", "split": "train", "annotations": {"boxes": [[0, 0.3, 0.3, 0.4, 0.4]]}},
+]
+REPORTS = {  # the files, the exit status, and what must be said
+    "coco-empty-bbox": (
+        coco_with({"bbox": [], "segmentation": [], "area": 0}),
+        0,
+        ["1 image, 1 box", "empty box dropped: 1"],
+    ),
+    "coco-empty-image-marker": (
+        coco_with({"category_id": 0, "bbox": [0, 0, 0, 0]}, {"id": 3, "category_id": None, "bbox": None}),
+        0,
+        ["1 image, 1 box", "empty box dropped: 2"],
+    ),
+    "coco-box-of-no-class": (coco_with({"category_id": 0, "bbox": [0, 0, 5, 5]}), 1, ["0 is not listed"]),
+    "cvat-painted-mask": (
+        coco_with(MASK | {"attributes": {"occluded": False}}),
+        0,
+        ["1 image, 2 boxes\n", "`iscrowd` read as one object: 1"],
+    ),
+    "cvat-crowd": (
+        coco_with(MASK | {"attributes": {"occluded": False, "is_crowd": True}}),
+        0,
+        ["(1 crowd or difficult)"],
+    ),
+    "class-of-crowds-only": (coco_with(MASK), 0, ["Every train box of dog is marked `iscrowd`", "to 0"]),
+    "cvat-rotation-coco": (
+        coco_with({"bbox": [15, 8, 10, 4], "attributes": {"occluded": False, "rotation": 90.0}}),
+        0,
+        ["enclosing box: 1"],
+    ),
+    "darknet-two-names-files": (
+        {"obj/a.jpg": None, "obj/a.txt": CAT_ROW, "train.txt": "data/obj/a.jpg"}
+        | {"obj.data": "classes = 1\ntrain = data/train.txt\nnames = data/obj.names"}
+        | {"obj.names": "cat", "coco.names": "person\nbicycle"},
+        0,
+        ["1 class", "1  cat"],
+    ),
+    "duplicate-rows": (yolo(3 * CAT_ROW), 0, ["1 image, 1 box", "duplicate of a box dropped: 2"]),
+    "heic": (second_image("b.HEIC", encoded("HEIC")), 0, ["2 images, 2 boxes"]),
+    "heic-and-its-copy": (yolo() | {"images/train/a.heic": encoded("HEIC")}, 0, ["1 image, 1 box\n"]),
+    "heic-called-missing": (second_image("b.heic", b"\0\0\0\x18ftypheic"), 0, ["unsupported", "b.heic"]),
+    "jpeg-no-end-marker": (
+        second_image("b.jpg", encoded("JPEG")[:-2]),
+        0,
+        ["2 images, 2 boxes", "no end marker read: 1"],
+    ),
+    "small-json": (
+        {"a.jpg": None, "b.jpg": None, "x.json": coco({"a.jpg": [CAT], "b.jpg": [DOG]})},
+        0,
+        ["2 images, 2 boxes"],
+    ),
+    "missing-image-wrong-folder": (
+        {"images/a.jpg": None, "annotations/instances_default.json": coco({"a.jpg": [CAT], "b.jpg": []})},
+        1,
+        [os.path.join("images", "b.jpg is missing")],  # noqa: PTH118
+    ),
+    "ndjson-silent": (
+        {"images/train/a.jpg": None, "d.ndjson": "\n".join(map(json.dumps, NDJSON))},
+        0,
+        ["1 image, 1 box", "d.ndjson"],
+    ),
+    "pose-as-polygon": (
+        yolo("0 0.5 0.5 0.4 0.4" + " 0.4 0.4 0.6 0.6" * 2, "names: [cat]\nkpt_shape: [4, 3]"),
+        1,
+        ["13 values", "needs 17"],
+    ),
+    "pose-wrong-message": (
+        yolo("0 0.5 0.5 0.4 0.4" + " 0.4 0.6 2" * 4, "names: [cat]\nkpt_shape: [17, 3]"),
+        1,
+        ["does not fit `kpt_shape`"],
+    ),
+    "predictions-as-labels": (
+        yolo(settings="names: [cat, dog]\nval: images/val")
+        | {"images/val/a.jpg": None, "runs/detect/predict/labels/a.txt": DOG_ROW},
+        0,
+        ["val    1 image, 0 boxes", "a tool's output"],
+    ),
+    "voc-lists-ignored": (
+        {f"images/{name}.jpg": None for name in "abc"}
+        | {f"annotations/{name}.xml": voc(f"{name}.jpg", [CAT]) for name in "abc"}
+        | {"train.txt": "./images/a.jpg ./annotations/a.xml\n./images/b.jpg ./annotations/b.xml"}
+        | {"valid.txt": "./images/c.jpg ./annotations/c.xml", "label_list.txt": "cat"},
+        0,
+        ["train  2 images", "val    1 image"],
+    ),
+    "voc-visualization-folder": (
+        {"JPEGImages/a.jpg": None, "AnnotationsVisualization/a.jpg": None}
+        | {"Annotations/a.xml": voc("a.jpg", [CAT])},
+        0,
+        ["1 image, 1 box"],
+    ),
+    "yolo-without-images": (
+        {"train.txt": "data/obj_train_data/a.jpg", "obj.names": "cat", "obj_train_data/a.txt": CAT_ROW}
+        | {"screenshot.png": None},
+        1,
+        ["YOLO labels, but their images are missing"],
+    ),
+    "yaml-no-space": (yolo(settings="names:\n  0:cat\n  1:dog"), 1, ["line 3: put a space", "`0: cat`"]),
+    "yaml-no-space-after-key": (yolo(settings="names:[cat, dog]"), 1, ["`names: [cat, dog]`"]),
+    "yaml-no-space-in-list": (yolo(settings="names:\n  -cat\n  -dog"), 1, ["after the dash", "`- cat`"]),
+    "visdrone": (other_format("annotations", "684,8,273,116,0,0,0,0\n"), 1, ["VisDrone's format"]),
+    "dota": (other_format("labelTxt", "1.0 2.0 9.0 2.0 9.0 8.0 1.0 8.0 small-vehicle 0"), 1, ["DOTA's"]),
+    "dota-header": (other_format("labels", "imagesource:GoogleEarth\ngsd:0.14\n"), 1, ["DOTA's"]),
+    "kitti": (other_format("label_2", "Car 0.00 0 -1.57" + " 5.5" * 11), 1, ["KITTI's"]),
+    "open-images-toolkit": (other_format("images/Label", "Traffic light 1.5 2 30 18.2"), 1, ["Open Images'"]),
+    "open-images": (
+        {"a.jpg": None, "train-annotations-bbox.csv": "ImageID,Source,LabelName,Confidence,XMin\n"},
+        1,
+        ["Open Images' format"],
+    ),
+}
+
+
+@pytest.mark.parametrize("case", REPORTS)
+def test_inputs_rebuilt_from_public_reports(tmp_path, capsys, case):
+    files, status, words = REPORTS[case]
+    got, *told = check(capsys, lay_out(tmp_path, files))
     assert got == status and all(word in "".join(told) for word in words), told

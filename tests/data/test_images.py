@@ -91,7 +91,7 @@ def test_a_jpeg_without_its_end_marker_is_whole_but_a_shorter_one_is_not(tmp_pat
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"\0\0\0\x18ftypheic" + bytes(40), "unsupported format, HEIC"),
+        (b"\0\0\0\x18ftypheic" + bytes(40), "unsupported kind of HEIC"),
         (b"version https://git-lfs.github.com/spec/v1\n", "Git LFS pointer"),
         (b"", "is empty"),
     ],

@@ -188,7 +188,7 @@ def test_labelled_images_that_the_yaml_leaves_out_are_named(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "fault"), [("b.heic", "is in an unsupported format"), ("c.jpg", "is missing")]
+    ("name", "fault"), [("b.heic", "is an unsupported kind of HEIC"), ("c.jpg", "is missing")]
 )
 def test_a_listed_image_that_is_not_read_is_named_in_its_real_folder(tmp_path, name, fault):
     files = {"train.txt": f"data/obj/a.jpg\ndata/obj/{name}", "obj/a.txt": CAT_ROW, "obj/b.heic": "x"}

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from PIL import ExifTags, Image, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageSequence, UnidentifiedImageError
 
 from tgrd.common.errors import UserError
 from tgrd.common.text import absence, refuse_lfs_pointer, within_memory
@@ -18,18 +18,21 @@ from tgrd.data.pixels import Flaw, flaw_of, to_rgb
 
 MAX_PIXELS = 160_000_000
 MAX_IMAGE_BYTES = 1 << 30
-IMAGE_SUFFIXES = frozenset(
+HEIC_SUFFIXES = frozenset({".heic", ".heif", ".hif"})  # read only with the extra `heic`
+HEIC_CURE = "Convert it to JPEG or PNG, or install a reader with: pip install pillow-heif"
+IMAGE_SUFFIXES = HEIC_SUFFIXES | frozenset(
     {".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".bmp", ".gif", ".webp", ".avif", ".tif", ".tiff"}
-    | {".jp2", ".pbm", ".pgm", ".ppm"}
+    | {".apng", ".jp2", ".pbm", ".pgm", ".ppm"}
 )
 UNSUPPORTED_SUFFIXES = frozenset(
-    {".heic", ".heif", ".hif", ".jxl", ".psd", ".svg", ".tga", ".exr", ".hdr", ".dcm", ".dicom", ".fits"}
+    {".jxl", ".psd", ".svg", ".tga", ".exr", ".hdr", ".dcm", ".dicom", ".fits"}
     | {".dng", ".cr2", ".cr3", ".nef", ".arw", ".orf", ".raf", ".rw2"}
 )
 
 _HEIC_BRANDS = (b"ftypheic", b"ftypheix", b"ftyphevc", b"ftypmif1", b"ftypmsf1")
 _JPEG_MARKER = re.compile(rb"\xff[^\x00\xd0-\xd7\xff]")  # one that starts a segment
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "WEBP", "TIFF", "PPM", "JPEG2000", "AVIF")
+_ANIMATED = {".gif": "GIF", ".png": "PNG", ".apng": "PNG", ".webp": "WEBP", ".avif": "AVIF"}
 _LEFTOVERS = frozenset({"__macosx", "@eadir", "$recycle.bin", "__pycache__", "thumbs.db", "desktop.ini"})
 _UPRIGHT = {  # by EXIF orientation
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -55,6 +58,7 @@ class ImageFacts(NamedTuple):
     digest: int  # 64 bits of a hash of the file's bytes
     unended: bool = False  # a whole JPEG that decodes only once it is given an end
     flaw: Flaw | None = None  # why its decoded pixels show little or nothing
+    has_more: bool = False  # whether the file has further frames or pages, which `open_rgb` does not give
 
 
 def open_rgb(path: Path, at_least: tuple[int, int] | None = None) -> Image.Image:
@@ -80,6 +84,52 @@ def _decoded(source: Path | io.BytesIO, path: Path, at_least: tuple[int, int] | 
         rgb = to_rgb(image)
         turned_by_pillow = image.format == "TIFF"
         return rgb if orientation == 1 or turned_by_pillow else rgb.transpose(_UPRIGHT[orientation])
+
+
+def open_frames(path: Path) -> Iterator[tuple[Image.Image, float]]:
+    """Yield each frame of an animation as `open_rgb` gives the first, and its milliseconds, or 0 for none."""
+    with _opened(path, path) as image:
+        orientation = _orientation(image)
+        for frame in ImageSequence.Iterator(image):
+            rgb = to_rgb(frame.copy())
+            yield (
+                rgb.transpose(_UPRIGHT[orientation]) if orientation > 1 else rgb,
+                frame.info.get("duration", 0),
+            )
+
+
+def is_animation(path: Path) -> bool:
+    """Tell whether this is a GIF, PNG, WebP or AVIF of several frames. A file that does not open is not."""
+    if path.suffix.lower() not in _ANIMATED:
+        return False
+    try:
+        with _opened(path, path) as image:
+            return image.format in _ANIMATED.values() and _has_more(image)
+    except UserError:
+        return False
+
+
+def reads_heic() -> bool:
+    """Let Pillow open HEIC, and tell whether the library for that is installed."""
+    try:
+        import pillow_heif
+    except ImportError:
+        return False
+    pillow_heif.register_heif_opener(thumbnails=False)
+    return True
+
+
+def is_unsupported(path: Path) -> bool:
+    """Tell whether a picture is in a format that is not decoded. HEIC is, unless no reader can open it."""
+    if path.suffix.lower() not in HEIC_SUFFIXES:
+        return path.suffix.lower() in UNSUPPORTED_SUFFIXES
+    try:
+        with _identified(path):
+            return False
+    except UnidentifiedImageError:
+        return True
+    except (*_DAMAGE, Image.DecompressionBombError):  # reading it will name the fault
+        return False
 
 
 def inspect_image(path: Path, verify: bool = True) -> ImageFacts:
@@ -113,7 +163,15 @@ def _measured(data: bytes, path: Path, verify: bool) -> ImageFacts:
             flaw = flaw_of(image)
         if flaw and image.format in ("JPEG", "MPO"):  # fine detail may have been averaged away
             flaw = flaw_of(_decoded(io.BytesIO(data), path))
-    return ImageFacts(width, height, orientation, 0, flaw=flaw)
+        return ImageFacts(width, height, orientation, 0, flaw=flaw, has_more=_has_more(image))
+
+
+def _has_more(image: Image.Image) -> bool:
+    """An MPO's further pictures do not count: they are a phone's preview, depth map or gain map."""
+    try:
+        return image.format != "MPO" and bool(getattr(image, "is_animated", False))
+    except _DAMAGE:  # Pillow looks for a GIF's second frame
+        return True
 
 
 def _with_an_end(data: bytes, path: Path) -> bytes | None:
@@ -150,16 +208,25 @@ def _has_every_scan(data: bytes, bands: int) -> bool:
 
 def find_images(folder: Path) -> list[Path]:
     """Return every image under a folder, in an order that does not depend on the file system."""
-    return [path for path in find_files(folder) if path.suffix.lower() in IMAGE_SUFFIXES]
+    return [
+        path
+        for path in find_files(folder)
+        if path.suffix.lower() in IMAGE_SUFFIXES and not is_unsupported(path)
+    ]
 
 
-def find_files(folder: Path, prune: Callable[[Path, list[str]], bool] | None = None) -> list[Path]:
+def find_files(
+    folder: Path,
+    prune: Callable[[Path, list[str]], bool] | None = None,
+    on_leftover: Callable[[Path], None] | None = None,
+) -> list[Path]:
     """Return every file under a folder, sorted, following links, without hidden files and systems' leftovers.
 
     `prune` sees each folder below, with the names in it, and says whether to leave it out.
+    `on_leftover` is given each hidden or leftover file or folder.
     """
     with _explained(folder):
-        return list(_walk(folder, frozenset(), prune))
+        return list(_walk(folder, frozenset(), prune, on_leftover))
 
 
 def is_leftover(name: str) -> bool:
@@ -180,7 +247,10 @@ def readable(name: str) -> str:
 
 
 def _walk(
-    folder: Path, above: frozenset[Path], prune: Callable[[Path, list[str]], bool] | None
+    folder: Path,
+    above: frozenset[Path],
+    prune: Callable[[Path, list[str]], bool] | None,
+    on_leftover: Callable[[Path], None] | None,
 ) -> Iterator[Path]:
     real = folder.resolve()
     if real in above:
@@ -191,9 +261,10 @@ def _walk(
         return
     for name, is_folder in listing:
         if is_leftover(name):
-            continue
-        if is_folder:
-            yield from _walk(folder / name, above | {real}, prune)
+            if on_leftover:
+                on_leftover(folder / name)
+        elif is_folder:
+            yield from _walk(folder / name, above | {real}, prune, on_leftover)
         else:
             yield folder / name
 
@@ -228,18 +299,31 @@ def _unidentified(path: Path) -> UserError:
     refuse_lfs_pointer(head, path)
     if not head:
         return UserError(f"{path} is empty, not an image. Replace or remove it.")
-    if head[4:12] in _HEIC_BRANDS or path.suffix.lower() in UNSUPPORTED_SUFFIXES:
-        kind = "HEIC" if head[4:12] in _HEIC_BRANDS else path.suffix[1:].upper()
+    if head[4:12] in _HEIC_BRANDS or path.suffix.lower() in HEIC_SUFFIXES:
+        if not reads_heic():
+            return UserError(f"{path} is in an unsupported format, HEIC. {HEIC_CURE}")
+        return UserError(f"{path} is an unsupported kind of HEIC, or is damaged. Convert it to JPEG or PNG.")
+    if path.suffix.lower() in UNSUPPORTED_SUFFIXES:
+        kind = path.suffix[1:].upper()
         return UserError(f"{path} is in an unsupported format, {kind}. Convert it to JPEG or PNG.")
     return UserError(f"{path} is not an image of a known format. Replace or remove it.")
 
 
 @contextmanager
 def _opened(source: Path | io.BytesIO, path: Path) -> Iterator[Image.Image]:
-    with _explained(path), Image.open(source, formats=_FORMATS) as image:
+    with _explained(path), _identified(source) as image:
         if image.width * image.height > MAX_PIXELS:
             raise _too_large(path)
         yield image
+
+
+def _identified(source: Path | io.BytesIO) -> Image.Image:
+    try:
+        return Image.open(source, formats=_FORMATS)
+    except UnidentifiedImageError:
+        if not reads_heic():
+            raise
+        return Image.open(source, formats=["HEIF"])
 
 
 def _too_large(path: Path) -> UserError:

@@ -52,7 +52,10 @@ def settle(draft: Draft, split: str, verify: bool, findings: Findings) -> Datase
     _count(findings, "image turned upright by its EXIF tag", dataset, np.flatnonzero(orientations > 1))
     unended = np.flatnonzero([fact.unended for fact in facts])
     _count(findings, "JPEG with no end marker read", dataset, unended)
+    several = np.flatnonzero([fact.has_more for fact in facts])
+    _count(findings, "file of several frames or pages read as its first", dataset, several)
     _warn_of_flaws(dataset, facts, split, findings)
+    _warn_of_ignored_classes(dataset, split, findings)
     return _inside(dataset, draft.origin, findings)
 
 
@@ -68,6 +71,15 @@ def _warn_of_flaws(dataset: Dataset, facts: list[ImageFacts], split: str, findin
                 f"{len(images):,} of {len(facts):,} {split} images, such as {dataset.path(images[0])}, "
                 f"{flaw.value}."
             )
+
+
+def _warn_of_ignored_classes(dataset: Dataset, split: str, findings: Findings) -> None:
+    labels = np.setdiff1d(dataset.labels[dataset.ignore], dataset.labels[~dataset.ignore])
+    if len(labels):
+        findings.warn(
+            f"Every {split} box of {some([dataset.classes[label] for label in labels])} is marked `iscrowd` "
+            "or `difficult`, so none is learned or scored. If they are single objects, set that mark to 0."
+        )
 
 
 def _count(findings: Findings, kind: str, dataset: Dataset, images: np.ndarray) -> None:

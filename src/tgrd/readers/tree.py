@@ -11,7 +11,15 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from tgrd.common.errors import UserError, some
-from tgrd.data.images import IMAGE_SUFFIXES, UNSUPPORTED_SUFFIXES, find_files, name_bytes, readable
+from tgrd.data.images import (
+    HEIC_SUFFIXES,
+    IMAGE_SUFFIXES,
+    UNSUPPORTED_SUFFIXES,
+    find_files,
+    is_unsupported,
+    name_bytes,
+    readable,
+)
 from tgrd.readers.findings import Findings
 from tgrd.readers.splits import split_named, split_of_folder
 from tgrd.readers.tool_output import is_drawings, is_run
@@ -70,7 +78,12 @@ class Tree:
 
     @cached_property
     def images(self) -> list[Path]:
+        """A HEIC photo is among them if it opens and has no converted copy, which would repeat it."""
         files = self.ending(*IMAGE_SUFFIXES)
+        if heic := {file for file in files if file.suffix.lower() in HEIC_SUFFIXES}:
+            converted = {fold(file.stem) for file in files if file not in heic}
+            unread = {file for file in heic if fold(file.stem) in converted or is_unsupported(file)}
+            files = [file for file in files if file not in unread]
         return [file for file in files if not file.parts[-2:][0].lower().startswith(_MASKS)]
 
     @cached_property
@@ -81,7 +94,7 @@ class Tree:
     @cached_property
     def unsupported(self) -> dict[str, Path]:
         """Pictures that cannot be decoded and have no copy that can, by folded stem."""
-        files = self.ending(*UNSUPPORTED_SUFFIXES)
+        files = self.ending(*UNSUPPORTED_SUFFIXES, *HEIC_SUFFIXES)
         return {fold(file.stem): file for file in files if fold(file.stem) not in self.stems}
 
     def ending(self, *suffixes: str) -> list[Path]:

@@ -6,9 +6,10 @@ from pathlib import Path
 
 from tgrd.common.errors import UserError, some
 from tgrd.common.text import MAX_TEXT_BYTES, absence, load_json
-from tgrd.data.images import IMAGE_SUFFIXES, UNSUPPORTED_SUFFIXES
+from tgrd.data.images import HEIC_SUFFIXES, IMAGE_SUFFIXES, UNSUPPORTED_SUFFIXES, reads_heic
 from tgrd.readers.draft import Draft
 from tgrd.readers.lists import class_lists, find_lists, image_sets, split_of_list
+from tgrd.readers.other_formats import refuse_other_format
 from tgrd.readers.reader import Reading
 from tgrd.readers.tree import fold, is_file
 from tgrd.readers.xml_files import parse_xml
@@ -25,9 +26,7 @@ def no_images(title: str, labels: Sequence[Path], reading: Reading) -> UserError
     """Return the error for label files of which not one has an image."""
     unsupported = reading.images.unsupported
     if others := [unsupported[stem] for file in labels if (stem := fold(file.stem)) in unsupported]:
-        return UserError(
-            f"The images are in an unsupported format: {some(others)}. Convert them to JPEG or PNG."
-        )
+        return UserError(f"The images are in an unsupported format: {some(others)}. {_conversion(others)}")
     return UserError(
         f"These are {title} labels, but their images are missing: {some(labels)}. "
         "Export the dataset with its images, or give the images folder."
@@ -45,8 +44,14 @@ def name_orphans(labels: Sequence[Path], reading: Reading) -> None:
 def name_unsupported(reading: Reading) -> None:
     if files := list(reading.images.unsupported.values()):
         reading.findings.warn(
-            f"Not read, as their image format is unsupported: {some(files)}. Convert them to JPEG or PNG."
+            f"Not read, as their image format is unsupported: {some(files)}. {_conversion(files)}"
         )
+
+
+def _conversion(files: Sequence[Path]) -> str:
+    if any(file.suffix.lower() in HEIC_SUFFIXES for file in files) and not reads_heic():
+        return "Convert them to JPEG or PNG, or install a reader of HEIC with: pip install pillow-heif"
+    return "Convert them to JPEG or PNG."
 
 
 def refuse_unknown_labels(reading: Reading, formats: Sequence[str]) -> None:
@@ -73,6 +78,7 @@ def refuse_unknown_labels(reading: Reading, formats: Sequence[str]) -> None:
     known = f"not COCO, YOLO or Pascal VOC labels, nor of another known format ({', '.join(formats)})"
     stems = reading.images.stems
     if labels := [file for file in likely if fold(file.stem) in stems or "annotation" in file.name.lower()]:
+        refuse_other_format(labels[0])
         raise UserError(
             f"These are {known}: {some(labels)}. "
             "Export them in one of those, or set the format to `images` to read no labels."

@@ -62,7 +62,7 @@ def load_coco(path: Path) -> Any:
     boxes = itertools.count()
 
     def without_outline(entry: dict) -> dict:
-        if entry.get("bbox") and next(boxes) >= SAMPLE and not _rotation(entry):
+        if entry.get("bbox") and next(boxes) >= SAMPLE and not _rotation(entry) and not _is_painted(entry):
             entry.pop("segmentation", None)
         return entry
 
@@ -72,6 +72,23 @@ def load_coco(path: Path) -> Any:
 def _rotation(entry: dict) -> float:
     attributes = entry.get("attributes")
     return rotation_attribute(attributes.get("rotation")) % 180 if isinstance(attributes, dict) else 0
+
+
+def _is_painted(entry: dict) -> bool:
+    """Tell whether this is one object's mask from CVAT, which marks every painted mask as `iscrowd`."""
+    attributes = entry.get("attributes")
+    is_from_cvat = isinstance(attributes, dict) and "occluded" in attributes
+    return (
+        is_from_cvat
+        and isinstance(entry.get("segmentation"), dict)
+        and not entry["attributes"].get("is_crowd")
+    )
+
+
+def _marks_no_object(entry: dict) -> bool:
+    """Tell whether this stands for an image with no object: its box is empty or all zeros."""
+    box = entry.get("bbox", "absent")
+    return (not box or box == [0, 0, 0, 0]) and not entry.get("segmentation") and not entry.get("area")
 
 
 def _has_outline(entry: dict) -> bool:
@@ -195,6 +212,9 @@ class _Reader:
     def annotation(self, entry: dict) -> None:
         image = self.positions.get(id_key(entry.get("image_id")))
         label = self.labels.get(id_key(entry.get("category_id")))
+        if image is not None and label is None and _marks_no_object(entry):
+            self.findings.repair("entry with an empty box dropped", self.place(entry))
+            return
         if image is None or label is None:
             key, table = ("image_id", "images") if image is None else ("category_id", "categories")
             if key not in entry:
@@ -221,6 +241,10 @@ class _Reader:
         if "category_name" in entry and _is_other_name(entry["category_name"], self.draft.classes[label]):
             self.misnamed.append(self.place(entry))
         ignore = flag(entry.get("iscrowd", 0), "iscrowd")
+        if ignore and _is_painted(entry):
+            kind = "scored as a crowd, as by pycocotools" if self.for_scoring else "read as one object"
+            self.findings.repair(f"CVAT's mask marked `iscrowd` {kind}", self.place(entry))
+            ignore = self.for_scoring
         if not ignore and not self.for_scoring and (entry.get("ignore") == 1 or entry.get("difficult") == 1):
             self.findings.repair(
                 "box marked `ignore` or `difficult` read as an ignored region", self.place(entry)

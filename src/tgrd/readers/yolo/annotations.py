@@ -7,6 +7,7 @@ from tgrd.common.errors import UserError
 from tgrd.common.text import read_text
 from tgrd.readers.draft import MAX_CLASSES
 from tgrd.readers.findings import Findings
+from tgrd.readers.other_formats import refuse_other_format
 from tgrd.readers.shapes import POLYGON, Corners, enclosing
 from tgrd.readers.values import number
 
@@ -41,6 +42,7 @@ class RowReader:
                 values, repair = self._outline(words[1:])
                 boxes.append((label, corners_of(values)))
             except ValueError as error:
+                refuse_other_format(path)
                 raise UserError(f"{path}, line {line}: {error}.") from None
             if repair:
                 repairs.append((repair, f"{path}, line {line}"))

@@ -11,6 +11,7 @@ from tgrd.data.images import IMAGE_SUFFIXES
 from tgrd.readers.draft import Draft
 from tgrd.readers.findings import Findings
 from tgrd.readers.lists import listed, listed_splits
+from tgrd.readers.other_formats import OtherFormat, refuse_other_format
 from tgrd.readers.reader import Reader, Reading
 from tgrd.readers.splits import SPLITS, by_split, split_named, split_of_folder
 from tgrd.readers.tree import Tree, existing, fold, peek, portable
@@ -79,6 +80,8 @@ def _read(settings: Settings, reading: Reading) -> dict[str, Draft]:
             try:
                 boxes = rows.read(label_of[file], labels[label_of[file].parent]) if file in label_of else []
             except UserError as error:
+                if isinstance(error, OtherFormat) and not findings.skip_bad:
+                    raise
                 findings.fault(file, error)
                 continue
             image = draft.add_image(file)
@@ -103,6 +106,10 @@ def _read(settings: Settings, reading: Reading) -> dict[str, Draft]:
 
 
 def _refuse_unpaired(settings: Settings, has_images: bool, reading: Reading) -> None:
+    for text in [text for text in reading.tree.ending(".txt") if fold(text.stem) in reading.images.stems][
+        :10
+    ]:
+        refuse_other_format(text)
     labels = _with_rows(reading.tree.ending(".txt"))
     absent = [label for label in labels if fold(label.stem) not in reading.images.stems]
     if absent and len(absent) == len(labels):

@@ -22,10 +22,14 @@ _FIRST_NUMBER = re.compile(rb"^\W*(\d{1,9})\b", re.MULTILINE)
 _NUMBERED = re.compile(r"\s*(\d{1,4})(?:\s*[:,]\s*|\s+)(\S.*)")
 
 
-def read_names(path: Path, findings: Findings | None = None) -> Names:
-    """Read one name a line. Lines that count up from 0, such as `0: cat`, lose their numbers, as a repair."""
-    names = read_text(path, MAX_YAML_BYTES).rstrip().split("\n")
-    if names == [""]:
+def read_names(path: Path, findings: Findings | None = None, skip_blank: bool = False) -> Names:
+    """Read one name a line. Lines that count up from 0, such as `0: cat`, lose their numbers, as a repair.
+
+    A blank line may stand for a class, so `skip_blank` is only for a caller that knows how many there are.
+    """
+    lines = read_text(path, MAX_YAML_BYTES).rstrip().split("\n")
+    names = [line for line in lines if line.strip() or not skip_blank]
+    if lines == [""]:
         raise UserError(f"{path} is empty. List the class names in it, one a line.")
     if blank := [line for line, name in enumerate(names, start=1) if not name.strip()]:
         raise UserError(f"{path}, line {blank[0]}: a class has no name. Name it, or remove the line.")
@@ -177,8 +181,8 @@ def _is_name_file(file: Path | str) -> bool:
     return name in _WRITTEN_WITH_LABELS or name.endswith(".names")
 
 
-def _same_order(one: Names, other: Names) -> bool:
-    return list(map(_plain, one.values())) == list(map(_plain, other.values()))
+def _same_order(names: Names, other: Names) -> bool:
+    return list(map(_plain, names.values())) == list(map(_plain, other.values()))
 
 
 def _plain(name: str | None) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from tgrd.common.errors import UserError, some
-from tgrd.data.images import IMAGE_SUFFIXES
+from tgrd.data.images import IMAGE_SUFFIXES, is_unsupported
 from tgrd.readers.lists import split_of_list
 from tgrd.readers.reader import Reading
 from tgrd.readers.splits import split_of_folder
@@ -138,6 +138,7 @@ def _warn_of_orphans(label_of: dict[Path, Path], reading: Reading) -> None:
     for folder, image_folders in served.items():
         present = [file for each in image_folders if each.is_dir() for file in each.iterdir()]
         texts = _texts_in(folder)
-        paired = _pair([file for file in present if file.suffix.lower() in IMAGE_SUFFIXES], texts)
+        images = [file for file in present if file.suffix.lower() in IMAGE_SUFFIXES]
+        paired = _pair([file for file in images if not is_unsupported(file)], texts)
         orphans += filter(may_be_labels, set(texts.values()) - set(paired.values()) - reading.followed)
     name_orphans(sorted(orphans), reading)

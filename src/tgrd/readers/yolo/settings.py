@@ -2,12 +2,14 @@
 
 import math
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from tgrd.common.errors import UserError, some
-from tgrd.common.text import MAX_YAML_BYTES, load_yaml
+from tgrd.common.text import MAX_YAML_BYTES, load_yaml, read_text
 from tgrd.readers.draft import MAX_CLASSES
 from tgrd.readers.findings import Findings
 from tgrd.readers.reader import Reading
@@ -19,6 +21,8 @@ from tgrd.readers.yolo.names import read_names
 _NULLS = ("", "~", "null", "Null", "NULL", "None")
 _USUAL_STEMS = ("data", "dataset")
 _NAMES_KEY = re.compile(rb"""^\W{0,4}names["']?\s*:""", re.MULTILINE | re.IGNORECASE)
+# YAML takes `0:cat` and `-cat` for plain text, and not for a key with its value or for a list's item.
+_NO_SPACE = re.compile(r"(?:^|[{,])\s*((?:\d+|names|nc|path|train|val|test):)(\S)|^\s*(-)([^\s-])")
 
 
 @dataclass(frozen=True)
@@ -61,8 +65,11 @@ def choose_yaml(files: list[Path], reading: Reading) -> Settings:
 
 
 def _is_dataset_yaml(path: Path) -> bool:
-    head = peek(path, MAX_YAML_BYTES).replace(b"\r", b"\n")
-    return path.stem.lower() in _USUAL_STEMS or bool(_NAMES_KEY.search(head))
+    return path.stem.lower() in _USUAL_STEMS or has_names_key(path)
+
+
+def has_names_key(path: Path) -> bool:
+    return bool(_NAMES_KEY.search(peek(path, MAX_YAML_BYTES).replace(b"\r", b"\n")))
 
 
 def settings_of_folder(reading: Reading) -> Settings:
@@ -77,10 +84,41 @@ def settings_of_folder(reading: Reading) -> Settings:
 
 
 def read_settings(path: Path, findings: Findings) -> Settings:
+    with _missing_space_named(path):
+        return _settings(_keys_of(path), path, findings)
+
+
+def read_yaml_names(path: Path, findings: Findings) -> dict[int, str]:
+    """Return the `names` of a dataset's yaml by index, whatever the rest of it holds."""
+    with _missing_space_named(path):
+        keys = _keys_of(path)
+        return _names({"names": ""} | keys, path, findings)
+
+
+@contextmanager
+def _missing_space_named(path: Path) -> Iterator[None]:
+    """Blame a fault on a missing space if the file has one, since YAML then reads something else."""
+    try:
+        yield
+    except UserError:
+        for line, row in enumerate(read_text(path, MAX_YAML_BYTES).split("\n"), start=1):
+            if match := _NO_SPACE.search(text := row.partition("#")[0].strip()):
+                end = match.end() - 1
+                raise UserError(
+                    f"{path}, line {line}: put a space after the {'dash' if match[3] else 'colon'}, as in "
+                    f"`{text[:end][-40:]} {text[end:][:40]}`, and likewise in the other lines. YAML needs it."
+                ) from None
+        raise
+
+
+def _keys_of(path: Path) -> dict[str, Any]:
     document = load_yaml(path, as_text=True)
     if not isinstance(document, dict):
         raise UserError(f"{path} is not a YOLO dataset file. It needs the keys `train` and `names`.")
-    keys = {str(key).strip().lower(): value for key, value in document.items() if value not in _NULLS}
+    return {str(key).strip().lower(): value for key, value in document.items() if value not in _NULLS}
+
+
+def _settings(keys: dict[str, Any], path: Path, findings: Findings) -> Settings:
     splits: dict[str, list[str]] = {}
     for key in sorted(keys, key=lambda key: key not in SPLITS):
         if not key.isalpha() or (split := str(split_named(key))) not in SPLITS:
