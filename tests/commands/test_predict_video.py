@@ -76,7 +76,7 @@ def test_a_folder_gives_its_videos_only_if_it_has_no_image(predict, capsys):
     assert sorted(path.name for path in Path("clips/drawn").iterdir()) == ["a-2.mp4", "a.mp4"]
     photo(64, 64, 0).save("clips/b.jpg")
     assert predict("clips") == 0
-    assert "not its videos" in capsys.readouterr().err and not Path("predictions/frames").exists()
+    assert "name the video too" in capsys.readouterr().out and not Path("predictions/frames").exists()
 
 
 @pytest.mark.parametrize(

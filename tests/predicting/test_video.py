@@ -1,13 +1,16 @@
 from fractions import Fraction
 from pathlib import Path
+from types import SimpleNamespace
 
 import av
 import cv2
 import numpy as np
 import pytest
+from PIL import Image
 
 from tests.predicting.clips import clip, cut, scene
 from tgrd.common.errors import UserError
+from tgrd.data.pixels import Flaw
 from tgrd.predicting.video.reading import inspect_video, read_video
 from tgrd.predicting.video.writing import write_video
 
@@ -52,8 +55,8 @@ def by_opencv(path):
     return frames
 
 
-def difference(one, other):
-    return np.abs(np.asarray(one, float) - np.asarray(other, float)).mean()
+def difference(pixels, other):
+    return np.abs(np.asarray(pixels, float) - np.asarray(other, float)).mean()
 
 
 @pytest.mark.parametrize("name", [*KINDS, "plain.mp4", "bare.h264"])
@@ -68,8 +71,8 @@ def test_a_whole_file_gives_every_frame_in_order_and_no_complaint(name):
 @pytest.mark.parametrize("name", KINDS)
 def test_a_cut_off_file_gives_the_frames_that_it_has(name):
     whole = {frame.time: frame.image for frame in read(clip(name, **KINDS[name]))[0]}
-    for share in (0.613, 0.871):
-        frames, video = read(cut(clip(name, **KINDS[name]), share))
+    for share in (0.871, 0.704):  # of one encoding, since x264 does not always give the same bytes
+        frames, video = read(cut(Path(name), share))
         assert video.is_cut_off and video.first_damage is None
         assert len(frames) >= max(1, len(by_opencv(name)) - 1)  # OpenCV may also give the half frame
         assert all(frame.image in whole.values() for frame in frames)
@@ -164,3 +167,97 @@ def test_a_file_without_frames_is_explained(content, message):
     Path("a.mp4").write_bytes(content())
     with pytest.raises(UserError, match=f"a.mp4 .*{message}"):
         inspect_video(Path("a.mp4"))
+
+
+def bare(name, codec, rate=10, pixels="yuv420p", frames=None, format=None, file=None, **codec_options):
+    """Four frames at `rate` a second, which take their times from that alone."""
+    with av.open(file or name, "w", format) as container:
+        stream = container.add_stream(codec, rate, codec_options, width=96, height=64, pix_fmt=pixels)
+        for frame in frames or [av.VideoFrame.from_ndarray(scene(n), format="rgb24") for n in range(4)]:
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode(None))
+    return Path(name)
+
+
+def times_and_warnings(path, rate=None):
+    with read_video(path, rate) as video:
+        return [frame.time for frame in video.frames()], " ".join(video.warnings())
+
+
+TENTHS = [Fraction(n, 10) for n in range(4)]
+
+
+@pytest.mark.parametrize("name", ["a.gif", "a.png", "a.webp", "a.avif"])
+def test_an_animation_gives_every_frame_at_its_own_time(name):
+    first, *others = (Image.fromarray(scene(4 * n)) for n in range(4))
+    first.save(name, save_all=True, append_images=others, duration=[100, 50, 200, 100])
+    frames, video = read(Path(name))
+    assert [frame.time * 1000 for frame in frames] == [0, 100, 150, 350] and not video.warnings()
+    for frame in frames:
+        assert np.argmin([difference(frame.image, scene(4 * n)) for n in range(4)]) == frame.number
+    assert [time for time, _ in by_opencv(copy(Path(name)))] == pytest.approx([0, 100, 150, 350])
+
+
+def test_a_cut_off_animation_gives_the_frames_that_it_has():
+    first, *others = (Image.fromarray(scene(n)) for n in range(4))
+    first.save("a.gif", save_all=True, append_images=others, duration=100)
+    times, warnings = times_and_warnings(cut(Path("a.gif"), 0.6))
+    assert times == TENTHS[:2] and "cut off or damaged after frame 1" in warnings
+
+
+@pytest.mark.parametrize(
+    ("name", "codec", "options", "is_stated"),
+    [
+        ("a.mjpeg", "mjpeg", {"pixels": "yuvj420p"}, False),
+        ("a.mjpg", "mjpeg", {"pixels": "yuvj420p", "format": "mpjpeg"}, False),
+        ("a.h265", "libx265", {"x265-params": "vui-timing-info=0:log-level=none:pools=none"}, False),
+        ("a.h264", "libx264", {}, True),
+    ],
+)
+def test_a_rate_that_is_assumed_is_said_and_can_be_given(name, codec, options, is_stated):
+    times, warnings = times_and_warnings(bare(name, codec, **options))
+    assert times == (TENTHS if is_stated else [Fraction(n, 25) for n in range(4)])
+    assert ("25 frames a second was assumed" in warnings and "--fps" in warnings) != is_stated
+    assert times_and_warnings(Path(name), Fraction(5)) == ([2 * time for time in TENTHS], "")
+
+
+def test_a_clock_that_jumps_ahead_is_named_and_closed_up_only_between_recordings():
+    times = [0, 40, 3_600_000, 3_600_040]
+    parts = [clip(f"{at}.ts", times[at : at + 2]).read_bytes() for at in (0, 2)]
+    Path("both.ts").write_bytes(b"".join(parts))
+    read_times, warnings = times_and_warnings(Path("both.ts"))
+    assert read_times[-1] < 1 and len(read_times) == 4 and "jumps by 3,599.9 seconds" in warnings
+    read_times, warnings = times_and_warnings(clip("pause.mkv", times))
+    assert [time * 1000 for time in read_times] == times and "stands still" in warnings
+
+
+@pytest.mark.parametrize(("span", "is_flat"), [(1000, True), (50_000, False)])
+def test_sixteen_bits_that_become_flat_get_the_warning_of_an_image(span, is_flat):
+    values = (7000 + np.random.default_rng(0).integers(0, span, (64, 96))).astype(np.uint16)
+    frames = [av.VideoFrame.from_ndarray(values, format="gray16le") for _ in range(2)]
+    _, warnings = times_and_warnings(bare("a.mkv", "ffv1", pixels="gray16le", frames=frames))
+    assert (Flaw.FLAT.value in warnings) == is_flat
+
+
+@pytest.mark.parametrize(("matrix", "name"), [(8, "YCgCo"), (14, "ICtCp"), (12, "number 12")])
+def test_a_colour_matrix_that_cannot_be_converted_is_named(matrix, name):
+    path = clip("a.mp4", [0, 40], prepare=lambda stream: setattr(stream.codec_context, "colorspace", matrix))
+    frames, video = read(path)
+    assert len(frames) == 2 and difference(frames[0].image, scene(0)) < 10 and name in video.warnings()[0]
+
+
+def test_a_second_track_is_named():
+    with av.open("two.mp4", "w") as container:
+        for stream in [container.add_stream("mpeg4", 10, width=96, height=64) for _ in range(2)]:
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(scene(0))) + stream.encode(None))
+    assert "has 2 video tracks. Track 0 was read" in times_and_warnings(Path("two.mp4"))[1]
+
+
+@pytest.mark.parametrize(
+    ("format", "codec"), [("avi", "mpeg4"), ("asf", "wmv2"), ("matroska", "mpeg4"), ("flv", "flv")]
+)
+def test_a_file_that_was_written_to_a_pipe_is_whole(format, codec):
+    with Path("piped").open("wb") as file:
+        bare("piped", codec, format=format, file=SimpleNamespace(write=file.write))
+    frames, video = read(Path("piped"))
+    assert len(frames) == 4 and not video.warnings() and (video.expected_frames or 0) <= 4

@@ -1,6 +1,7 @@
 """Find objects in images and videos; write them drawn, and the results."""
 
 import argparse
+from fractions import Fraction
 from pathlib import Path
 
 from tgrd.commands.preset_options import add_skip_bad
@@ -33,13 +34,38 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--image-size", metavar="PIXELS", type=int, help="the longer side; default: the model's own"
     )
-    parser.add_argument("--names", metavar="NAME", nargs="+", help="the classes of a file that has no names")
+    parser.add_argument(
+        "--fps",
+        metavar="RATE",
+        type=_rate,
+        help="the videos' true frames a second, such as 10 or 30000/1001; default: what each file states",
+    )
+    add_names(parser)
     parser.add_argument(
         "--alias", metavar="OLD=NEW", type=_alias, action="append", default=[], help="rename a class"
     )
     parser.add_argument("--classes", metavar="NAME", nargs="+", help="keep only these, by their new names")
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
     add_skip_bad(parser)
+
+
+def add_names(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--names",
+        metavar="NAME",
+        nargs="+",
+        help="the model's class names in its order, or one file that lists them, such as data.yaml",
+    )
+
+
+def _rate(text: str) -> Fraction:
+    try:
+        rate = Fraction(text)
+    except (ValueError, ZeroDivisionError):
+        rate = Fraction(0)
+    if not Fraction(1, 1000) <= rate <= 10_000:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a rate from 0.001 to 10000 frames a second")
+    return rate.limit_denominator(10_000)
 
 
 def _alias(text: str) -> tuple[str, str]:
@@ -52,11 +78,18 @@ def _alias(text: str) -> tuple[str, str]:
 def run(args: argparse.Namespace) -> None:
     from tgrd.api import load
     from tgrd.common.files import protect_inputs
+    from tgrd.common.progress import note
     from tgrd.predicting import images, videos
     from tgrd.predicting.inputs import find_inputs
     from tgrd.predicting.predictor import Predictor
+    from tgrd.predicting.video.library import has_pyav
+    from tgrd.readers.class_names import class_names
 
-    image_files, video_files = find_inputs(args.inputs, args.out / "drawn")
+    names = args.names and class_names(args.names)
+    inputs = find_inputs(args.inputs, args.out / "drawn", animations_as_videos=not args.ids and has_pyav())
+    image_files, video_files = inputs.images, inputs.videos
+    if args.fps and not video_files:
+        note("note: --fps is not used, since there is no video to predict.")
     if args.ids and video_files:
         raise UserError(f"--ids numbers images, and {video_files[0]} is a video. Predict it without --ids.")
     image_jobs, video_jobs = images.plan(image_files, args.out), videos.plan(video_files, args.out)
@@ -65,10 +98,12 @@ def run(args: argparse.Namespace) -> None:
     image_jobs, video_jobs = images.check(image_jobs, args.skip_bad), videos.check(video_jobs, args.skip_bad)
     if not image_jobs and not video_jobs:
         raise UserError("Every file is faulty, so none is left. Give JPEG, PNG, MP4 or similar files.")
+    passed = {job.source for job in (*image_jobs, *video_jobs)}
+    inputs.skip([file for file in (*image_files, *video_files) if file not in passed])
     model = load(
         args.model,
         args.device,
-        names=args.names,
+        names=names,
         aliases=dict(args.alias),
         classes=args.classes,
         image_size=args.image_size,
@@ -78,4 +113,5 @@ def run(args: argparse.Namespace) -> None:
     if image_jobs:
         print(images.predict(predictor, image_jobs, args.ids))
     for job in video_jobs:
-        print(videos.predict(predictor, job), flush=True)
+        print(videos.predict(predictor, job, args.fps), flush=True)
+    print(inputs.account())

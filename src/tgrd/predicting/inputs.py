@@ -1,92 +1,148 @@
-"""The images and videos that the user's paths stand for, and the names of the files written for them."""
+"""The images and videos that the user's paths stand for, and an account of every file that is left out."""
 
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import Enum
 from pathlib import Path
 
 from tgrd.common.errors import UserError
-from tgrd.common.progress import note, progress
-from tgrd.data.images import IMAGE_SUFFIXES, find_files
+from tgrd.common.text import absence
+from tgrd.data.images import (
+    HEIC_CURE,
+    HEIC_SUFFIXES,
+    IMAGE_SUFFIXES,
+    UNSUPPORTED_SUFFIXES,
+    find_files,
+    is_animation,
+    is_unsupported,
+    reads_heic,
+)
+from tgrd.predicting.video.truncation import starts_as_video
 
 VIDEO_SUFFIXES = frozenset(
     {".mp4", ".m4v", ".mov", ".qt", ".3gp", ".3g2", ".mkv", ".webm", ".avi", ".wmv", ".asf", ".flv", ".ogv"}
     | {".mpg", ".mpeg", ".vob", ".ts", ".mts", ".m2ts", ".mxf", ".dv", ".dav", ".y4m", ".mjpeg", ".mjpg"}
-    | {".h264", ".264", ".h265", ".265", ".hevc"}
+    | {".h264", ".264", ".h265", ".265", ".hevc", ".m2v", ".m2t", ".f4v"}
 )
+# A camera's number or device, the screen, standard input, or an address, whose two slashes a Path makes one.
+_LIVE = re.compile(r"\d{1,2}|/dev/video\d+|screen( \d+)*|webcam|-|[a-z][a-z\d+]+:/.*", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class Job:
-    """One image or video, and the two files that are written for it."""
+class Reason(Enum):
+    """Why files were left out. Each value is a whole sentence or two, about one file or several."""
 
-    source: Path
-    drawn: Path
-    results: Path  # all images share one
+    FAULTY = "The file does not decode, and --skip-bad was given."
+    HEIC = f"The format is HEIC. {HEIC_CURE}"
+    UNSUPPORTED = "The image format is not supported. Convert it to JPEG or PNG."
+    VIDEO = "A folder that has images gives only those. To predict a video in it, name the video too."
+    OTHER = "The ending is not that of an image or a video. If the file is one, name it too."
+    HIDDEN = "The file is hidden, or is the system's own. To predict it, name it too."
+    DRAWN = "The file is among the drawings of an earlier run."
 
 
-def find_inputs(given: Sequence[Path], drawn: Path) -> tuple[list[Path], list[Path]]:
-    """Find the images and videos, each once, without the drawings that an earlier run left in `drawn`."""
-    found: dict[str, Path] = {}
+@dataclass
+class Inputs:
+    """Every file that the user's paths stand for is in just one of these lists."""
+
+    images: list[Path] = field(default_factory=list)
+    videos: list[Path] = field(default_factory=list)
+    left_out: dict[Reason, list[Path]] = field(default_factory=dict)
+
+    def skip(self, faulty: Sequence[Path]) -> None:
+        """Move these images and videos to the files that are left out."""
+        if skipped := set(faulty):
+            self.images = [file for file in self.images if file not in skipped]
+            self.videos = [file for file in self.videos if file not in skipped]
+            self.left_out.setdefault(Reason.FAULTY, []).extend(faulty)
+
+    def account(self) -> str:
+        """Say how many files were predicted, and how many were left out for each reason."""
+        predicted, left = len(self.images) + len(self.videos), sum(map(len, self.left_out.values()))
+        total = f"{predicted + left:,} file{'s' * (predicted + left != 1)}"
+        ending = f"left out {left:,}:" if left else "left out none."
+        return "\n".join([f"Predicted {predicted:,} of {total}, and {ending}", *self.reasons()])
+
+    def reasons(self) -> list[str]:
+        """Return a line for each reason, with the count and an example."""
+        return [
+            f"  {len(files):,} ({'such as ' * (len(files) > 1)}{files[0]}): {reason.value}"
+            for reason in Reason
+            if (files := self.left_out.get(reason))
+        ]
+
+
+def find_inputs(given: Sequence[Path], drawn: Path, animations_as_videos: bool = True) -> Inputs:
+    """Sort every file, once. `drawn` is the folder in which an earlier run may have left its drawings."""
+    verdicts: dict[Path, tuple[Path, Reason | None]] = {}  # by absolute path; None if it is predicted
     for path in given:
-        if not path.exists():
-            raise UserError(f"{path} does not exist. Give an image, a video or a folder of them.")
+        _require_file_or_folder(path)
         if path.resolve().is_relative_to(drawn.resolve()):
             raise UserError(f"{path} is in {drawn} and could be overwritten. Give another --out.")
-        for file in _in_folder(path, drawn.resolve(), given) if path.is_dir() else [path]:
-            found.setdefault(absolute(file).as_posix(), file)
-    files = found.values()
-    return [file for file in files if not _is_video(file)], [file for file in files if _is_video(file)]
+        for file, reason in _in_folder(path, drawn.resolve()) if path.is_dir() else [(path, None)]:
+            earlier = verdicts.get(absolute(file))
+            if earlier is None or (earlier[1] and not reason):
+                verdicts[absolute(file)] = file, reason
+    inputs = Inputs()
+    for file, reason in verdicts.values():
+        if reason:
+            inputs.left_out.setdefault(reason, []).append(file)
+        elif _is_video(file) or (animations_as_videos and is_animation(file)):
+            inputs.videos.append(file)
+        else:
+            inputs.images.append(file)
+    return inputs
 
 
-def _in_folder(folder: Path, drawn: Path, given: Sequence[Path]) -> list[Path]:
-    """A folder stands for its images, or for its videos if it has no image."""
-    files = [file for file in find_files(folder) if file.suffix.lower() in IMAGE_SUFFIXES or _is_video(file)]
-    files = [file for file in files if not file.resolve().is_relative_to(drawn)]
-    if not files:
-        raise UserError(f"{folder} holds no image or video. Give one with JPEG, PNG, MP4 or similar files.")
-    if not (images := [file for file in files if not _is_video(file)]):
-        return files
-    named = set(map(absolute, given))
-    if left := [file for file in files if _is_video(file) and absolute(file) not in named]:
-        note(
-            f"note: only the images of {folder} are read, not its videos ({len(left):,}, such as {left[0]}). "
-            "To predict a video, name it too."
+def _require_file_or_folder(path: Path) -> None:
+    if path.is_file() or path.is_dir():
+        return
+    if path.exists() or _LIVE.fullmatch(path.as_posix()):
+        shown = re.sub(r"^([\w+]+):/+([^/]*@)?", r"\1://", path.as_posix())  # without a camera's password
+        raise UserError(
+            f"{shown} is not a file or a folder. Cameras, screens, pipes, streams and web addresses are not "
+            "read. Record or download to a file first, and give that file."
         )
-    return images
+    if path.is_symlink():
+        raise UserError(absence(path))
+    raise UserError(f"{path} does not exist. Give an image, a video or a folder of them.")
 
 
-def _is_video(path: Path) -> bool:
-    return path.suffix.lower() in VIDEO_SUFFIXES
+def _in_folder(folder: Path, drawn: Path) -> list[tuple[Path, Reason | None]]:
+    """A folder stands for its images, or for its videos if it has no image."""
+    hidden: list[Path] = []
+    reasons = {file: _reason_against(file, drawn) for file in find_files(folder, on_leftover=hidden.append)}
+    if None not in reasons.values():
+        reasons = {file: None if reason == Reason.VIDEO else reason for file, reason in reasons.items()}
+    for path in hidden:
+        below = [Path(place, name) for place, _, names in os.walk(path) for name in names]
+        reasons |= dict.fromkeys(sorted(below) if path.is_dir() else [path], Reason.HIDDEN)
+    if None not in reasons.values():
+        left_out = {reason: [file for file in reasons if reasons[file] == reason] for reason in Reason}
+        problem = f"{folder} holds no image or video that is read. Give one with JPEG, PNG or MP4 files."
+        lines = [problem + " Left out:" * bool(reasons), *Inputs(left_out=left_out).reasons()]
+        raise UserError("\n".join(lines))
+    return list(reasons.items())
+
+
+def _reason_against(file: Path, drawn: Path) -> Reason | None:
+    suffix = file.suffix.lower()
+    if suffix not in IMAGE_SUFFIXES | UNSUPPORTED_SUFFIXES | VIDEO_SUFFIXES:
+        return Reason.OTHER
+    if file.resolve().is_relative_to(drawn):
+        return Reason.DRAWN
+    if is_unsupported(file):
+        return Reason.HEIC if suffix in HEIC_SUFFIXES and not reads_heic() else Reason.UNSUPPORTED
+    return Reason.VIDEO if suffix in VIDEO_SUFFIXES else None
+
+
+def _is_video(file: Path) -> bool:
+    """Go by the ending, or else by the first bytes, since cameras give an MP4 endings of their own."""
+    suffix = file.suffix.lower()
+    return suffix in VIDEO_SUFFIXES or (suffix not in UNSUPPORTED_SUFFIXES and starts_as_video(file))
 
 
 def absolute(path: Path) -> Path:
     """Return the path from the root, with links left as they are."""
     return Path(os.path.normpath(path.absolute()))
-
-
-def output_names(files: Sequence[Path], suffix: str) -> list[Path]:
-    """Name each file by its path below the folder common to all, with `suffix`. Clashes are numbered."""
-    root = os.path.commonpath([absolute(path).parent for path in files]) if files else ""
-    names: dict[str, Path] = {}
-    for path in files:
-        name, copy = absolute(path).relative_to(root).with_suffix(suffix), 1
-        while str(name).casefold() in names:
-            copy += 1
-            name = name.with_stem(f"{path.stem}-{copy}")
-        names[str(name).casefold()] = name
-    return list(names.values())
-
-
-def usable(jobs: Sequence[Job], inspect: Callable[[Path], object], kind: str, skip_bad: bool) -> list[Job]:
-    """Return the jobs whose file passes `inspect`. A fault is met here, before anything is written."""
-    passed = []
-    for job in progress(jobs, kind):
-        try:
-            inspect(job.source)
-            passed.append(job)
-        except UserError as error:
-            if not skip_bad:
-                raise UserError(f"{error} To leave faulty {kind} out, use --skip-bad.") from None
-            note(f"skipped: {error}")
-    return passed

@@ -39,23 +39,39 @@ class Predictor:
             Picture(seen, path), self.results_threshold, self.max_detections, size=image.size
         )
 
+    def is_crowded(self, found: Sequence[Detection]) -> bool:
+        """Tell whether the limit on detections may have cost one that was sure enough to be drawn."""
+        return len(found) >= self.max_detections and found[-1].score >= self.drawing_threshold
+
+    def crowding(self, count: int, kind: str) -> list[str]:
+        """Return the warning for this many crowded images or frames, or nothing if there are none."""
+        warning = (
+            f"In {count:,} of the {kind}, the limit of {self.max_detections:,} detections was reached, so "
+            "some objects may be missing. Raise it with --max-detections."
+        )
+        return [warning] if count else []
+
     def draw(self, image: Image.Image, found: Sequence[Detection]) -> Image.Image:
         """Return a copy of the image with the detections that reach the drawing threshold."""
-        sure = [one for one in found if one.score >= self.drawing_threshold]
+        sure = [detection for detection in found if detection.score >= self.drawing_threshold]
         return draw(
             image,
-            [one.box for one in sure],
-            [one.name for one in sure],
-            [one.score for one in sure],
-            masks=[one.mask for one in sure],
-            keypoints=[one.keypoints for one in sure],
-            rotated_boxes=[one.rotated_box for one in sure],
+            [detection.box for detection in sure],
+            [detection.name for detection in sure],
+            [detection.score for detection in sure],
+            masks=[detection.mask for detection in sure],
+            keypoints=[detection.keypoints for detection in sure],
+            rotated_boxes=[detection.rotated_box for detection in sure],
         )
 
 
 def as_results(found: Sequence[Detection], category_ids: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Return the detections as COCO results with no image yet. A class that has no id is left out."""
-    return [_as_result(one, category_ids[one.name]) for one in found if one.name in category_ids]
+    return [
+        _as_result(detection, category_ids[detection.name])
+        for detection in found
+        if detection.name in category_ids
+    ]
 
 
 def _as_result(found: Detection, category_id: Any) -> dict[str, Any]:

@@ -3,14 +3,15 @@
 import json
 import re
 from collections.abc import Sequence
+from fractions import Fraction
 from pathlib import Path
 
 from tgrd.common.files import atomic, protect_others
 from tgrd.common.progress import progress
-from tgrd.predicting.inputs import Job, output_names, usable
+from tgrd.predicting.jobs import Job, output_names, usable
 from tgrd.predicting.predictor import Predictor, as_results
 from tgrd.predicting.video.library import pyav
-from tgrd.predicting.video.reading import VideoReader, inspect_video, read_video
+from tgrd.predicting.video.reading import inspect_video, read_video
 from tgrd.predicting.video.writing import is_our_video, write_video
 
 _FIRST_LINE = re.compile(rb'\{"frame": 0, "time": 0\.0, "width": \d+, "height": \d+, "detections": \[')
@@ -33,11 +34,11 @@ def check(jobs: Sequence[Job], skip_bad: bool) -> list[Job]:
     return usable(jobs, inspect_video, "videos", skip_bad)
 
 
-def predict(predictor: Predictor, job: Job) -> str:
+def predict(predictor: Predictor, job: Job, rate: Fraction | None = None) -> str:
     """Write the drawn video and the results, keeping neither in memory. Returns the closing text."""
-    category_ids, detections = predictor.category_ids, 0
+    category_ids, detections, crowded = predictor.category_ids, 0, 0
     with (
-        read_video(job.source) as video,
+        read_video(job.source, rate) as video,
         atomic(job.results) as scratch,
         scratch.open("w", encoding="utf-8", newline="\n") as lines,
         write_video(job.drawn, video.rate) as drawn,
@@ -54,24 +55,10 @@ def predict(predictor: Predictor, job: Job) -> str:
             lines.write(json.dumps(line, ensure_ascii=False, allow_nan=False) + "\n")
             drawn.add(frame._replace(image=predictor.draw(frame.image, found)))
             detections += len(found)
+            crowded += predictor.is_crowded(found)
     written = f"frames: {video.count:,}, drawn in {job.drawn}\ndetections: {detections:,}, in {job.results}"
-    return "\n".join([written, *_warnings(video)])
-
-
-def _warnings(video: VideoReader) -> list[str]:
-    warnings = []
-    if video.is_cut_off:
-        whole = f" of {video.seconds:,.1f}" if video.seconds and video.seconds > video.end else ""
-        warnings.append(
-            f"warning: {video.path} is cut off after {float(video.end):,.1f}{whole} seconds. The results are "
-            f"those of the {video.count:,} frames that it has. For the rest, copy the file again."
-        )
-    if video.first_damage is not None:
-        warnings.append(
-            f"warning: {video.path} is damaged, first at about {float(video.first_damage):,.1f} seconds. "
-            "Frames that do not decode are left out, and those that follow them may be smeared."
-        )
-    return warnings
+    warnings = [*video.warnings(), *predictor.crowding(crowded, f"frames of {job.source}")]
+    return "\n".join([written, *(f"warning: {warning}" for warning in warnings)])
 
 
 def _is_our_results(path: Path) -> bool:

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from tgrd.common.errors import UserError
 from tgrd.detectors.teachers.foreign import library
 
 REQUIREMENT = "av>=18"  # the `video` extra, which pip cannot find by name without a checkout
@@ -23,8 +24,21 @@ def pyav() -> Any:
 def open_container(path: Path) -> Iterator[Any]:
     """Open a video file for reading. Python opens it, so that FFmpeg never takes its name for an address."""
     options = {"format_whitelist": _CONTAINERS}
-    with (
-        path.open("rb") as file,
-        pyav().open(file, "r", container_options=options, metadata_errors="replace") as container,
-    ):
-        yield container
+    with path.open("rb") as file:
+        kind = "mjpeg" if is_multipart_jpeg(file.read(1024)) else None  # its parser skips the parts' headers
+        file.seek(0)
+        with pyav().open(file, "r", kind, container_options=options, metadata_errors="replace") as container:
+            yield container
+
+
+def is_multipart_jpeg(start: bytes) -> bool:
+    """Tell whether a file with these first bytes is a web camera's stream of JPEGs, saved as it came."""
+    return start.lstrip().startswith((b"--", b"HTTP/")) and b"image/jpeg" in start.lower()
+
+
+def has_pyav() -> bool:
+    try:
+        pyav()
+    except UserError:
+        return False
+    return True

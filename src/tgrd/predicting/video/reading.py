@@ -5,16 +5,24 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from PIL import Image
 
 from tgrd.common.errors import UserError
 from tgrd.common.text import refuse_lfs_pointer
+from tgrd.data.images import is_animation
+from tgrd.predicting.video.animation import AnimationReader
+from tgrd.predicting.video.frames import Frame, FrameReader
 from tgrd.predicting.video.library import open_container, pyav
 from tgrd.predicting.video.truncation import is_cut_off, lacks_index
 
 _USUAL_RATE = Fraction(25)  # FFmpeg's guess too, for a file that states none
+_BARE = ("h264", "hevc", "mpegvideo", "mjpeg", "jpeg_pipe")  # streams with no container to state their rate
+_LONG_GAP = 10  # seconds without a frame, from which FFmpeg too takes the clock to have jumped
+# Colour matrices, by their numbers in H.273.
+_BT709, _CONVERTED_MATRICES = 1, (0, 1, 2, 4, 5, 6, 7, 9)
+_MATRIX_NAMES = {8: "YCgCo", 10: "BT.2020 with constant luminance", 11: "SMPTE 2085", 14: "ICtCp"}
 _UPRIGHT = {  # by the rounded entries a, b, c, d of a display matrix, which takes x, y to ax + cy, bx + dy
     (-1, 0, 0, 1): Image.Transpose.FLIP_LEFT_RIGHT,
     (1, 0, 0, -1): Image.Transpose.FLIP_TOP_BOTTOM,
@@ -27,59 +35,124 @@ _UPRIGHT = {  # by the rounded entries a, b, c, d of a display matrix, which tak
 _SIDEWAYS = {turn for (a, *_), turn in _UPRIGHT.items() if not a}
 
 
-class Frame(NamedTuple):
-    image: Image.Image  # upright RGB
-    number: int  # from 0
-    time: Fraction  # seconds since the first frame, always rising
-    duration: Fraction  # seconds
-    pixel_aspect: Fraction  # a pixel's width over its height, as a player shows it
+class VideoReader(FrameReader):
+    """An open video. Of several tracks it reads the one that a player shows."""
 
-
-class VideoReader:
-    """An open video. Once `frames` has run out, the attributes say how much was read and what was amiss."""
-
-    def __init__(self, path: Path, container: Any) -> None:
+    def __init__(self, path: Path, container: Any, given_rate: Fraction | None = None) -> None:
+        super().__init__(path, given_rate)
         cover = pyav().stream.Disposition.attached_pic
-        if not (streams := [one for one in container.streams.video if not one.disposition & cover]):
+        self._tracks = [track for track in container.streams.video if not track.disposition & cover]
+        if not self._tracks:
             raise _without_frames(path, "holds no video track. Give a file that has one.")
         best = container.streams.best("video")
-        self.path, self._container, self._stream = path, container, best if best in streams else streams[0]
+        self._container, self._stream = container, best if best in self._tracks else self._tracks[0]
         if self._stream.codec_context is None:
             raise UserError(f"{path} is in a codec that PyAV cannot decode. Convert it to H.264.")
-        self.rate = Fraction(self._stream.guessed_rate or self._stream.average_rate or _USUAL_RATE)
-        self.seconds = _stated_seconds(container, self._stream)
-        self.expected_frames = self._stream.frames or round((self.seconds or 0) * self.rate) or None
-        self.count = 0  # frames given so far
-        self.end = Fraction(0)  # the time at which the last of them ends
+        self._stated_rate = Fraction(self._stream.guessed_rate or self._stream.average_rate or _USUAL_RATE)
+        self.rate = given_rate or self._stated_rate
+        self.is_rate_assumed = container.format.name in _BARE and not self._stream.codec_context.framerate
+        self.seconds = None
+        if (stated := self._stream.frames) < path.stat().st_size:  # else it is a pipe's placeholder
+            self.seconds = _stated_seconds(container, self._stream)
+            self.expected_frames = stated or round((self.seconds or 0) * self._stated_rate) or None
         self.is_cut_off = is_cut_off(path)
         self.first_damage: Fraction | None = None  # the time of the first fault that is not the cut
+        self._gaps: list[tuple[Fraction, Fraction]] = []  # the start and length of each long one
+        self._converter = pyav().video.reformatter.VideoReformatter()
+        self._odd_colours: str | None = None  # a colour matrix that FFmpeg cannot convert
 
     def frames(self) -> Iterator[Frame]:
-        """Yield every frame that decodes, in the order in which it is shown. It is an error if none does."""
-        converter = pyav().video.reformatter.VideoReformatter()
-        aspect = Fraction(self._stream.sample_aspect_ratio or 1)
-        turn, origin, time = None, None, Fraction(-1)
-        for decoded in self._decoded():
+        aspect, turn = Fraction(self._stream.sample_aspect_ratio or 1), None
+        for decoded, time, duration in self._timed():
             if not self.count:
                 turn = _turn_of(decoded)
-            image = Image.fromarray(converter.reformat(decoded, format="rgb24").to_ndarray())
-            # AVI stores no time of showing, and FFmpeg's guess at one follows the order of decoding.
-            ticks = decoded.dts if self._container.format.name == "avi" else decoded.pts
-            stated = None if ticks is None else ticks * self._stream.time_base
-            if stated is not None and (origin is None or stated - origin <= time):
-                origin = stated - self.end  # the start, or the clock was set back, as between joined files
-            time = self.end if stated is None else stated - origin
-            duration = (decoded.duration or 0) * self._stream.time_base
-            if duration <= 0 or self._container.format.name == "avi":
-                duration = 1 / self.rate
             if decoded.is_corrupt:
                 self._damaged()
-            self.count, self.end = self.count + 1, time + duration
+            image = self._image(decoded, "rgb24")
+            if not self._shows_something:
+                is_deep = any(part.bits > 8 for part in decoded.format.components)
+                self._look_for_flaw(self._image(decoded, "gray16le") if is_deep else image)
             upright = image if turn is None else image.transpose(turn)
-            is_sideways = turn in _SIDEWAYS
-            yield Frame(upright, self.count - 1, time, duration, 1 / aspect if is_sideways else aspect)
+            yield self._next_frame(upright, time, duration, 1 / aspect if turn in _SIDEWAYS else aspect)
         if not self.count:
             raise _without_frames(self.path, "has no frame that decodes. Replace or remove it.")
+
+    def warnings(self) -> list[str]:
+        path, warnings = self.path, super().warnings()
+        if len(self._tracks) > 1:
+            warnings.append(
+                f"{path} has {len(self._tracks)} video tracks. Track {self._tracks.index(self._stream)} was "
+                "read, counting from 0, and no other. To predict track N, copy it to a file of its own with: "
+                "ffmpeg -i VIDEO -map 0:v:N -c copy track.mkv"
+            )
+        if self._odd_colours:
+            warnings.append(
+                f"{path} is tagged with the colour matrix {self._odd_colours}, which FFmpeg cannot convert. "
+                "It was read as BT.709. If the drawn video's colours are wrong, export it again as BT.709."
+            )
+        if self._gaps and not self.given_rate:
+            start, length = map(float, self._gaps[0])
+            more = f" (the first of {len(self._gaps):,} such gaps)" * (len(self._gaps) > 1)
+            effect = "The drawn video stands still for that time. To space all frames evenly, give --fps."
+            if self._closes_gaps:
+                effect = "The gap was closed up, in the times and in the drawn video."
+            warnings.append(
+                f"The clock of {path} jumps by {length:,.1f} seconds after {start:,.1f} seconds{more}. "
+                f"{effect}"
+            )
+        if self.is_cut_off:
+            is_short = self.seconds and self.seconds > self.end and not self.given_rate
+            whole = f" of {self.seconds:,.1f}" if is_short else ""
+            warnings.append(
+                f"{path} is cut off after {float(self.end):,.1f}{whole} seconds. The results are "
+                f"those of the {self.count:,} frames that it has. For the rest, copy the file again."
+            )
+        if self.first_damage is not None:
+            warnings.append(
+                f"{path} is damaged, first at about {float(self.first_damage):,.1f} seconds. "
+                "Frames that do not decode are left out, and those that follow them may be smeared."
+            )
+        return warnings
+
+    @property
+    def _closes_gaps(self) -> bool:
+        """Whether files of this container can be put end to end, each with its own clock."""
+        return bool(self._container.format.flags & pyav().format.Flags.ts_discont.value)
+
+    def _timed(self) -> Iterator[tuple[Any, Fraction, Fraction]]:
+        """Yield each decoded frame with its time and duration, by the file's own clock."""
+        is_avi, tick = self._container.format.name == "avi", self._stream.time_base
+        origin, time, end = None, Fraction(-1), Fraction(0)
+        for decoded in self._decoded():
+            # AVI stores no time of showing, and FFmpeg's guess at one follows the order of decoding.
+            ticks = decoded.dts if is_avi else decoded.pts
+            if ticks is None:
+                time = end
+            else:
+                stated = ticks * tick
+                if origin is None or stated - origin <= time:
+                    origin = stated - end  # the start, or the clock was set back, as between joined files
+                if (gap := stated - origin - end) > max(_LONG_GAP, 2 / self._stated_rate):
+                    self._gaps.append((end, gap))
+                    origin += gap if self._closes_gaps else 0
+                time = stated - origin
+            duration = (decoded.duration or 0) * tick
+            if duration <= 0 or is_avi:
+                duration = 1 / self._stated_rate
+            end = time + duration
+            yield decoded, time, duration
+
+    def _image(self, decoded: Any, layout: str) -> Image.Image:
+        if (matrix := int(decoded.colorspace)) not in _CONVERTED_MATRICES:
+            self._odd_colours = _MATRIX_NAMES.get(matrix, f"number {matrix}")
+            decoded.colorspace = _BT709
+        try:
+            return Image.fromarray(self._converter.reformat(decoded, format=layout).to_ndarray())
+        except (pyav().FFmpegError, OSError) as error:
+            raise UserError(
+                f"{self.path} has pixels ({decoded.format.name}) that FFmpeg cannot convert to RGB: "
+                f"{error.strerror}. Convert it to H.264."
+            ) from None
 
     def _decoded(self) -> Iterator[Any]:
         """Go on past a packet that does not decode, and end with the frames that the decoder still holds."""
@@ -113,8 +186,11 @@ class VideoReader:
 
 
 @contextmanager
-def read_video(path: Path) -> Iterator[VideoReader]:
-    """Open a video file, or say why it is not one."""
+def read_video(path: Path, rate: Fraction | None = None) -> Iterator[FrameReader]:
+    """Open a video or an animation, or say why it is not one. `rate` replaces the file's frame rate."""
+    if is_animation(path):
+        yield AnimationReader(path, rate)
+        return
     with ExitStack() as stack:
         try:
             container = stack.enter_context(open_container(path))
@@ -122,7 +198,7 @@ def read_video(path: Path) -> Iterator[VideoReader]:
             if isinstance(error, PermissionError):
                 raise UserError(f"{path} cannot be read: {error.strerror}.") from None
             raise _without_frames(path, "is not a video of a known format. Replace or remove it.") from None
-        yield VideoReader(path, container)
+        yield VideoReader(path, container, rate)
 
 
 def inspect_video(path: Path) -> None:

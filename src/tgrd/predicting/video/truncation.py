@@ -1,4 +1,4 @@
-"""Whether a video file ends before its own structure says that it does.
+"""Whether a file starts as a video does, and whether it ends before its own structure says that it does.
 
 FFmpeg takes the end of a cut-off file for the end of the video, and a count of frames proves nothing, since
 a trimmed video holds frames that it does not show. The common containers are made of parts that each
@@ -8,10 +8,32 @@ declare their length, so a file is cut off if its last part is longer than what 
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from tgrd.predicting.video.library import is_multipart_jpeg
+
 _MP4_BOXES = (b"ftyp", b"styp", b"moov", b"moof", b"mdat", b"mfra", b"sidx", b"free", b"wide", b"uuid")
 _MATROSKA = bytes.fromhex("1a45dfa3")
 _ASF = bytes.fromhex("3026b2758e66cf11"), bytes.fromhex("3626b2758e66cf11")  # its header, and its data
 _HEAD = 24  # bytes that hold the length of a part, in any of the containers
+_PICTURE_BRANDS = (b"avi", b"hei", b"hev", b"mif", b"msf", b"crx")  # AVIF, HEIC and CR3 are boxes like MP4's
+_PACKETS = ((188, 0), (192, 4))  # a transport stream's length and place of the mark: plain, and with a time
+_OPEN_LENGTH = 0xFFFFFFFF  # of an AVI that was written to a pipe
+
+
+def starts_as_video(path: Path) -> bool:
+    """Tell by the first bytes, for the common containers. A file that cannot be read gives False."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(1024)
+    except OSError:
+        return False
+    if start[4:8] == b"ftyp":
+        return not start[8:].startswith(_PICTURE_BRANDS)
+    is_avi = start.startswith(b"RIFF") and start[8:12] == b"AVI "
+    is_transport = (
+        any(start[sync::packet][:5] == b"GGGGG" for packet, sync in _PACKETS) and start[:3] != b"GIF"
+    )
+    others = (_MATROSKA, _ASF[0], b"FLV\x01", b"\0\0\1\xba")  # the last is an MPEG program stream
+    return is_avi or is_transport or start.startswith(others) or is_multipart_jpeg(start)
 
 
 def is_cut_off(path: Path) -> bool:
@@ -19,7 +41,7 @@ def is_cut_off(path: Path) -> bool:
     size = path.stat().st_size
     with path.open("rb") as file:
         start = file.read(1024)
-    for packet, sync in ((188, 0), (192, 4)):  # a transport stream's packets, plain and with a time
+    for packet, sync in _PACKETS:
         if start[sync::packet][:4] == b"GGGG":
             return size % packet != 0
     length_of = _measure_for(start)
@@ -61,7 +83,8 @@ def _mp4_box(head: bytes) -> int:
 
 
 def _avi_chunk(head: bytes) -> int:
-    return 8 + int.from_bytes(head[4:8], "little") if head.startswith(b"RIFF") else 0
+    length = int.from_bytes(head[4:8], "little")
+    return 8 + length if head.startswith(b"RIFF") and length != _OPEN_LENGTH else 0
 
 
 def _asf_object(head: bytes) -> int:

@@ -11,8 +11,8 @@ from PIL import ImageOps
 
 from tgrd.common.errors import UserError
 from tgrd.common.files import atomic
+from tgrd.predicting.video.frames import Frame
 from tgrd.predicting.video.library import open_container, pyav
-from tgrd.predicting.video.reading import Frame
 
 _MARK = "Drawn by tgrd predict"  # the file's comment
 _TICK = Fraction(1, 90_000)  # seconds; the usual frame rates are whole numbers of these
