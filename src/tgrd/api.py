@@ -20,7 +20,6 @@ import torch
 from PIL import Image, ImageOps
 
 from tgrd.common.errors import UserError
-from tgrd.common.text import read_text
 from tgrd.data.images import open_rgb
 from tgrd.data.pixels import to_rgb
 from tgrd.detectors.base import Picture, Teacher
@@ -29,6 +28,7 @@ from tgrd.detectors.yolo.folding import folded
 from tgrd.importing.any import load_teacher
 from tgrd.merging.request import Request
 from tgrd.merging.run import MergeResult, run_merge
+from tgrd.readers.class_names import class_names
 from tgrd.runtime.device import pick_device
 
 __all__ = ["Detection", "MergeResult", "Model", "UserError", "load", "merge"]
@@ -95,20 +95,22 @@ def load(
     path: str | os.PathLike[str],
     device: str = "auto",
     *,
-    names: Sequence[str] | None = None,
+    names: _Path | Sequence[str] | None = None,
     aliases: Mapping[str, str] | None = None,
     classes: Sequence[str] | None = None,
     image_size: int | None = None,
 ) -> Model:
     """Read a model of any kind: a file, a Hugging Face folder, or hf:OWNER/NAME.
 
-    `names` names the classes of a file that does not. `aliases` renames some, and `classes` then keeps
-    only these. `image_size` is the longer side that images are scaled to, in place of the model's own.
+    `names` names the classes of a file that does not, or is the path of a list of them, such as a
+    data.yaml. `aliases` renames some, and `classes` then keeps only these. `image_size` is the longer side
+    that images are scaled to, in place of the model's own.
     """
     chosen = pick_device(device)
     _require_size(image_size)
     size = (image_size, image_size) if image_size else None
-    model = load_teacher(Path(path), names=names, aliases=aliases or {}, classes=classes, image_size=size)
+    named = None if names is None else class_names(names)
+    model = load_teacher(Path(path), names=named, aliases=aliases or {}, classes=classes, image_size=size)
     return Model(model, chosen)
 
 
@@ -155,8 +157,7 @@ def merge(
     for model, own in (names or {}).items():
         if Path(model) not in (*files, network):
             raise UserError(f"--names: {model} is not one of the models. Spell it as you did there.")
-        lines = read_text(Path(own)).splitlines() if isinstance(own, str | os.PathLike) else own
-        named[Path(model)] = [line.strip() for line in lines if line.strip()]
+        named[Path(model)] = class_names(own)
     request = Request(
         models=files,
         data=_paths(data or ()),

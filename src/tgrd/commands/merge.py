@@ -48,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="MODEL=FILE",
-        help="its classes, one a line",
+        help="its class names: one a line, or a data.yaml",
     )
     add(
         "--exclusive",

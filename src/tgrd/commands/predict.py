@@ -83,9 +83,7 @@ def run(args: argparse.Namespace) -> None:
     from tgrd.predicting.inputs import find_inputs
     from tgrd.predicting.predictor import Predictor
     from tgrd.predicting.video.library import has_pyav
-    from tgrd.readers.class_names import class_names
 
-    names = args.names and class_names(args.names)
     inputs = find_inputs(args.inputs, args.out / "drawn", animations_as_videos=not args.ids and has_pyav())
     image_files, video_files = inputs.images, inputs.videos
     if args.fps and not video_files:
@@ -103,7 +101,7 @@ def run(args: argparse.Namespace) -> None:
     model = load(
         args.model,
         args.device,
-        names=names,
+        names=args.names,
         aliases=dict(args.alias),
         classes=args.classes,
         image_size=args.image_size,
