@@ -30,13 +30,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from tgrd.readers.archive import unpacked
+    from tgrd.readers.duplicates import find_leaks
 
     scratch = args.write_coco or (Path("data") if Path("dvc.yaml").is_file() else None)
     with unpacked(args.path, scratch) as path:
         source = _read(path, args)
+        leaks = find_leaks(source.splits)
+        source.warnings.extend(leak.warning() for leak in leaks if leak.images > leak.identical)
         if args.write_coco:
             _write(source, args)
-    report = source.as_json()
+    report = source.as_json() | {"leaks": [vars(leak) for leak in leaks]}
     text = json.dumps(report, indent=1) if args.json else source.summary() + _table(report)
     copy, original = (json.dumps(str(each))[1:-1] if args.json else str(each) for each in (path, args.path))
     encoding = sys.stdout.encoding or "utf-8"  # not every terminal has every letter

@@ -9,6 +9,7 @@ from tgrd.common.errors import UserError, did_you_mean
 from tgrd.config.society import Classes, Expert, Partition
 from tgrd.data.dataset import Dataset
 from tgrd.data.society import Holdings, Society
+from tgrd.data.splitting import hold_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,12 +26,11 @@ def divide(data: Dataset, settings: Partition, experts: Mapping[str, Expert]) ->
     society = assign_classes(data.classes, settings.shared, experts)
     data = data.with_classes(society.classes)
     random = np.random.default_rng(settings.seed)
-    order = random.permutation(len(data))
-    held, kept = (np.sort(part) for part in np.split(order, [round(settings.holdout * len(data))]))
-    holdout, train = data.take(held), data.take(kept)
+    is_held = hold_out(data, round(settings.holdout * len(data)), random.permutation(len(data)))
+    holdout, train = data.take(np.flatnonzero(is_held)), data.take(np.flatnonzero(~is_held))
 
     order = random.permutation(len(train))
-    calibration = np.sort(order[: round(settings.calibration * len(train))])
+    calibration = np.flatnonzero(hold_out(train, round(settings.calibration * len(train)), order))
     shard = np.empty(len(train), dtype=np.int64)
     shard[order] = np.arange(len(train)) % len(experts)
 
@@ -71,10 +71,10 @@ def hide_labels(data: Dataset, labelled: np.ndarray) -> Dataset:
 def assign_classes(available: Sequence[str], shared: Classes, experts: Mapping[str, Expert]) -> Society:
     """A count takes the next classes in the data's order that nobody has taken or named."""
     wishes = {"partition.shared": shared} | {
-        f"experts.{name}.classes": one.classes for name, one in experts.items()
+        f"experts.{name}.classes": expert.classes for name, expert in experts.items()
     }
     # An imported expert may know classes that no dataset labels.
-    imported = [one.classes for one in experts.values() if one.family == "import"]
+    imported = [expert.classes for expert in experts.values() if expert.family == "import"]
     known = {*available, *(name for names in imported if isinstance(names, tuple) for name in names)}
     named = {name for wish in wishes.values() if isinstance(wish, tuple) for name in wish}
     free = [name for name in available if name not in named]

@@ -10,6 +10,7 @@ import numpy as np
 from tgrd.common.errors import UserError, some
 from tgrd.common.text import within_memory
 from tgrd.data.dataset import Dataset
+from tgrd.data.splitting import hold_out
 from tgrd.readers.classes import share_classes
 from tgrd.readers.duplicates import warn_of_repeated_images, without_repeats
 from tgrd.readers.findings import Findings, Repair
@@ -109,22 +110,18 @@ def read_source(
 def with_validation(source: Source, fraction: float = 0.2, seed: int = 0) -> tuple[Dataset, Dataset]:
     """Train and val for any source.
 
-    Unless it has both, `fraction` of its first split is held out, with identical images on one side.
-    A test split is used only when there is no other.
+    Unless it has both, about `fraction` of its first split is held out, with copies and near-duplicates on
+    one side. A test split is used only when there is no other.
     """
     if "train" in source.splits and "val" in source.splits:
         return source.splits["train"], source.splits["val"]
     if not 0 < fraction < 1:
         raise UserError(f"The validation fraction is {fraction}, but must be between 0 and 1.")
     whole = next(iter(source.splits.values()))
-    # Groups are numbered by their first image, so replacing an image's bytes does not move the others.
-    first: dict[int | bytes, int] = {}
-    keys = zip(whole.digests.tolist(), whole.files.tolist(), strict=True)
-    groups = np.array([first.setdefault(digest or file, len(first)) for digest, file in keys])
-    if len(first) < 2:
+    count = min(max(round(fraction * len(whole)), 1), len(whole) - 1)
+    held_out = hold_out(whole, count, np.argsort(np.random.default_rng(seed).permutation(len(whole))))
+    if not held_out.any():
         raise UserError(f"{source.path} has only one distinct image, so none can be held out. Add images.")
-    count = min(max(round(fraction * len(first)), 1), len(first) - 1)
-    held_out = np.random.default_rng(seed).permutation(len(first))[groups] < count
     return whole.take(np.flatnonzero(~held_out)), whole.take(np.flatnonzero(held_out))
 
 
@@ -139,5 +136,5 @@ def _counts(dataset: Dataset) -> dict[str, Any]:
     }
 
 
-def _of(count: int, one: str, many: str) -> str:
-    return f"{count:,} {one if count == 1 else many}"
+def _of(count: int, singular: str, plural: str) -> str:
+    return f"{count:,} {singular if count == 1 else plural}"
