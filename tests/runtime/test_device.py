@@ -4,12 +4,18 @@ from unittest import mock
 
 import pytest
 import torch
+import yaml
 
+from tests.projects.running import small_params
 from tgrd.common.errors import UserError
+from tgrd.common.files import write_json
+from tgrd.config import paths
+from tgrd.config.params import parse_params
 from tgrd.config.training import Runtime
 from tgrd.data.batch import send
 from tgrd.runtime import nvidia, processes
 from tgrd.runtime.device import pick_device, pick_precision
+from tgrd.runtime.stage_runtime import runtime_for
 from tgrd.stages.launch import torchrun_command
 
 CUDA_13 = ["sm_75", "sm_80", "sm_86", "sm_90", "sm_100", "sm_120", "compute_120"]
@@ -78,6 +84,39 @@ def test_each_usable_gpu_gets_a_process(machine, monkeypatch):
         pick_device("cuda:3")
     monkeypatch.setattr(processes, "_has_nccl", lambda: False)  # Windows
     assert torchrun_command(Runtime()) is None
+
+
+def params_with(changes):
+    return parse_params(yaml.safe_load(small_params({"train": {"batch_size": 16}} | changes)))
+
+
+@pytest.mark.parametrize(
+    ("gpus", "stage", "changes", "wanted"),
+    [
+        *((gpus, "expert t1", {}, wanted) for gpus, wanted in {2: 2, 3: 2, 5: 4, 6: 4, 7: 4, 8: 8}.items()),
+        (8, "carrier retinanet", {"runtime": {"accumulate": 4}}, 4),
+        (8, "expert t1", {"runtime": {"nodes": 4, "launcher": "srun"}}, 4),
+        (8, "expert t1", {"experts": {"t1": {"train": {"batch_size": 6}}}}, 6),
+        (8, "expert t3", {"experts": {"t1": {"train": {"batch_size": 6}}}}, 8),
+        (4, "control retinanet joint", {"progressive": {"train": {"batch_size": 9}}}, 3),
+        (4, "reciprocal retinanet t3", {"train": {"families": {"faster_rcnn": {"batch_size": 7}}}}, 1),
+        (8, "merge train", {"merge": {"method": "auto", "graft": {"train": {"batch_size": 12}}}}, 4),
+        (3, "evaluate experts", {}, 3),
+        (3, "expert t1", {"runtime": {"processes": 3}}, 3),
+    ],
+)
+def test_auto_takes_the_most_gpus_that_share_the_batch(machine, gpus, stage, changes, wanted, capsys):
+    machine([(8, 0)] * gpus)
+    assert runtime_for(params_with(changes), *stage.split()).processes == wanted
+    assert (f"on {wanted} of the {gpus} GPUs" in capsys.readouterr().err) == (wanted < gpus)
+
+
+@pytest.mark.parametrize(("first_flops", "wanted"), [(8.7e9, 1), (28.6e9, 4)], ids=["yolov8n", "yolov8s"])
+def test_auto_gives_a_nano_models_merge_one_gpu(machine, first_flops, wanted, tmp_path, monkeypatch):
+    machine([(8, 0)] * 4)
+    monkeypatch.chdir(tmp_path)
+    write_json(paths.MERGE_PLAN, {"first_flops": first_flops, "compute": 1.6})
+    assert runtime_for(params_with({}), "merge", "train").processes == wanted
 
 
 def test_processes_on_unlike_gpus_share_the_oldest_ones_precision(machine, monkeypatch):

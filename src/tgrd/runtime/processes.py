@@ -48,22 +48,30 @@ def sum_over_processes(values: torch.Tensor) -> torch.Tensor:
     return total.cpu()
 
 
-def count_processes(runtime: Runtime) -> int:
+def count_processes(runtime: Runtime, batch_size: int | None = None) -> int:
     """Count the processes on each machine.
 
-    `auto` is one for each GPU where NCCL can join them: not Windows.
+    `auto` is one for each GPU where NCCL can join them, which it cannot on Windows. For a training it is the
+    most that can share its `batch_size` equally.
     """
     wanted = runtime.processes
     if wanted != "auto" and runtime.nodes > 1:  # this machine may only be the one that starts the others
         return wanted
     kind = pick_device(runtime.device, is_long=True).type
     if wanted == "auto":
-        return torch.cuda.device_count() if kind == "cuda" and _has_nccl() else 1
+        most = torch.cuda.device_count() if kind == "cuda" and _has_nccl() else 1
+        return most if batch_size is None else most_sharing(batch_size, most, runtime)
     if kind != "cpu" and wanted > (gpus := torch.cuda.device_count() if kind == "cuda" else 1):
         raise UserError(
             f"runtime.processes is {wanted}, but each needs a GPU and this machine has {gpus}. Use auto."
         )
     return wanted
+
+
+def most_sharing(batch_size: int, gpus: int, runtime: Runtime) -> int:
+    """Count the most of a machine's GPUs that get equal shares of a batch, in each of a step's passes."""
+    parts = runtime.nodes * runtime.accumulate
+    return max((count for count in range(1, gpus + 1) if batch_size % (count * parts) == 0), default=1)
 
 
 def _has_nccl() -> bool:
