@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import replace
-from functools import cache
+from unittest import mock
 
 import numpy as np
 import onnxruntime
@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from tests.detectors import recorded
 from tests.detectors.batches import FAMILIES, make_batch, small_detector
-from tests.detectors.contract import ignoring
+from tests.detectors.contract import total_loss
 from tests.importing.cases import assert_same_detections, detections, lively_detector, photo
 from tgrd.common.errors import UserError
 from tgrd.config.training import Train
@@ -47,57 +47,25 @@ def test_the_coco_presets_rates_are_mmdetections(family):
         assert schedule.lr(int(step)) == pytest.approx(rate, rel=2.1e-3)  # its warm-up ends a step sooner
 
 
-@cache
-def lively(family, variant="mmdetection"):
-    shape = {"variant": variant, "norm": "frozen", "strides": None, "anchor_scales": None}
-    return recorded.draw_weights(small_detector(family, **shape))
-
-
-def padded(batch, right, bottom):
-    return replace(batch, pixels=functional.pad(batch.pixels, (0, right, 0, bottom)))
-
-
-def near_the_edge(size, seed):
-    """One image, with an ignored region and a box that reaches its lower right corner."""
-    batch = ignoring(make_batch([size], 3, seed=seed), 1, (0, 0, 20, 20))
-    batch.boxes[0, 0, 2:] = torch.tensor(size[::-1])
-    return batch
-
-
 @every_family
-@pytest.mark.parametrize(("size", "padding"), [((96, 160), (64, 0)), ((50, 90), (32, 160))])
-def test_an_images_loss_does_not_depend_on_its_batchs_padding(family, size, padding):
-    alone = near_the_edge(size, seed=size[0])
-    wanted, found = (
-        recorded.losses_and_gradient(lively(family), batch) for batch in (alone, padded(alone, *padding))
-    )
-    assert found == pytest.approx(wanted, rel=1e-5)
+def test_a_batch_of_mixed_sizes_takes_as_many_convolutions_as_one_image(family):
+    detector, counts = small_detector(family, variant="mmdetection", norm="frozen"), []
+    for sizes in ([(64, 96)], [(64, 96), (128, 40), (32, 32)]):
+        with mock.patch.object(functional, "conv2d", wraps=functional.conv2d) as convolution:
+            total_loss(detector, make_batch(sizes))
+        counts.append(convolution.call_count)
+    assert counts[0] == counts[1] > 10
 
 
-@every_family
-def test_padding_does_change_the_loss_of_torchvisions_variant(family):
-    alone = near_the_edge((96, 160), seed=96)
-    wanted, found = (
-        recorded.losses_and_gradient(lively(family, "v1"), batch) for batch in (alone, padded(alone, 64, 0))
-    )
-    assert found != pytest.approx(wanted, rel=1e-3)
-
-
-@every_family
-def test_each_image_of_a_mixed_batch_gets_the_boxes_that_it_gets_alone(family):
-    detector, sizes = lively(family).eval(), [(64, 96), (128, 40), (60, 70)]
-    batch = make_batch(sizes)
-    for seed, found in enumerate(detector.predict(detector.features(batch), batch, 0.0, 5)):
-        alone = make_batch([sizes[seed]], seed=seed)
-        (wanted,) = detector.predict(detector.features(alone), alone, 0.0, 5)
-        assert len(wanted.boxes) == 5
-        torch.testing.assert_close(vars(found), vars(wanted), rtol=1e-4, atol=1e-3)
-
-
-def test_batch_norm_that_trains_still_sees_the_whole_batch_once():
-    detector = small_detector("gfl", variant="mmdetection")
-    detector.features(make_batch([(64, 96), (32, 32)]))
-    assert detector.backbone.body.stem[1].num_batches_tracked == 1
+@pytest.mark.parametrize("family", ["retinanet", "fcos", "gfl"])
+def test_anchors_in_a_larger_images_padding_are_not_taught(family):
+    """As with MMDetection's valid flags."""
+    detector, alone = small_detector(family, variant="mmdetection", norm="frozen"), make_batch([(64, 96)], 0)
+    padded = replace(alone, pixels=functional.pad(alone.pixels, (0, 96, 0, 64)))
+    classifier = detector.head.classification_head.cls_logits
+    torch.nn.init.zeros_(classifier.weight)  # every anchor then costs the same
+    wanted, found = (total_loss(detector, batch).item() for batch in (alone, padded))
+    assert found == pytest.approx(wanted, rel=1e-4) and wanted > 0
 
 
 @pytest.mark.parametrize("family", ["retinanet", "fcos", "faster_rcnn"])  # GFL only loses layers

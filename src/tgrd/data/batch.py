@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -11,6 +12,10 @@ from torch import Tensor
 
 PAD_MULTIPLE = 32
 NO_BOX = -1
+
+
+def padded_side(side: int) -> int:
+    return math.ceil(side / PAD_MULTIPLE) * PAD_MULTIPLE
 
 
 def send(tensor: Tensor, device: torch.device) -> Tensor:

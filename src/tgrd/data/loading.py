@@ -1,6 +1,5 @@
 """From image files to batches: scale, pad, and keep the boxes in step."""
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -8,7 +7,8 @@ import numpy as np
 import torch
 from PIL import Image
 
-from tgrd.data.batch import NO_BOX, PAD_MULTIPLE, Batch
+from tgrd.data import shared_memory
+from tgrd.data.batch import NO_BOX, Batch, padded_side
 from tgrd.data.dataset import Dataset
 from tgrd.data.images import open_rgb
 
@@ -32,18 +32,34 @@ def fitted_size(size: Sequence[int], image_size: tuple[int, int]) -> tuple[int, 
     return max(1, round(size[0] * scale)), max(1, round(size[1] * scale))
 
 
+def fitted_sizes(dataset: Dataset, image_size: tuple[int, int]) -> np.ndarray:
+    """Return [N, 2] the `fitted_size` of every image."""
+    distinct, which = np.unique(dataset.sizes, axis=0, return_inverse=True)
+    fitted = [fitted_size(size, image_size) for size in distinct.tolist()]
+    return np.array(fitted, dtype=np.int64).reshape(-1, 2)[which.reshape(-1)]
+
+
+def load_image(dataset: Dataset, index: int, size: tuple[int, int]) -> Image.Image:
+    return open_rgb(dataset.path(index), at_least=size).resize(size, Image.Resampling.BILINEAR)
+
+
 def load_sample(dataset: Dataset, index: int, image_size: tuple[int, int]) -> Sample:
     size = fitted_size(dataset.sizes[index].tolist(), image_size)
-    image = open_rgb(dataset.path(index), at_least=size).resize(size, Image.Resampling.BILINEAR)
+    return sample_of(dataset, index, load_image(dataset, index, size))
+
+
+def sample_of(dataset: Dataset, index: int, image: Image.Image) -> Sample:
+    """Return a scaled copy of one of the dataset's images together with its labels."""
     rows = dataset.span(index)
-    boxes = dataset.boxes[rows] * np.tile(size / dataset.sizes[index], 2)
+    boxes = dataset.boxes[rows] * np.tile(image.size / dataset.sizes[index], 2)
     gaps = () if dataset.labelled[index].all() else ((EVERYWHERE, ~dataset.labelled[index]),)
     return Sample(image, boxes, dataset.labels[rows], dataset.ignore[rows], index, gaps=gaps)
 
 
-def collate(samples: Sequence[Sample]) -> Batch:
+def collate(samples: Sequence[Sample], at_least: tuple[int, int] = (0, 0)) -> Batch:
+    """Pad the images to the size of the largest, or to the height and width `at_least` if that is more."""
     sizes = tuple((sample.image.height, sample.image.width) for sample in samples)
-    padded = [math.ceil(max(side) / PAD_MULTIPLE) * PAD_MULTIPLE for side in zip(*sizes, strict=True)]
+    padded = [padded_side(max(sides)) for sides in zip(*sizes, at_least, strict=True)]
     pixels = np.zeros((len(samples), *padded, 3), dtype=np.uint8)
     for row, sample in zip(pixels, samples, strict=True):
         row[: sample.image.height, : sample.image.width] = np.asarray(sample.image)
@@ -59,7 +75,7 @@ def collate(samples: Sequence[Sample]) -> Batch:
 
 
 def _padded_gaps(samples: Sequence[Sample]) -> dict[str, torch.Tensor]:
-    gaps = [(row, slot, *gap) for row, one in enumerate(samples) for slot, gap in enumerate(one.gaps)]
+    gaps = [(row, slot, *gap) for row, sample in enumerate(samples) for slot, gap in enumerate(sample.gaps)]
     if not gaps:
         return {}
     shape = len(samples), max(len(sample.gaps) for sample in samples)
@@ -97,7 +113,7 @@ class PlainBatches(torch.utils.data.Dataset):
         self.dataset, self.image_size = dataset, image_size
         by_shape: dict[tuple[int, ...], list[int]] = {}
         for index, size in enumerate(dataset.sizes.tolist()):
-            shape = tuple(math.ceil(side / PAD_MULTIPLE) for side in fitted_size(size, image_size))
+            shape = tuple(map(padded_side, fitted_size(size, image_size)))
             by_shape.setdefault(shape, []).append(index)
         self.groups = [
             same[start : start + batch_size]
@@ -121,7 +137,10 @@ def stream(
         batch_size=None,
         sampler=keys,
         num_workers=workers,
+        collate_fn=shared_memory.pack,
         pin_memory=device.type == "cuda",
         generator=torch.Generator(),  # or the loader would draw from the global one
     )
-    return (batch.to(device) for batch in loader)
+    with shared_memory.explaining_lack():
+        parcels = iter(loader)
+    return (shared_memory.unpack(parcel).to(device) for parcel in parcels)

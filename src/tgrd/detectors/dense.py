@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 from torchvision.ops import batched_nms
 
@@ -15,7 +15,7 @@ from tgrd.detectors.parts.anchors import AnchorLayout, Anchors
 from tgrd.detectors.parts.boxes import area, clip, take
 from tgrd.detectors.parts.losses import background_loss, count_without_objects
 from tgrd.detectors.parts.matching import only_own, taught_classes
-from tgrd.detectors.parts.padding import own_cells, run_alone
+from tgrd.detectors.parts.padding import own_cells
 from tgrd.detectors.parts.pyramid import PyramidDetector
 
 DENSE_STRIDES = (8, 16, 32, 64, 128)
@@ -72,22 +72,15 @@ class DenseDetector(PyramidDetector):
         cells = own_cells(batch, dict(zip(self.strides, levels, strict=True)))
         return None if cells is None else cells.repeat_interleave(self.layout.per_cell, 1)
 
-    def _tower(self, tower: nn.Module, levels: list[Tensor], batch: Batch) -> list[Tensor]:
-        if not self.spec.architecture.is_mmdetection:
-            return [tower(level) for level in levels]
-        features = dict(zip(self.strides, levels, strict=True))
-        maps = run_alone(lambda own: {stride: tower(one) for stride, one in own.items()}, features, batch)
-        return list(maps.values())
-
-    def _logits(self, levels: list[Tensor], batch: Batch) -> Tensor:
+    def _logits(self, levels: list[Tensor]) -> Tensor:
         """Return the class logits [B, N, K]."""
         branch = self.head.classification_head
         if not self.spec.architecture.is_mmdetection:
             return branch(levels)
-        cells = [_by_cell(branch.cls_logits(level)) for level in self._tower(branch.conv, levels, batch)]
+        cells = [_by_cell(branch.cls_logits(branch.conv(level))) for level in levels]
         return torch.cat(cells, 1).unflatten(2, (self.layout.per_cell, -1)).flatten(1, 2)
 
-    def _regression_tower(self, levels: list[Tensor], batch: Batch) -> tuple[list[Tensor], Tensor, Tensor]:
+    def _regression_tower(self, levels: list[Tensor]) -> tuple[list[Tensor], Tensor, Tensor]:
         """Return the tower's maps, and the weight and the bias of its last layers as one convolution."""
         branch = self.head.regression_head
         layers = [branch.get_submodule(name) for name in self.regression_layers]
@@ -95,13 +88,13 @@ class DenseDetector(PyramidDetector):
             torch.cat([layer.weight for layer in layers]),
             torch.cat([layer.bias for layer in layers]),
         )
-        return self._tower(branch.conv, levels, batch), weight, bias
+        return [branch.conv(level) for level in levels], weight, bias
 
     def _regression_at(
-        self, levels: list[Tensor], batch: Batch, anchors: Anchors, images: Tensor, indices: Tensor
+        self, levels: list[Tensor], anchors: Anchors, images: Tensor, indices: Tensor
     ) -> Tensor:
         """Return the positives' box outputs [P, C]. The last convolution runs on their windows alone."""
-        maps, weight, bias = self._regression_tower(levels, batch)
+        maps, weight, bias = self._regression_tower(levels)
         cells = [_by_cell(level) for level in maps]
         table = torch.cat([*cells, cells[0].new_zeros(len(cells[0]), 1, weight.shape[1])], 1)
         per_cell = self.layout.per_cell
@@ -114,7 +107,7 @@ class DenseDetector(PyramidDetector):
 
     def loss(self, features: Features, batch: Batch) -> Loss:
         levels = self._levels(features)
-        logits, anchors = self._logits(levels, batch), self.layout.on(levels, batch)
+        logits, anchors = self._logits(levels), self.layout.on(levels, batch)
         _, count, classes = logits.shape
         matches = self._match_own(anchors, batch, self._own_anchors(levels, batch))
         is_positive = matches >= 0
@@ -124,7 +117,7 @@ class DenseDetector(PyramidDetector):
         background, own = background_loss(logits, taught, rows * classes + batch.labels[images, matched])
         boxes, regression = (
             batch.boxes[images, matched],
-            self._regression_at(levels, batch, anchors, images, indices),
+            self._regression_at(levels, anchors, images, indices),
         )
         empty = count_without_objects(matches) if self.spec.architecture.is_mmdetection else 0
         positives = Positives(images, indices, rows, boxes, own, regression, is_positive.sum(), empty)
@@ -134,17 +127,17 @@ class DenseDetector(PyramidDetector):
         levels = self._levels(features)
         cells = [batch.valid(stride, features[stride].shape).flatten(1) for stride in self.strides]
         valid = torch.cat(cells, 1).repeat_interleave(self.layout.per_cell, 1)
-        return Logits(self._logits(levels, batch), valid, exclusive=False)
+        return Logits(self._logits(levels), valid, exclusive=False)
 
     def decode(self, features: Features, batch: Batch) -> tuple[Tensor, Tensor]:
         """Clipped boxes [B, N, 4] and scores [B, N, K] before NMS, in fp32, by tensor operations alone."""
         levels = self._levels(features)
-        maps, weight, bias = self._regression_tower(levels, batch)
+        maps, weight, bias = self._regression_tower(levels)
         regression = torch.cat(
             [_by_cell(functional.conv2d(level, weight, bias, padding=1)) for level in maps], 1
         )
         regression = regression.unflatten(2, (self.layout.per_cell, -1)).flatten(1, 2).float()
-        logits = self._logits(levels, batch).float()
+        logits = self._logits(levels).float()
         boxes, scores = self._decode(logits, regression, self.layout.on(levels, batch))
         boxes, own = clip(boxes, batch), self._own_anchors(levels, batch)
         return boxes, self.without_empty(boxes, scores if own is None else scores * own[..., None])

@@ -10,12 +10,11 @@ import numpy as np
 import torch
 
 from tgrd.config.training import Train
-from tgrd.data.batch import Batch
+from tgrd.data.batch import PAD_MULTIPLE, Batch
 from tgrd.data.dataset import Dataset
-from tgrd.data.loading import Sample, collate, load_sample
+from tgrd.data.image_cache import ImageCache
+from tgrd.data.loading import Sample, collate, fitted_sizes, sample_of
 from tgrd.training.augment import augment
-
-_CACHE_BYTES = 2**29  # a dataset whose scaled images fit in this is decoded once
 
 
 class TrainingBatches(torch.utils.data.Dataset):
@@ -25,8 +24,8 @@ class TrainingBatches(torch.utils.data.Dataset):
         self.dataset, self.settings, self.seed, self.parts = dataset, settings, seed, parts
         self._steps_per_pass = math.ceil(len(dataset) / settings.batch_size)
         self._pass: tuple[int, np.ndarray] | None = None
-        self._fits = 4 * math.prod(settings.image_size) * len(dataset) <= _CACHE_BYTES
-        self._cache: dict[int, Sample] = {}
+        self._sizes = fitted_sizes(dataset, settings.image_size)
+        self._images = ImageCache(dataset, self._sizes)
 
     def images_at(self, step: int) -> np.ndarray:
         number, position = divmod(step, self._steps_per_pass)
@@ -35,32 +34,32 @@ class TrainingBatches(torch.utils.data.Dataset):
         return self._pass[1][position]
 
     def _shuffle(self, number: int) -> np.ndarray:
-        """Return [steps, batch] every image, with tall ones batched apart from wide ones to save padding."""
+        """Return [steps, batch] every image, with like shapes in one batch, so that little is padded."""
         random = np.random.default_rng([self.seed, 0, number])
         order = np.resize(
             random.permutation(len(self.dataset)), self._steps_per_pass * self.settings.batch_size
         )
         is_wide = self.dataset.sizes[order, 0] >= self.dataset.sizes[order, 1]
-        return random.permutation(order[np.argsort(is_wide, kind="stable")].reshape(self._steps_per_pass, -1))
+        columns, rows = np.ceil(self._sizes[order] / PAD_MULTIPLE).T
+        tall_to_wide = np.lexsort([columns - rows, is_wide])  # images of one padded shape stay shuffled
+        return random.permutation(order[tall_to_wide].reshape(self._steps_per_pass, -1))
 
     def _load(self, index: int) -> Sample:
-        sample = self._cache.get(index) or load_sample(self.dataset, index, self.settings.image_size)
-        if self._fits and torch.utils.data.get_worker_info() is None:  # each worker would hold its own copy
-            self._cache[index] = sample
-        return sample
+        return sample_of(self.dataset, index, self._images[index])
 
     def __getitem__(self, key: tuple[int, int]) -> Batch:
+        """Every part is padded as the whole batch would be, since a network sees the padding."""
         step, part = key
         images = self.images_at(step).tolist()
         size = len(images) // self.parts
-        return collate(
-            [
-                augment(
-                    self._load(images[slot]), self.settings, np.random.default_rng([self.seed, 1, step, slot])
-                )
-                for slot in range(part * size, (part + 1) * size)
-            ]
-        )
+        samples = [
+            augment(
+                self._load(images[slot]), self.settings, np.random.default_rng([self.seed, 1, step, slot])
+            )
+            for slot in range(part * size, (part + 1) * size)
+        ]
+        width, height = self._sizes[images].max(axis=0).tolist()
+        return collate(samples, at_least=(height, width))
 
 
 MakeBatches = Callable[[Dataset, Train, int, int], TrainingBatches]

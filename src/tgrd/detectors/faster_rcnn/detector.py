@@ -20,7 +20,6 @@ from tgrd.detectors.parts.backbones import norm_layer
 from tgrd.detectors.parts.boxes import clip, from_deltas, take
 from tgrd.detectors.parts.losses import normalisers
 from tgrd.detectors.parts.matching import BACKGROUND, UNUSED, overlaps, sample, spare_ignored
-from tgrd.detectors.parts.padding import run_alone
 from tgrd.detectors.parts.pyramid import PyramidDetector, start_from_xavier
 
 DELTA_WEIGHTS = (10, 5)
@@ -62,7 +61,7 @@ class FasterRCNN(PyramidDetector):
         boxes, matches = self._sample(proposals, batch)
         labels = torch.where(matches >= 0, 1 + batch.labels.gather(1, matches.clamp(min=0)), matches + 1)
 
-        hidden, most = self._hidden(features, batch, boxes), shape.roi_samples // 4
+        hidden, most = self._hidden(features, boxes), shape.roi_samples // 4
         logits = _among_labelled(self.head_output("cls_score", hidden), boxes, labels, batch)
         classification = functional.cross_entropy(
             logits.flatten(0, 1), labels.flatten(), ignore_index=UNUSED + 1, reduction="sum"
@@ -95,13 +94,10 @@ class FasterRCNN(PyramidDetector):
         )
         return take(boxes, chosen), matches
 
-    def _hidden(self, features: Features, batch: Batch, boxes: Tensor) -> Tensor:
+    def _hidden(self, features: Features, boxes: Tensor) -> Tensor:
         """Return the box head's last hidden layer [B, R, hidden] for these regions."""
         levels = {stride: features[stride] for stride in self.strides if stride <= 32}
-        if is_mmdetection := self.spec.architecture.is_mmdetection:
-            # Beyond a map's edge RoIAlign reads its last cell, and so it must beyond an image's own cells.
-            levels = run_alone(lambda own: own, levels, batch, fill="replicate")
-        pooled = pool(levels, boxes, aligned=is_mmdetection)
+        pooled = pool(levels, boxes, aligned=self.spec.architecture.is_mmdetection)
         return self.roi_heads["box_head"](pooled).unflatten(0, boxes.shape[:2])
 
     def head_output(self, layer: str, hidden: Tensor) -> Tensor:
@@ -123,7 +119,7 @@ class FasterRCNN(PyramidDetector):
 
     def class_logits(self, features: Features, batch: Batch, regions: Regions | None = None) -> Logits:
         regions = regions or self.propose(features, batch)
-        logits = self.head_output("cls_score", self._hidden(features, batch, regions.boxes))
+        logits = self.head_output("cls_score", self._hidden(features, regions.boxes))
         # Data-parallel training needs a gradient even at levels that no region reads.
         if torch.is_grad_enabled():
             logits = logits + sum(level[:0].sum() for level in self._levels(features))
@@ -136,7 +132,7 @@ class FasterRCNN(PyramidDetector):
         """
         count = self.spec.architecture.test_proposals
         regions = best_regions(self.rpn(self._levels(features), batch), batch, count, count)
-        hidden = self._hidden(features, batch, regions.boxes)
+        hidden = self._hidden(features, regions.boxes)
         deltas = self.head_output("bbox_pred", hidden).unflatten(-1, (-1, 4))[:, :, 1:]
         boxes = clip(from_deltas(deltas, regions.boxes[:, :, None], DELTA_WEIGHTS), batch)
         is_box = torch.minimum(boxes[..., 2] - boxes[..., 0], boxes[..., 3] - boxes[..., 1]) >= LEAST_SIDE

@@ -16,7 +16,6 @@ from tgrd.data.batch import Batch
 from tgrd.detectors.base import Detector, Features, Spec
 from tgrd.detectors.parts.backbone_weights import load_weights
 from tgrd.detectors.parts.backbones import build_body, norm_layer
-from tgrd.detectors.parts.padding import run_alone
 
 Top = Literal["p5", "c5", "pool"]  # strides over 32: convolve the neck's or the body's last map, or subsample
 
@@ -71,7 +70,7 @@ class Pyramid(nn.Module):
         )
         if architecture.is_mmdetection:
             start_from_xavier(self.fpn)
-        self._strides, self._is_mmdetection = strides, architecture.is_mmdetection
+        self._strides = strides
         for index in range(len(strides), len(body.channels)):  # these only feed the finer levels
             self.fpn.layer_blocks[index] = nn.Identity()
         for module in body.up_to(architecture.frozen_stride):
@@ -92,17 +91,7 @@ class Pyramid(nn.Module):
         rows = torch.addcmul(self.shift.repeat(width), rows, self.scale.repeat(width))
         if batch.is_padded:
             rows.masked_fill_(~batch.valid(1, batch.pixels.shape)[:, 0].repeat_interleave(3, -1), 0)
-        pixels = {1: rows.unflatten(2, (width, 3)).permute(0, 3, 1, 2)}
-        return run_alone(self._levels, pixels, batch) if self._runs_alone() else self._levels(pixels)
-
-    def _runs_alone(self) -> bool:
-        """Batch statistics need the whole batch, and a compiled graph cannot follow the images' sizes."""
-        if not self._is_mmdetection or torch.compiler.is_compiling():
-            return False
-        return not any(isinstance(part, _BatchNorm) and part.training for part in self.modules())
-
-    def _levels(self, pixels: Features) -> Features:
-        maps = self.body(pixels[1])
+        maps = self.body(rows.unflatten(2, (width, 3)).permute(0, 3, 1, 2))
         levels = self.fpn(maps if isinstance(maps, dict) else dict(enumerate(maps))).values()
         return dict(zip(self._strides, levels, strict=False))
 
