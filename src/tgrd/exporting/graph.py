@@ -30,27 +30,27 @@ _Candidates = tuple[Tensor, Tensor, Tensor]  # boxes [M, 4], scores [M], labels 
 
 
 class Graph(nn.Module):
-    def __init__(self, model: Teacher) -> None:
+    def __init__(self, model: Teacher, max_detections: int = MAX_DETECTIONS) -> None:
         super().__init__()
-        self.model = model
+        self.model, self.max_detections = model, max_detections
         self.forms = {part: form_of(part) for part, _ in parts_of(model) if not _is_traced_here(part)}
 
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:
         """`image` is [H, W, 3] uint8 RGB, not padded, and scaled to `input_size` unless `scales_itself`."""
-        model, pixels = self.model, image.permute(2, 0, 1)[None].float()
+        model, most, pixels = self.model, self.max_detections, image.permute(2, 0, 1)[None].float()
         if not isinstance(model, Joined):
-            return tuple(outputs(self._part(model, pixels, MAX_DETECTIONS), _limits(pixels)[:2]))
+            return tuple(outputs(self._part(model, pixels, most), _limits(pixels)[:2]))
         parts = zip(model.parts, model.tables, strict=True)
-        found = [self._part(part, pixels, asked_of(table, MAX_DETECTIONS)) for part, table in parts]
-        return tuple(outputs(united(found, model.tables, MAX_DETECTIONS), _limits(pixels)[:2]))
+        found = [self._part(part, pixels, asked_of(table, most)) for part, table in parts]
+        return tuple(outputs(united(found, model.tables, most), _limits(pixels)[:2]))
 
     def _part(self, part: Teacher, pixels: Tensor, most: int) -> Found:
         """Run one network at its own size, and return its detections in the pixels of the graph's input."""
         if part in self.forms:
             return self.forms[part](pixels, SCORE_THRESHOLD, most)
-        if not self.forms and sorted(part.spec.image_size) == sorted(input_size(self.model)):
+        if not scales_itself(self.model):
             return _network(part, pixels, most)
-        smoothing = "bilinear" if self.forms and not isinstance(trunk_of(part), Yolo) else None
+        smoothing = None if isinstance(trunk_of(part), Yolo) else "bilinear"
         own = resized(pixels, fitted(size_of(pixels), part.spec.image_size), smoothing)
         return _network(part, own, most).scaled(_limits(pixels) / _limits(own))
 
@@ -60,12 +60,18 @@ def _is_traced_here(network: Teacher) -> bool:
 
 
 def scales_itself(model: Teacher) -> bool:
-    """Tell whether its graph takes an image at any size, as some network scales it in its own way."""
-    return not all(_is_traced_here(part) for part, _ in parts_of(model))
+    """Tell whether its graph takes an image at any size, as no one scaled copy suits all its networks."""
+    parts = [part for part, _ in parts_of(model)]
+    scalings = {(*sorted(part.spec.image_size), isinstance(trunk_of(part), Yolo)) for part in parts}
+    return len(scalings) > 1 or not all(map(_is_traced_here, parts))
+
+
+def is_all_yolo(model: Teacher) -> bool:
+    return all(isinstance(trunk_of(part), Yolo) for part, _ in parts_of(model))
 
 
 def input_size(model: Teacher) -> tuple[int, int]:
-    """Return the size of its largest network. The graph scales the image down for the others."""
+    """Return the size of its largest network."""
     return max((part.spec.image_size for part, _ in parts_of(model)), key=max)
 
 

@@ -13,7 +13,14 @@ from tgrd.detectors.base import Teacher
 from tgrd.exporting.extras import OUTPUTS
 from tgrd.exporting.foreign.pixels import OPSET
 from tgrd.exporting.foreign.splicing import spliced
-from tgrd.exporting.graph import MAX_DETECTIONS, SCORE_THRESHOLD, Graph, input_size, scales_itself
+from tgrd.exporting.graph import (
+    MAX_DETECTIONS,
+    SCORE_THRESHOLD,
+    Graph,
+    input_size,
+    is_all_yolo,
+    scales_itself,
+)
 from tgrd.merging.models.stock_network import heads_of
 
 _OPSET = 17
@@ -26,7 +33,7 @@ _EXTRA_OUTPUTS = {
 _TRACED_SHAPE = (150, 200, 3)  # any will do that needs padding
 
 
-def write_onnx(detector: Teacher, path: Path) -> None:
+def write_onnx(detector: Teacher, path: Path, max_detections: int = MAX_DETECTIONS) -> None:
     """The graph takes any height and width. Its metadata holds the class names and how to feed it."""
     try:
         import onnx
@@ -37,7 +44,7 @@ def write_onnx(detector: Teacher, path: Path) -> None:
         warnings.simplefilter("ignore")
         # The tracing exporter: it takes seconds, and keeps the lengths that depend on the data symbolic.
         torch.onnx.export(
-            Graph(detector).cpu().eval(),
+            Graph(detector, max_detections).cpu().eval(),
             (torch.zeros(_TRACED_SHAPE, dtype=torch.uint8),),
             traced,  # type: ignore[arg-type]
             input_names=["image"],
@@ -47,18 +54,18 @@ def write_onnx(detector: Teacher, path: Path) -> None:
                 name: {0: "detections"} | ({1: "height", 2: "width"} if name == "masks" else {})
                 for name in names
             },
-            opset_version=OPSET if scales_itself(detector) else _OPSET,
+            opset_version=OPSET if scales_itself(detector) and not is_all_yolo(detector) else _OPSET,
             dynamo=False,
         )
     model = spliced(onnx.load_from_string(traced.getvalue()))
     model.graph.output[0].type.tensor_type.shape.dim[1].dim_value = 4
-    onnx.helper.set_model_props(model, _metadata(detector))
+    onnx.helper.set_model_props(model, _metadata(detector, max_detections))
     onnx.checker.check_model(model)
     with atomic(path) as scratch:
         scratch.write_bytes(model.SerializeToString())
 
 
-def _metadata(detector: Teacher) -> dict[str, str]:
+def _metadata(detector: Teacher, max_detections: int) -> dict[str, str]:
     shorter, longer = sorted(input_size(detector))
     scaling = f"resized bilinearly by min({shorter} / shorter side, {longer} / longer side)"
     if scales_itself(detector):
@@ -71,8 +78,9 @@ def _metadata(detector: Teacher) -> dict[str, str]:
         "input": f"image: uint8 RGB [height, width, 3], not padded or normalised, {scaling}",
         "scales_itself": json.dumps(scales_itself(detector)),
         "output": "boxes [D, 4] as x1, y1, x2, y2 in the input's pixels; scores [D]; labels [D] as indices "
-        f"into classes; after NMS, best first, scores over {SCORE_THRESHOLD}, D at most {MAX_DETECTIONS}"
+        f"into classes; after NMS, best first, scores over {SCORE_THRESHOLD}, D at most {max_detections}"
         + "".join(f"; {_EXTRA_OUTPUTS[name]}" for name in _extra_outputs(detector)),
+        "max_detections": json.dumps(max_detections),
         "tasks": json.dumps(detector.tasks),
     }
 

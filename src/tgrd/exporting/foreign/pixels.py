@@ -37,8 +37,25 @@ def resized(pixels: Tensor, size: Tensor, smoothing: str | None = None) -> Tenso
     """Resize as OpenCV does or, with `smoothing` of bilinear or bicubic, as Pillow does."""
     if smoothing:
         return _SmoothResize.apply(pixels, size, smoothing).clamp(0, 255).round()
-    sides: Any = [size[0], size[1]]
-    return (functional.interpolate(pixels, sides, mode="bilinear") + 0.5).floor()
+    # OpenCV's integer arithmetic, step by step, since one grey level can change which box NMS keeps.
+    rows, row_weights = _neighbours(size_of(pixels)[0], size[0])
+    columns, column_weights = _neighbours(size_of(pixels)[1], size[1])
+    total = torch.tensor(2)
+    for row, row_weight in zip(rows, row_weights, strict=True):
+        picked = pixels.index_select(2, row)
+        left, right = (picked.index_select(3, column) for column in columns)
+        across = ((left * column_weights[0] + right * column_weights[1]) / 16).floor()
+        total = total + (across.double() * (row_weight[:, None].double() / 65536)).floor().float()
+    return (total / 4).floor()
+
+
+def _neighbours(length: Tensor, new_length: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """Return the two old pixels around each new one along a side, and their weights out of 2048."""
+    centres = torch.arange(new_length).double() + 0.5  # type: ignore[call-overload]
+    places = (centres * (length.double() / new_length.double()) - 0.5).float()
+    before, share = places.floor().long(), places - places.floor()
+    indices = [index.clamp(min=0).minimum(length - 1) for index in (before, before + 1)]
+    return indices, [(2048 * (1 - share)).round(), (2048 * share).round()]
 
 
 def letterboxed(pixels: Tensor, size: Tensor, canvas: Tensor) -> tuple[Tensor, Tensor]:
