@@ -16,7 +16,7 @@ NAMES = ["wild boar", "deer"]
         ("data.yaml", "nc: 2\nnames: [wild boar, deer]"),
         ("data.yml", "train: elsewhere\nnames:\n  1: deer\n  0: wild boar"),
         ("renamed.txt", "nc: 2\nnames: [wild boar, deer]"),
-        ("names.json", NAMES),
+        ("names.json", ["wild\u00a0boar", "deer"]),
         ("config.json", {"id2label": {"10": "deer", "9": "wild boar"}}),
         (
             "coco.json",

@@ -8,6 +8,7 @@ from typing import Any
 
 from tgrd.common.errors import UserError
 from tgrd.common.text import MAX_YAML_BYTES, read_text
+from tgrd.readers.classes import tidy
 from tgrd.readers.coco.annotations import load_coco
 from tgrd.readers.findings import Findings
 from tgrd.readers.tree import is_file, peek
@@ -45,7 +46,7 @@ def read_class_names(path: Path) -> list[str]:
             if _NOT_A_NAME.match(row):
                 raise UserError(f"{path}, line {line}: {row.strip()!r:.40} is not a class name. {_FORMS}")
         names = read_names(path, skip_blank=True)
-    return [name.strip() for name in names.values()]
+    return [tidy(name) for name in names.values()]
 
 
 def _in_json(document: Any, path: Path) -> dict[int, str]:
@@ -62,7 +63,7 @@ def _in_json(document: Any, path: Path) -> dict[int, str]:
             pairs = list(enumerate(document)) if isinstance(document, list) else []
     except (KeyError, TypeError, ValueError):
         pairs = []
-    is_named = all(isinstance(name, str) and name.strip() for _, name in pairs)
+    is_named = all(isinstance(name, str) and name.strip() and "\0" not in name for _, name in pairs)
     if not pairs or not is_named or len(dict(pairs)) < len(pairs):
         raise UserError(f"{path} holds no list of class names. {_FORMS}")
     return dict(sorted(pairs))

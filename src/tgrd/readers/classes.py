@@ -26,7 +26,7 @@ def share_classes(
     splits: dict[str, Dataset], aliases: Mapping[str, str], findings: Findings
 ) -> dict[str, Dataset]:
     """Rename, then match by name. Each split keeps its own category ids, for output."""
-    aliases = {_tidy(old): _tidy(new) for old, new in aliases.items()}
+    aliases = {tidy(old): tidy(new) for old, new in aliases.items()}
     renamed = {split: _renamed(dataset, split, aliases, findings) for split, dataset in splits.items()}
     ids: dict[str, int | str] = {}
     for split, dataset in splits.items():
@@ -52,14 +52,15 @@ def share_classes(
     }
 
 
-def _tidy(name: str) -> str:
+def tidy(name: str) -> str:
+    """Return a class name with plain spaces, composed accents and no invisible character."""
     return " ".join(unicodedata.normalize("NFC", re.sub("[\u200b\ufeff]", "", name)).split())
 
 
 def _renamed(dataset: Dataset, split: str, aliases: Mapping[str, str], findings: Findings) -> list[str]:
     names, seen = [], set()
     for written in dataset.classes:
-        name = _tidy(written)
+        name = tidy(written)
         if name != written:
             findings.repair("class name tidied", f"{written!r} in {split}")
         if name in seen:
