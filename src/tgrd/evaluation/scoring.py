@@ -21,6 +21,15 @@ class _Boxes(NamedTuple):
     columns: dict[str, np.ndarray]  # [M] each: area and iscrowd, or score
 
 
+class Matches(NamedTuple):
+    """One class's D detections, best first, as COCO matches them to its objects at T thresholds of IoU."""
+
+    images: np.ndarray  # [D] the dataset's index of each detection's image
+    hits: np.ndarray  # [T, D] whether it found an object
+    ignored: np.ndarray  # [T, D] whether it lies on a crowd, and so counts neither way
+    objects: np.ndarray  # [N] how many objects each image has
+
+
 def score(truth: Dataset, detections: Detections, evaluator: Evaluator = "hotcoco") -> dict[str, Any]:
     """COCO's twelve box figures over all of `truth`'s classes, and `per_class` AP, in points.
 
@@ -32,15 +41,50 @@ def score(truth: Dataset, detections: Detections, evaluator: Evaluator = "hotcoc
     objects, found = _objects(truth, image_ids), _found(truth, detections, image_ids)
     if objects.columns["iscrowd"].all():
         return {"per_class": {}}
-    images = [{"id": index + 1} for index in range(len(truth))]
-    categories = [{"id": index + 1, "name": str(index)} for index in range(len(truth.classes))]
-    match = {"hotcoco": _match_with_hotcoco, "pycocotools": _match_with_pycocotools}[evaluator]
+    prepare = {"hotcoco": _match_with_hotcoco, "pycocotools": _match_with_pycocotools}[evaluator]
     with contextlib.redirect_stdout(io.StringIO()):
-        matching = match(images, categories, objects, found)
+        matching = prepare(*_tables(truth), objects, found)
         matching.evaluate()
         matching.accumulate()
     curves = matching.eval
     return _summarise(np.asarray(curves["precision"]), np.asarray(curves["recall"]), truth.classes)
+
+
+def match(truth: Dataset, detections: Detections) -> dict[str, Matches]:
+    """Return the matching behind `score`, for each class that has an object."""
+    image_ids = _image_ids(truth)
+    objects, found = _objects(truth, image_ids), _found(truth, detections, image_ids)
+    if objects.columns["iscrowd"].all():
+        return {}
+    with contextlib.redirect_stdout(io.StringIO()):
+        matching = _match_with_hotcoco(*_tables(truth), objects, found)
+        matching.params.catIds = np.unique(objects.category_ids[objects.columns["iscrowd"] == 0]).tolist()
+        matching.params.areaRng, matching.params.areaRngLbl = matching.params.areaRng[:1], ["all"]
+        matching.evaluate()
+    by_class: dict[str, list[dict]] = {}
+    for entry in sorted(filter(None, matching.evalImgs), key=lambda entry: entry["image_id"]):
+        by_class.setdefault(truth.classes[entry["category_id"] - 1], []).append(entry)
+    return {name: _gathered(entries, np.argsort(image_ids)) for name, entries in by_class.items()}
+
+
+def _gathered(entries: list[dict], indices: np.ndarray) -> Matches:
+    """Join one class's entries, one for each image. `indices[id - 1]` is an image's index in the dataset."""
+    images = indices[[entry["image_id"] - 1 for entry in entries]]
+    objects = np.zeros(len(indices), np.int64)
+    objects[images] = [len(entry["gtIgnore"]) - sum(entry["gtIgnore"]) for entry in entries]
+    order = np.argsort(-np.concatenate([entry["dtScores"] for entry in entries]), kind="stable")
+    matched, ignored = (
+        np.hstack([np.array(entry[key], bool) for entry in entries])[:, order]
+        for key in ("dtMatches", "dtIgnore")
+    )
+    owners = np.repeat(images, [len(entry["dtScores"]) for entry in entries])
+    return Matches(owners[order], matched & ~ignored, ignored, objects)
+
+
+def _tables(truth: Dataset) -> tuple[list[dict], list[dict]]:
+    """Return COCO's lists of images and of categories."""
+    images = [{"id": index + 1} for index in range(len(truth))]
+    return images, [{"id": index + 1, "name": str(index)} for index in range(len(truth.classes))]
 
 
 def _image_ids(truth: Dataset) -> np.ndarray:
