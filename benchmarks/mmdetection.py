@@ -37,9 +37,9 @@ def relative(ours, wanted):
 
 def compare_start(detector, model):
     """The largest gap in mean or deviation between new weights of a layer, in standard errors."""
-    family, ours, gaps = detector.spec.family, detector.state_dict(), [0.0]
+    ours, gaps = detector.state_dict(), [0.0]
     for name, wanted in model.named_parameters():
-        mine = theirs.as_theirs(ours, name, family)
+        mine = theirs.as_theirs(ours, name, detector)
         if name.startswith("backbone."):  # it starts from ImageNet's weights
             continue
         if wanted.dim() < 2:
@@ -67,7 +67,7 @@ def compare_step(detector, model):
     build_optim_wrapper(model, config.optim_wrapper).optimizer.step()
     ours = detector.state_dict()
     return max(
-        relative(theirs.as_theirs(ours, name, family) - before[name], after - before[name])
+        relative(theirs.as_theirs(ours, name, detector) - before[name], after - before[name])
         for name, after in model.named_parameters()
         if after.requires_grad and (after != before[name]).any()
     )
@@ -83,7 +83,7 @@ def published_rates(family):
     config = theirs.read_config(family)
     optimizer = torch.optim.SGD([torch.zeros(1)], config.optim_wrapper.optimizer.lr)
     warm_up, decay = (
-        PARAM_SCHEDULERS.build(one | {"optimizer": optimizer}) for one in config.param_scheduler
+        PARAM_SCHEDULERS.build(entry | {"optimizer": optimizer}) for entry in config.param_scheduler
     )
     rates = []
     optimizer.step()
@@ -111,11 +111,13 @@ def compare(family, classes, size, **architecture):
     found, wanted = recorded.losses_and_gradient(detector, batch), theirs.losses(model, batch)
     wanted["gradient"] = recorded.gradient_norm(model)
     assert found.keys() == wanted.keys()
-    gradients = {name: one.grad for name, one in detector.named_parameters() if one.requires_grad}
-    trained = {name: one for name, one in model.named_parameters() if one.requires_grad}
-    assert {theirs.our_name(name, family) for name in trained} == set(gradients), "other weights are trained"
+    gradients = {name: tensor.grad for name, tensor in detector.named_parameters() if tensor.requires_grad}
+    trained = {name: tensor for name, tensor in model.named_parameters() if tensor.requires_grad}
+    assert {theirs.our_name(name, detector) for name in trained} == set(gradients), (
+        "other weights are trained"
+    )
     gaps["a layer's gradient"] = max(
-        relative(theirs.as_theirs(gradients, name, family), one.grad) for name, one in trained.items()
+        relative(theirs.as_theirs(gradients, name, detector), tensor.grad) for name, tensor in trained.items()
     )
     gaps["a layer's step"] = compare_step(detector, model)
     rates, schedule = published_rates(family), Schedule(preset_settings(family), 12 * STEPS_PER_EPOCH)

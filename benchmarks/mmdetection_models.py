@@ -1,7 +1,6 @@
 """MMDetection's detectors, built from its own configs, and their weights under tgrd's names."""
 
 import importlib.machinery
-import re
 import sys
 import types
 from pathlib import Path
@@ -11,6 +10,7 @@ import torch
 import torchvision
 
 from tests.detectors.recorded import LEAST_SCORE
+from tgrd.importing.mmdetection.weights import UNUSED, our_name
 
 CONFIGS = {
     "retinanet": "retinanet/retinanet_r50_fpn_1x_coco",
@@ -25,24 +25,6 @@ _TERMS = {
     "loss_dfl": "distribution",
     "loss_rpn_cls": "objectness",
     "loss_rpn_bbox": "proposal_box",
-}
-_BRANCHES = {"cls": "head.classification_head", "reg": "head.regression_head"}
-_NAMES = {
-    r"^backbone\.": "backbone.body.",
-    r"^neck\.lateral_convs\.(\d)\.conv": r"backbone.fpn.inner_blocks.\1.0",
-    r"^neck\.fpn_convs\.(\d)\.conv": r"backbone.fpn.layer_blocks.\1.0",
-    r"^bbox_head\.(retina|conv|gfl)_cls": "head.classification_head.cls_logits",
-    r"^bbox_head\.(retina|conv)_reg": "head.regression_head.bbox_reg",
-    r"^bbox_head\.gfl_reg": "head.regression_head.cls_logits",
-    r"^bbox_head\.conv_centerness": "head.regression_head.bbox_ctrness",
-    r"^bbox_head\.scales.*": "scales",
-    r"^rpn_head\.rpn_conv": "rpn.head.conv.0.0",
-    r"^rpn_head\.rpn_cls": "rpn.head.cls_logits",
-    r"^rpn_head\.rpn_reg": "rpn.head.bbox_pred",
-    r"^roi_head\.bbox_head\.shared_fcs\.0": "roi_heads.box_head.fc6",
-    r"^roi_head\.bbox_head\.shared_fcs\.1": "roi_heads.box_head.fc7",
-    r"^roi_head\.bbox_head\.fc_cls": "roi_heads.box_predictor.cls_score",
-    r"^roi_head\.bbox_head\.fc_reg": "roi_heads.box_predictor.bbox_pred",
 }
 
 
@@ -68,11 +50,17 @@ def import_without_compiled_part():
     MMLogger.get_instance("mmengine", log_level="ERROR")
 
 
-def read_config(family):
+def configs_folder():
     import mmdet
+
+    return Path(mmdet.__file__).parent / ".mim/configs"
+
+
+def read_config(name):
+    """The config of a family, or one by its path among MMDetection's own."""
     from mmengine import Config
 
-    return Config.fromfile(Path(mmdet.__file__).parent / f".mim/configs/{CONFIGS[family]}.py")
+    return Config.fromfile(configs_folder() / f"{CONFIGS.get(name, name)}.py")
 
 
 def build_like(detector):
@@ -106,21 +94,9 @@ def build_like(detector):
     return built
 
 
-def our_name(name, family):
-    if tower := re.match(r"bbox_head\.(cls|reg)_convs\.(\d)\.(conv|gn)\.(\w+)", name):
-        branch, layer, kind, tensor = tower.groups()
-        place = f"{layer}.0" if family == "retinanet" else 3 * int(layer) + (kind == "gn")
-        return f"{_BRANCHES[branch]}.conv.{place}.{tensor}"
-    if family != "faster_rcnn" and (top := re.match(r"neck\.fpn_convs\.([34])\.conv\.(\w+)", name)):
-        return f"backbone.fpn.extra_blocks.p{int(top[1]) + 3}.{top[2]}"
-    for pattern, replacement in _NAMES.items():
-        name = re.sub(pattern, replacement, name, count=1) if re.match(pattern, name) else name
-    return name
-
-
-def as_theirs(tensors, name, family):
+def as_theirs(tensors, name, detector):
     """MMDetection's tensor `name`, from tgrd's tensors. Its background is last, and has no box."""
-    tensor = tensors[our_name(name, family)]
+    tensor = tensors[our_name(name, detector)]
     if ".scales." in name:
         return tensor[int(name.split(".")[2])]
     if ".fc_cls." in name:
@@ -130,9 +106,9 @@ def as_theirs(tensors, name, family):
 
 def copy_weights(detector, model):
     ours, theirs = detector.state_dict(), model.state_dict()
-    names = [name for name in theirs if not name.endswith("integral.project")]  # GFL's bins, a constant
-    assert {our_name(name, detector.spec.family) for name in names} == set(ours), "the layers differ"
-    model.load_state_dict(theirs | {name: as_theirs(ours, name, detector.spec.family) for name in names})
+    names = [name for name in theirs if not UNUSED.fullmatch(name)]
+    assert {our_name(name, detector) for name in names} == set(ours), "the layers differ"
+    model.load_state_dict(theirs | {name: as_theirs(ours, name, detector) for name in names})
 
 
 def _inputs(model, batch):

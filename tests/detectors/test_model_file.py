@@ -23,7 +23,7 @@ def write(path, **changes):
         (lambda path: path.touch(), "not a tgrd model"),
         (lambda path: torch.save({}, path), "not a tgrd model"),
         (lambda path: safetensors.torch.save_file({"x": torch.zeros(1)}, path), "not a tgrd model"),
-        (lambda path: write(path, format=4), "Upgrade tgrd"),
+        (lambda path: write(path, format=5), "Upgrade tgrd"),
         (lambda path: write(path, spec={"family": "detr", "classes": [], "image_size": [8, 8]}), "family"),
         (write, "do not fit"),
     ],

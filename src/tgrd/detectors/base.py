@@ -6,11 +6,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import torch
 from PIL import Image
+from pydantic import Field, PositiveFloat, SerializerFunctionWrapHandler, model_serializer
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -22,6 +23,20 @@ from tgrd.data.loading import batch_of, fitted_size
 from tgrd.detectors.extras import Extra, Task
 
 Features = dict[int, Tensor]  # stride -> [B, C, h, w], in rising stride
+Top = Literal["p5", "c5", "pool"]  # strides over 32: convolve the neck's or the body's last map, or subsample
+
+
+class Departures(Section):
+    """Where a detector that was imported from MMDetection is unlike its family. None: it is like it."""
+
+    mean: tuple[float, float, float] | None = None  # of red, green and blue, as shares of 255
+    std: tuple[PositiveFloat, PositiveFloat, PositiveFloat] | None = None
+    caffe_strides: bool = False  # a ResNet's bottleneck halves a map in its first convolution, not its second
+    top: Top | None = None
+    top_relu: bool | None = None  # between the strides 64 and 128
+    nms_iou: Annotated[float, Field(ge=0, le=1)] | None = None
+    log_distances: bool = False  # FCOS gives the logarithm of a distance in pixels, not a distance in strides
+    centreness_from_classes: bool = False  # FCOS's centre-ness follows the class tower, not the box tower
 
 
 class Spec(Section):
@@ -34,6 +49,12 @@ class Spec(Section):
     dropped: int = 0  # Faster R-CNN and YOLO: rows of classes that were left out, and still compete for a box
     yolo: dict[str, Any] | None = None  # a YOLO's layer table and widths; None: the stock `backbone`
     inner: dict[str, Any] | None = None  # what else a teacher or a merged model needs, in its own terms
+    departures: Departures | None = None
+
+    @model_serializer(mode="wrap")
+    def _without_unused_keys(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Leave out `departures` where there are none, since older releases refuse a key that they lack."""
+        return {key: value for key, value in dump(self).items() if key != "departures" or value is not None}
 
 
 class History(Section):

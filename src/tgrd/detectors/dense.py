@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,6 +34,14 @@ class Positives:
     regression: Tensor  # [P, C] fp32
     count: Tensor  # scalar P
     empty_images: Tensor | int = 0  # the images that have none, in a variant that counts each as one
+
+
+class BoxTower(NamedTuple):
+    """The box tower's maps, and the layers that follow it as one 3×3 convolution."""
+
+    maps: list[Tensor]
+    weight: Tensor
+    bias: Tensor
 
 
 class DenseDetector(PyramidDetector):
@@ -77,24 +85,26 @@ class DenseDetector(PyramidDetector):
         branch = self.head.classification_head
         if not self.spec.architecture.is_mmdetection:
             return branch(levels)
-        cells = [_by_cell(branch.cls_logits(branch.conv(level))) for level in levels]
+        return self._logits_of([branch.conv(level) for level in levels])
+
+    def _logits_of(self, maps: list[Tensor]) -> Tensor:
+        """Return the class logits [B, N, K] from the class tower's maps."""
+        cells = [_by_cell(self.head.classification_head.cls_logits(level)) for level in maps]
         return torch.cat(cells, 1).unflatten(2, (self.layout.per_cell, -1)).flatten(1, 2)
 
-    def _regression_tower(self, levels: list[Tensor]) -> tuple[list[Tensor], Tensor, Tensor]:
-        """Return the tower's maps, and the weight and the bias of its last layers as one convolution."""
-        branch = self.head.regression_head
+    def _towers(self, levels: list[Tensor]) -> tuple[Tensor, BoxTower]:
+        """Return the class logits [B, N, K], and the box branch short of its last convolution."""
+        logits, branch = self._logits(levels), self.head.regression_head
         layers = [branch.get_submodule(name) for name in self.regression_layers]
         weight, bias = (
             torch.cat([layer.weight for layer in layers]),
             torch.cat([layer.bias for layer in layers]),
         )
-        return [branch.conv(level) for level in levels], weight, bias
+        return logits, BoxTower([branch.conv(level) for level in levels], weight, bias)
 
-    def _regression_at(
-        self, levels: list[Tensor], anchors: Anchors, images: Tensor, indices: Tensor
-    ) -> Tensor:
+    def _regression_at(self, tower: BoxTower, anchors: Anchors, images: Tensor, indices: Tensor) -> Tensor:
         """Return the positives' box outputs [P, C]. The last convolution runs on their windows alone."""
-        maps, weight, bias = self._regression_tower(levels)
+        maps, weight, bias = tower
         cells = [_by_cell(level) for level in maps]
         table = torch.cat([*cells, cells[0].new_zeros(len(cells[0]), 1, weight.shape[1])], 1)
         per_cell = self.layout.per_cell
@@ -107,7 +117,7 @@ class DenseDetector(PyramidDetector):
 
     def loss(self, features: Features, batch: Batch) -> Loss:
         levels = self._levels(features)
-        logits, anchors = self._logits(levels), self.layout.on(levels, batch)
+        (logits, tower), anchors = self._towers(levels), self.layout.on(levels, batch)
         _, count, classes = logits.shape
         matches = self._match_own(anchors, batch, self._own_anchors(levels, batch))
         is_positive = matches >= 0
@@ -117,7 +127,7 @@ class DenseDetector(PyramidDetector):
         background, own = background_loss(logits, taught, rows * classes + batch.labels[images, matched])
         boxes, regression = (
             batch.boxes[images, matched],
-            self._regression_at(levels, anchors, images, indices),
+            self._regression_at(tower, anchors, images, indices),
         )
         empty = count_without_objects(matches) if self.spec.architecture.is_mmdetection else 0
         positives = Positives(images, indices, rows, boxes, own, regression, is_positive.sum(), empty)
@@ -132,13 +142,12 @@ class DenseDetector(PyramidDetector):
     def decode(self, features: Features, batch: Batch) -> tuple[Tensor, Tensor]:
         """Clipped boxes [B, N, 4] and scores [B, N, K] before NMS, in fp32, by tensor operations alone."""
         levels = self._levels(features)
-        maps, weight, bias = self._regression_tower(levels)
+        logits, (maps, weight, bias) = self._towers(levels)
         regression = torch.cat(
             [_by_cell(functional.conv2d(level, weight, bias, padding=1)) for level in maps], 1
         )
         regression = regression.unflatten(2, (self.layout.per_cell, -1)).flatten(1, 2).float()
-        logits = self._logits(levels).float()
-        boxes, scores = self._decode(logits, regression, self.layout.on(levels, batch))
+        boxes, scores = self._decode(logits.float(), regression, self.layout.on(levels, batch))
         boxes, own = clip(boxes, batch), self._own_anchors(levels, batch)
         return boxes, self.without_empty(boxes, scores if own is None else scores * own[..., None])
 

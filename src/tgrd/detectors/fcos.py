@@ -7,7 +7,7 @@ from torchvision.models.detection.fcos import FCOSClassificationHead, FCOSRegres
 
 from tgrd.data.batch import NO_BOX, Batch
 from tgrd.detectors.base import Loss, Spec
-from tgrd.detectors.dense import DENSE_STRIDES, DenseDetector, Positives
+from tgrd.detectors.dense import DENSE_STRIDES, BoxTower, DenseDetector, Positives
 from tgrd.detectors.parts.anchors import AnchorLayout, Anchors
 from tgrd.detectors.parts.backbones import group_norm
 from tgrd.detectors.parts.boxes import area, from_distances, giou_loss, to_distances
@@ -15,6 +15,7 @@ from tgrd.detectors.parts.losses import focal_loss, normalisers
 from tgrd.detectors.parts.matching import BACKGROUND, in_parts
 
 _CENTRE_RADIUS = 1.5  # in strides
+_MAX_LOG_DISTANCE = 20.0  # far beyond any image, and a box's area is still finite
 
 
 class FCOS(DenseDetector):
@@ -37,6 +38,25 @@ class FCOS(DenseDetector):
             nn.init.ones_(regression.bbox_reg.bias)
         self.head = nn.ModuleDict({"classification_head": classification, "regression_head": regression})
         self._settle()
+
+    def _towers(self, levels: list[Tensor]) -> tuple[Tensor, BoxTower]:
+        if not self.departures.centreness_from_classes:
+            return super()._towers(levels)
+        # The last convolution reads both towers' maps, and each of its outputs has zeros for one of them.
+        branch = self.head.regression_head
+        class_maps = [self.head.classification_head.conv(level) for level in levels]
+        maps = [
+            torch.cat([branch.conv(level), own], 1) for level, own in zip(levels, class_maps, strict=True)
+        ]
+        sides, centreness = branch.bbox_reg.weight, branch.bbox_ctrness.weight
+        weight = torch.cat(
+            [
+                torch.cat([sides, torch.zeros_like(sides)], 1),
+                torch.cat([torch.zeros_like(centreness), centreness], 1),
+            ]
+        )
+        bias = torch.cat([branch.bbox_reg.bias, branch.bbox_ctrness.bias])
+        return self._logits_of(class_maps), BoxTower(maps, weight, bias)
 
     def _match(self, anchors: Anchors, batch: Batch) -> Tensor:
         """Match a point to the smallest box whose centre it is near, and whose far side suits the level."""
@@ -99,4 +119,7 @@ class FCOS(DenseDetector):
         """Return the distances [..., N, 4] that the outputs stand for, at points on these levels [N]."""
         if self.spec.architecture.is_mmdetection:
             outputs = outputs * self.scales.index_select(0, levels)[:, None]
+        if self.departures.log_distances:
+            strides = self.strides[0] * 2**levels
+            return outputs.clamp(max=_MAX_LOG_DISTANCE).exp() / strides[:, None]
         return outputs.relu()

@@ -1,7 +1,7 @@
 """The model file: safetensors, with all that is needed to rebuild the detector in its header."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from tgrd.detectors.families import FAMILIES, build_teacher, require_detector
 from tgrd.detectors.parts.pickles import refuse_impostor
 from tgrd.detectors.yolo.blueprint import Blueprint, task_of
 
-FORMAT_VERSION = 3  # the newest that is read; a model is written in the lowest format that holds it
+FORMAT_VERSION = 4  # the newest that is read; a model is written in the lowest format that holds it
 _FIRST_FAMILIES = ("retinanet", "fcos", "faster_rcnn", "gfl", "yolo")
 _KEY = "tgrd"  # the only one: safetensors writes several keys in an order that changes from run to run
 _HANDOVER = "handover/"  # starts the names of tensors that are not weights
@@ -28,24 +28,33 @@ def header_of(model: Teacher) -> dict[str, Any]:
     is_first_format = _fits_first_format(model.spec)
     spec = model.spec.model_dump(mode="json", exclude={"inner"} if is_first_format else None)
     return {
-        "format": 3 if _needs_third_format(spec) else 1 if is_first_format else 2,
+        "format": max(1 if is_first_format else 2, *map(_least_format, _parts(spec))),
         "spec": spec,
         "history": model.history.model_dump(mode="json"),
     }
 
 
-def _needs_third_format(value: Any) -> bool:
-    """Say whether a dumped spec, or that of any part of a merged model, holds what format 2 lacks."""
-    if not isinstance(value, dict):
-        return isinstance(value, list) and any(map(_needs_third_format, value))
-    return (
-        value.get("variant") == "mmdetection"
-        or ("table" in value and task_of(value["table"]["head"][-1][2]) != "detect")
-        or ("layout" in value and "task" in value)  # an ONNX graph that gives more than boxes
-        or "prototypes" in value
-        or (value.get("family") == "yolo" and value.get("dropped", 0) > 0)
-        or any(map(_needs_third_format, value.values()))
+def _parts(value: Any) -> Iterator[dict[str, Any]]:
+    """List a dumped spec and every dict in it, such as the specs of a merged model's networks."""
+    if isinstance(value, dict):
+        yield value
+    if isinstance(value, dict | list):
+        for inner in value.values() if isinstance(value, dict) else value:
+            yield from _parts(inner)
+
+
+def _least_format(part: dict[str, Any]) -> int:
+    """Return 3 or 4 if the part holds what that format added, and otherwise 1."""
+    if "departures" in part and "family" in part:
+        return 4
+    needs_third = (
+        part.get("variant") == "mmdetection"
+        or ("table" in part and task_of(part["table"]["head"][-1][2]) != "detect")
+        or ("layout" in part and "task" in part)  # an ONNX graph that gives more than boxes
+        or "prototypes" in part
+        or (part.get("family") == "yolo" and part.get("dropped", 0) > 0)
     )
+    return 3 if needs_third else 1
 
 
 def _fits_first_format(spec: Spec) -> bool:
@@ -65,7 +74,7 @@ def save(detector: Teacher, path: Path, handover: Mapping[str, torch.Tensor] | N
     header = header_of(detector)
     if handover:
         header["format"] = max(2, header["format"])
-    tensors = detector.state_dict() | {_HANDOVER + name: one for name, one in (handover or {}).items()}
+    tensors = detector.state_dict() | {_HANDOVER + name: tensor for name, tensor in (handover or {}).items()}
     tensors = {name: tensor.to("cpu", copy=True).contiguous() for name, tensor in tensors.items()}
     with atomic(path) as scratch:
         scratch.write_bytes(safetensors.torch.save(tensors, {_KEY: json.dumps(header, sort_keys=True)}))
@@ -75,7 +84,9 @@ def load_handover(path: Path) -> dict[str, torch.Tensor]:
     """Return what `save` was given beside the detector."""
     _header(path)
     tensors = safetensors.torch.load(path.read_bytes())
-    return {name.removeprefix(_HANDOVER): one for name, one in tensors.items() if name.startswith(_HANDOVER)}
+    return {
+        name.removeprefix(_HANDOVER): tensor for name, tensor in tensors.items() if name.startswith(_HANDOVER)
+    }
 
 
 def load(path: Path) -> Detector:
@@ -87,7 +98,7 @@ def read(path: Path) -> Teacher:
     """Return the model as it was saved, whether or not it can be trained."""
     header, tensors = _header(path), safetensors.torch.load(path.read_bytes())
     return rebuild(
-        header, {name: one for name, one in tensors.items() if not name.startswith(_HANDOVER)}, path
+        header, {name: tensor for name, tensor in tensors.items() if not name.startswith(_HANDOVER)}, path
     )
 
 

@@ -14,6 +14,7 @@ from tgrd.detectors.yolo.checkpoint import checksums, class_names, pickled_netwo
 from tgrd.importing.download import download_if_official
 from tgrd.importing.from_torchvision import from_torchvision
 from tgrd.importing.from_ultralytics import from_ultralytics
+from tgrd.importing.mmdetection.checkpoint import from_mmdetection, is_mmdetection
 
 _START = 512  # bytes
 _OTHER_RUNTIMES = {
@@ -59,6 +60,8 @@ def read_model(path: Path, names: Sequence[str] | None) -> Teacher:
         return _named(_merged(content, path), names, path)
     if pickled_network(content) is not None:
         return _named(from_ultralytics(content, path), names, path)
+    if is_mmdetection(content):
+        return from_mmdetection(content, path, names)
     return from_torchvision(content, path, names)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torchvision import models
 from torchvision.models._utils import IntermediateLayerGetter
+from torchvision.models.resnet import Bottleneck
 from torchvision.ops import Conv2dNormActivation
 
 from tgrd.common.errors import UserError, did_you_mean
@@ -16,6 +17,7 @@ from tgrd.config.architecture import Architecture
 
 TIMM_PREFIX = "timm:"
 RESNETS = tuple(models.list_models(models, include=["resnet*", "resnext*", "wide_resnet*"]))
+IMAGENET_MEAN, IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 _STAGES = {4: "layer1", 8: "layer2", 16: "layer3", 32: "layer4"}
 _SMALL_CHANNELS = {4: 32, 8: 64, 16: 96, 32: 128}
 
@@ -25,8 +27,8 @@ class Body:
     network: nn.Module  # pixels -> a list or dict of maps, in rising stride
     channels: dict[int, int]  # of those maps
     stages: dict[int, str]  # the name of the last module at each stride
-    mean: tuple[float, ...] = (0.485, 0.456, 0.406)
-    std: tuple[float, ...] = (0.229, 0.224, 0.225)
+    mean: tuple[float, ...] = IMAGENET_MEAN
+    std: tuple[float, ...] = IMAGENET_STD
 
     def up_to(self, stride: int) -> list[nn.Module]:
         """Return the modules that work at this stride or a finer one."""
@@ -79,6 +81,13 @@ def build_body(architecture: Architecture, first_stride: int) -> Body:
     network = IntermediateLayerGetter(network, {_STAGES[stride]: str(stride) for stride in strides})
     stem = "stem" if name == "small" else "bn1"
     return Body(network, {stride: channels[stride] for stride in strides}, {2: stem} | _STAGES)
+
+
+def stride_as_caffe(resnet: nn.Module) -> None:
+    """Move each bottleneck's stride to its first convolution, where the original ResNet has it."""
+    for block in resnet.modules():
+        if isinstance(block, Bottleneck):
+            block.conv1.stride, block.conv2.stride = block.conv2.stride, (1, 1)
 
 
 def _small(norm: Callable[[int], nn.Module]) -> nn.Module:

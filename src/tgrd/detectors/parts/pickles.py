@@ -1,6 +1,7 @@
 """Reading a `torch.save` file as plain data. No class that the file names is imported or called."""
 
 import pickle
+import pickletools
 import re
 import warnings
 import zipfile
@@ -13,15 +14,17 @@ from torch import Tensor
 
 from tgrd.common.errors import UserError
 
-# What the trainers of Ultralytics, YOLOv5 and torchvision store beside tensors. None of it is imported.
+# What Ultralytics, YOLOv5, torchvision and MMDetection store beside tensors. None of it is imported.
 _EXPECTED = re.compile(
     r"(ultralytics|(yolov5\.)?(models|utils)|torch\.nn|torch\._C\._nn|torchvision\.transforms|thop"
-    r"|omegaconf|typing|pathlib|numpy|datetime)\.[\w.]+"
+    r"|mmengine|mmcv|mmdet|omegaconf|typing|pathlib|numpy|datetime)\.[\w.]+"
     r"|builtins\.(getattr|object|bool|int|float|str|bytes|list|tuple|dict|frozenset|range|slice)"
     r"|argparse\.Namespace|types\.SimpleNamespace|collections\.defaultdict|dill\._dill\._load_type"
 )
 _REFUSED = re.compile(r"GLOBAL (\S+)")
-_MODELS = "Give a tgrd .safetensors file, a YOLO's .pt, a torchvision checkpoint or an ONNX file."
+_MODELS = (
+    "Give a tgrd .safetensors file, a YOLO's .pt, an ONNX file, or a torchvision or MMDetection checkpoint."
+)
 # What people get in place of a model, by its first bytes.
 _IMPOSTORS = {
     rb"version https://git-lfs\.github\.com/spec": "a Git LFS pointer. Run `git lfs pull` in its repository",
@@ -47,10 +50,11 @@ def read_pickle(path: Path) -> Any:
     """Return the file's tensors, containers and numbers, on the CPU."""
     require_file(path)
     try:
-        named = ["argparse.Namespace"]
         if zipfile.is_zipfile(path):
             _require_checkpoint(path)
             named = torch.serialization.get_unsafe_globals_in_checkpoint(path)
+        else:
+            named = _expected_in_old_format(path)
         for name in sorted(named):
             if not _EXPECTED.fullmatch(name):
                 raise _foreign(path, name, named)
@@ -71,9 +75,21 @@ def read_pickle(path: Path) -> Any:
         raise UserError(f"{path} is damaged, or is not a model. {_MODELS}") from None
 
 
+def _expected_in_old_format(path: Path) -> list[str]:
+    """List the expected classes that a file of torch's first format names, as MMDetection's zoo has it."""
+    named = set()
+    with path.open("rb") as file:
+        for _ in range(4):  # a magic number, a version and the system's sizes come before the content
+            named |= {name for opcode, name, _ in pickletools.genops(file) if opcode.name == "GLOBAL"}
+    dotted = (str(name).replace(" ", ".").replace("__builtin__.", "builtins.") for name in named)
+    return list(filter(_EXPECTED.fullmatch, dotted))
+
+
 def _stand_in(name: str) -> Any:
     if name == "collections.defaultdict":  # the pickle goes on to fill it
         return lambda *factory: {}
+    if name == "mmengine.config.config.ConfigDict":
+        return lambda entries=(): dict(entries)
     if name == "dill._dill._load_type":  # dill names built-in types by a call
         return lambda kind: set if kind in ("set", "SetType") else Record
     return type(name.rpartition(".")[2], (Record,), {})
@@ -141,6 +157,6 @@ def _require_checkpoint(path: Path) -> None:
 
 def _foreign(path: Path, name: str, named: list[str]) -> UserError:
     cure = OTHER_WAYS
-    if not any(one.startswith(("ultralytics.", "models.", "yolov5.")) for one in [name, *named]):
+    if not any(other.startswith(("ultralytics.", "models.", "yolov5.")) for other in [name, *named]):
         cure = f"If it is a torchvision detector that you trust, save its `model.state_dict()`. {cure}"
     return UserError(f"{path} names the class {name!r}, and loading that could run code. {cure}")

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Literal, Self
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -13,11 +13,9 @@ from torchvision.ops.feature_pyramid_network import ExtraFPNBlock
 
 from tgrd.config.architecture import Architecture
 from tgrd.data.batch import Batch
-from tgrd.detectors.base import Detector, Features, Spec
+from tgrd.detectors.base import Departures, Detector, Features, Spec, Top
 from tgrd.detectors.parts.backbone_weights import load_weights
-from tgrd.detectors.parts.backbones import build_body, norm_layer
-
-Top = Literal["p5", "c5", "pool"]  # strides over 32: convolve the neck's or the body's last map, or subsample
+from tgrd.detectors.parts.backbones import build_body, norm_layer, stride_as_caffe
 
 
 class _TopLevels(ExtraFPNBlock):
@@ -57,11 +55,19 @@ class Pyramid(nn.Module):
     shift: Tensor
 
     def __init__(
-        self, architecture: Architecture, strides: Sequence[int], top: Top, has_norm: bool, has_relu: bool
+        self,
+        architecture: Architecture,
+        strides: Sequence[int],
+        top: Top,
+        has_norm: bool,
+        has_relu: bool,
+        departures: Departures,
     ) -> None:
         super().__init__()
         body, width = build_body(architecture, strides[0]), architecture.width
         self.body = body.network
+        if departures.caffe_strides:
+            stride_as_caffe(self.body)
         self.fpn = FeaturePyramidNetwork(
             list(body.channels.values()),
             width,
@@ -81,7 +87,7 @@ class Pyramid(nn.Module):
             for name, module in self.body.named_modules()
             if isinstance(module, _BatchNorm) and not module.weight.requires_grad
         }
-        mean, std = torch.tensor(body.mean), torch.tensor(body.std)
+        mean, std = torch.tensor(departures.mean or body.mean), torch.tensor(departures.std or body.std)
         self.register_buffer("scale", 1 / (255 * std), persistent=False)
         self.register_buffer("shift", -mean / std, persistent=False)
 
@@ -107,13 +113,22 @@ def start_from_xavier(layers: nn.Module) -> None:
 class PyramidDetector(Detector):
     """A subclass adds its head, then calls `_settle`."""
 
+    nms_iou: float
+
     def __init__(
         self, spec: Spec, strides: tuple[int, ...], top: Top, has_norm: bool = False, has_relu: bool = True
     ) -> None:
         """`has_norm` puts norm layers in the FPN, and `has_relu` a ReLU between its strides 64 and 128."""
         super().__init__(spec)
         self.strides = spec.architecture.strides or strides
-        self.backbone = Pyramid(spec.architecture, self.strides, top, has_norm, has_relu)
+        self.departures = departures = spec.departures or Departures()
+        if departures.nms_iou is not None:
+            self.nms_iou = departures.nms_iou
+        top, has_relu = (
+            departures.top or top,
+            has_relu if departures.top_relu is None else departures.top_relu,
+        )
+        self.backbone = Pyramid(spec.architecture, self.strides, top, has_norm, has_relu, departures)
 
     def _settle(self, trains_affine: bool = False) -> None:
         """With `trains_affine`, frozen norm above `frozen_stride` still learns its scale and shift."""
