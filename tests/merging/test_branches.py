@@ -25,11 +25,9 @@ from tgrd.merging.checking.stock import check_stock
 from tgrd.merging.job import Images, Job
 from tgrd.merging.methods.graft import method as graft
 from tgrd.merging.methods.graft.choosing import Candidate, Tried, choose
-from tgrd.merging.methods.graft.lessons import lay_out
 from tgrd.merging.methods.graft.pruning import Moments, start
 from tgrd.merging.methods.graft.scoring import hold_out
 from tgrd.merging.methods.graft.small import Size, needed_strides, small_branch
-from tgrd.merging.methods.graft.teaching import rounds
 from tgrd.merging.models.grafted import Grafted
 from tgrd.merging.models.joined import Joined
 from tgrd.merging.models.stock_file import write_ultralytics
@@ -186,12 +184,12 @@ def test_the_full_branch_shares_the_small_ones_training_unless_its_recipe_differ
     first = lively("yolov8n", "ab")
     images = Images(dataset_of(["a", "b", "new"], [[("new", [0, 0, 9, 9])]] * 4), Label())
 
-    def planned(room=np.inf, **settings):
-        job = Job({"first": first}, first, Merge(**settings), new_classes=["new"], images=images)
-        return [(len(one.smalls), one.has_full) for one in rounds(lay_out(job).lessons[0], room)]
+    def planned(**settings):
+        job = Job({"first": first}, Merge(**settings), new_classes=["new"], images=images)
+        return [(len(round_.smalls), round_.has_full) for round_ in graft.outline(job)[0].lessons[0].rounds]
 
     assert planned() == [(3, True)] and planned(learn={"passes": 50}) == [(3, False), (0, True)]
-    assert planned(room=0.1 * flops(first)) == [(1, False)] and planned(branch_sizes=[]) == [(0, True)]
+    assert planned(compute=1.1) == [(1, False)] and planned(branch_sizes=[]) == [(0, True)]
 
 
 def test_background_photos_are_split_and_those_labelled_with_an_added_class_are_left_out(files):
@@ -229,14 +227,14 @@ def test_a_rare_class_that_its_model_cannot_find_keeps_nothing_whole(files):
     given = replace(
         dataset_of([*first.classes, *donor.classes], boxes), files=photos.files[:4], sizes=photos.sizes[:4]
     )
-    job = Job({"first": first, "donor": donor}, first, Merge(), images=Images(given, Label()))
-    outline = graft.outline(job)
+    job = Job({"first": first, "donor": donor}, Merge(), images=Images(given, Label()))
+    outline, _ = graft.outline(job)
     assert (
-        list(outline.unchanged) == ["first"]
+        outline.roles == {"first": "whole", "donor": "donor"}
         and "finds none of the true boxes of unseen (4)" in outline.warnings[0]
     )
     too_few_to_tell = replace(job, images=Images(given.take(np.arange(2)), Label(least_boxes=10)))
-    assert list(graft.outline(too_few_to_tell).unchanged) == ["first", "donor"]
+    assert graft.outline(too_few_to_tell)[0].models_as("whole") == ["first", "donor"]
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,7 @@ from tgrd.common.errors import UserError
 from tgrd.config.params import load_params
 from tgrd.detectors.inference import detect
 from tgrd.detectors.yolo.detector import Yolo
-from tgrd.merging.methods.graft import lessons
+from tgrd.merging.methods.graft import planning
 from tgrd.merging.project import stages
 from tgrd.merging.project.display import Display
 from tgrd.merging.project.inputs import Inputs
@@ -84,7 +84,7 @@ def test_where_nothing_can_train_each_network_sees_only_the_held_out_images_once
             return detect(model, images, *arguments, **options)
 
     monkeypatch.setattr(Yolo, "find", counted)
-    monkeypatch.setattr(lessons, "detect", uncounted)
+    monkeypatch.setattr(planning, "detect", uncounted)
     result = api.merge([files / "first.safetensors", squares], files / "squares", out=tmp_path / "out")
     held_out = stages.Dataset.load(tmp_path / "out/data/partition/val.npz")
     paths = [held_out.path(index) for index in range(len(held_out))]

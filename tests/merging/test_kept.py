@@ -17,7 +17,7 @@ from tgrd.common.errors import UserError
 from tgrd.detectors.families import build
 from tgrd.detectors.yolo.library import ultralytics
 from tgrd.importing.any import load_teacher
-from tgrd.merging.methods.graft.cutting import _possible_links, exact_branch
+from tgrd.merging.methods.graft.cutting import _possible_links, has_same_backbone, own_branch
 from tgrd.merging.models.cuts import layers_of
 from tgrd.merging.models.grafted import Branch, Grafted
 from tgrd.merging.models.joined import Joined
@@ -80,11 +80,12 @@ def test_a_donor_with_the_trunks_backbone_is_grafted_exactly(kind):
     donor.rename({"a": "c", "b": "d"})
     with torch.no_grad():
         list(donor.parameters())[-3].mul_(0.9)
-    whole = Grafted.of(trunk, [exact_branch(trunk, donor)])
+    assert has_same_backbone(trunk, donor)
+    whole = Grafted.of(trunk, [own_branch(donor)])
     assert_keeps(Joined.of([whole], "abcd"), trunk, donor)
-    assert exact_branch(trunk, lively(kind, "cde")) is None
+    assert not has_same_backbone(trunk, lively(kind, "cde"))
     donor.set_image_size((192, 192))
-    assert exact_branch(trunk, donor) is None
+    assert not has_same_backbone(trunk, donor)
 
 
 def test_a_p6_models_maps_cover_the_same_cells_as_any_others():

@@ -29,7 +29,7 @@ from tgrd.data.dataset import Dataset
 from tgrd.detectors.model_file import load
 from tgrd.importing.any import load_teacher
 from tgrd.merging.methods import join
-from tgrd.merging.planning.choice import METHODS
+from tgrd.merging.planning.deciding import METHODS
 from tgrd.merging.planning.plan import Plan
 from tgrd.method.regression import Regression
 from tgrd.training.optimizer import Optimizer
@@ -243,3 +243,21 @@ def test_a_new_method_needs_one_line(files, tmp_path, monkeypatch):
     monkeypatch.setitem(METHODS, "mine", SimpleNamespace(outline=join.outline, run=join.run))
     project = merge_project_of(tmp_path / "project", models(files, "first", "fcos"), method="mine")
     assert read(run_until(project, "join"), "merge.json")["method"] == "mine"
+
+
+def test_training_and_checking_read_the_plan_and_decide_nothing_again(graft, tmp_path):
+    """The plan is changed by hand, so a stage that worked it out again would come to another result."""
+    project = shutil.copytree(graft, tmp_path / "project", ignore=shutil.ignore_patterns(".resume", "step2"))
+    plan = read(project, "reports/merge_plan.json")
+    assert (plan["first"], plan["roles"]) == ("first", {"first": "whole", "second": "donor"})
+    plan |= {"first": "second", "roles": {"second": "whole", "first": "whole"}, "lessons": []}
+    (project / "reports/merge_plan.json").write_text(json.dumps(plan))
+    merged = load_teacher(run_until(project, after="merge_plan") / "merged.safetensors")
+    assert [part.classes for part in merged.parts] == [tuple("cde"), ("a", "unseen")]
+
+
+def test_the_first_model_is_the_earliest_that_gives_more_than_boxes(files, results, tmp_path):
+    given = [results, files / "first.safetensors"]
+    project = merge_project_of(tmp_path / "project", given, [files / "photos"], SHOWN)
+    plan = plan_of(run_until(project, "merge_plan"))
+    assert (plan.first, plan.roles, plan.added) == ("first", {"results": "donor", "first": "whole"}, [*"cde"])

@@ -26,13 +26,12 @@ from tgrd.exporting.to_onnx import write_onnx
 from tgrd.importing.any import load_any, load_teacher
 from tgrd.merging.checking.stock import check_stock, is_same, seen_by, seen_by_stock
 from tgrd.merging.checking.summary import closing_text, findings
-from tgrd.merging.job import Outline
 from tgrd.merging.methods import join
 from tgrd.merging.models.cuts import layers_of
 from tgrd.merging.models.grafted import Branch, Grafted, Link
 from tgrd.merging.models.joined import Joined
 from tgrd.merging.models.stock_file import write_ultralytics
-from tgrd.merging.planning.outputs import lost_outputs
+from tgrd.merging.planning.notes import lost_outputs
 from tgrd.merging.planning.plan import Plan
 from tgrd.merging.project.folder import create
 from tgrd.merging.request import Request
@@ -355,7 +354,7 @@ def test_masks_and_keypoints_of_the_same_classes_are_both_kept(original, tmp_pat
     paths = [original("v8-seg"), original("v8-pose")]
     names, project = {path: list("abc") for path in paths}, tmp_path / "project"
     inputs = create(Request(paths, [], project, names=names, alias={"c": "d"}))
-    found = seen_by(join.run(inputs.job()), PHOTO)
+    found = seen_by(join.run(inputs.job(), join.outline(inputs.job())[0]), PHOTO)
     for path, called in zip(paths, (["a", "b", "d"], ["a_pose", "b_pose", "d_pose"]), strict=True):
         assert_gives(found, [replace(one, name=called[int(one.name[-1])]) for one in wanted(path)])
 
@@ -366,7 +365,7 @@ def test_a_graft_that_was_asked_for_leaves_out_a_model_that_adds_only_keypoints(
     job = create(Request(paths, data, tmp_path / "project", **options)).job()
     first, pose, last = job.models
     assert list(job.given_by) == [first, last]
-    (warning,) = lost_outputs(job, "graft", Outline("", 0, [first]))
+    (warning,) = lost_outputs(job, Plan(method="graft", roles={first: "whole", last: "donor"}))
     assert f"keypoints that {pose} gives for a, b, c are lost" in warning and "--method join" in warning
     with pytest.raises(UserError, match=r"would add only its keypoints.*--method join"):
         create(Request(paths[:2], data, tmp_path / "other", **options))

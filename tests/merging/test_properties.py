@@ -14,7 +14,8 @@ from tgrd.config.method import Label
 from tgrd.detectors.base import Detector, Picture, Prediction
 from tgrd.merging.job import Images, Job
 from tgrd.merging.methods import join
-from tgrd.merging.planning.choice import choose
+from tgrd.merging.planning.deciding import choose
+from tgrd.merging.planning.plan import Plan
 from tgrd.merging.settings import Merge
 
 seeded = settings(max_examples=150, derandomize=True, deadline=None, database=None)
@@ -39,7 +40,7 @@ class Marker(Detector):
 
 def job_of(known, **options):
     models = {f"m{number}": Marker(number, classes) for number, classes in enumerate(known)}
-    return Job(models, models["m0"], Merge(), **options)
+    return Job(models, Merge(), **options)
 
 
 @seeded
@@ -49,7 +50,8 @@ def test_each_original_class_comes_once_from_its_first_model_under_its_new_name(
     if any(len(set(classes)) < len(classes) for classes in renamed):
         return  # loading unites those, before any merge
     own = [{old: new for old, new in alias.items() if old in classes} for classes in known]
-    merged = join.run(job_of(renamed, aliases={f"m{number}": one for number, one in enumerate(own)}))
+    job = job_of(renamed, aliases={f"m{number}": aliases for number, aliases in enumerate(own)})
+    merged = join.run(job, Plan(roles=dict.fromkeys(job.given_by, "whole")))
 
     expected = {}
     for number, classes in enumerate(known):

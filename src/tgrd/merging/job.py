@@ -1,12 +1,12 @@
-"""What a merge method is given, and what it says of itself before it runs."""
+"""What a merge is given: its models, which of them gives each class, and the training images."""
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -15,12 +15,14 @@ from tgrd.config.method import Label
 from tgrd.data.dataset import TRUE_LABEL, Dataset
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.extras import EXTRAS, Task
+from tgrd.importing.subset import keep_classes
 from tgrd.labelling.exclusion import exclusive_pairs
 from tgrd.labelling.filling import count_boxes
+from tgrd.merging.models.grafted import trunk_of
 from tgrd.merging.models.joined import Named, parts_of
 from tgrd.merging.planning.cost import flops, has_layers
-from tgrd.merging.settings import Merge, Recipe
-from tgrd.merging.training.trainer import Trainer
+from tgrd.merging.planning.plan import Plan
+from tgrd.merging.settings import Merge
 
 _PLENTY = 10  # model-labelled boxes that are worth one true box
 NOTHING_TO_TRAIN = (
@@ -79,27 +81,71 @@ class Images:
 @dataclass(frozen=True, eq=False)
 class Job:
     models: Mapping[str, Teacher]  # by name, in the user's order
-    start: Teacher  # the student, or else the first network that can be trained, or else the first model
     settings: Merge
     aliases: Mapping[str, Mapping[str, str]] = field(default_factory=dict)  # those applied to each model
     new_classes: Sequence[str] = ()  # labelled classes that no model knows
+    student: Detector | None = None  # trainings start from it, and not from the first model
     images: Images | None = None
+    plan: Plan | None = None  # once there is one, `given_by` and `first` are read from it
+
+    @cached_property
+    def given_by(self) -> dict[str, list[str]]:
+        """The classes that each model is the first to know; a model with none is left out.
+
+        A renamed class counts by its old name. So where one model's cars and another's trucks are both called
+        vehicles, both models give that class. A later model with masks, keypoints or angles for a class goes
+        before one that has only boxes.
+        """
+        if self.plan:
+            return self.plan.given_by
+        givers: dict[tuple[str, str], tuple[str, bool]] = {}  # by new and old name
+        for name, tasks in self.tasks.items():
+            renamed = {(new, old) for old, new in self.aliases.get(name, {}).items() if new in tasks}
+            for key in renamed | {(same, same) for same in tasks.keys() - dict(renamed).keys()}:
+                has_extras = self.keeps_extras and tasks[key[0]] != "detect"
+                if key not in givers or has_extras > givers[key][1]:
+                    givers[key] = name, has_extras
+        pairs = {(name, new) for (new, _), (name, _) in givers.items()}
+        given = {name: [new for new in tasks if (name, new) in pairs] for name, tasks in self.tasks.items()}
+        return {name: own for name, own in given.items() if own}
+
+    @cached_property
+    def first(self) -> str:
+        """The first model: a graft keeps it, trainings start from it, and compute is counted against it.
+
+        It is the earliest that gives more than boxes, or the earliest of all if none does.
+        """
+        if self.plan:
+            return self.plan.first
+        return min(self.given_by, key=lambda name: not has_layers(self.models[name]))
+
+    @cached_property
+    def base(self) -> Detector:
+        """The network from which trainings start: the student, or else the first model without branches."""
+        if not (self.student or has_layers(self.models[self.first])):
+            raise UserError(NOTHING_TO_TRAIN)
+        return self.student or base_of(self.models[self.first], self.first)
+
+    @cached_property
+    def first_flops(self) -> int:
+        """The FLOPs that count as a compute of 1. A student's count if no model gives more than boxes."""
+        first = self.models[self.first]
+        counted = flops(first if has_layers(first) else self.student or first)
+        return counted or sum(map(flops, self.models.values())) or 1  # an ONNX graph may count as none
+
+    @property
+    def limit(self) -> float:
+        """The most FLOPs that a trained result may cost."""
+        return self.settings.compute * self.first_flops if self.settings.compute else math.inf
 
     @cached_property
     def sources(self) -> dict[str, str | None]:
         """The merged model's classes in order, each with the first model that gives it, if one does."""
-        known = [one for model in self.models.values() for one in model.classes]
+        known = [label for model in self.models.values() for label in model.classes]
         sources: dict[str, str | None] = dict.fromkeys([*known, *self.new_classes])
         for name, own in reversed(self.given_by.items()):
             sources |= dict.fromkeys(own, name)
         return sources
-
-    @property
-    def base(self) -> Detector:
-        """The network from which trainings start."""
-        if not isinstance(self.start, Detector):
-            raise UserError(NOTHING_TO_TRAIN)
-        return self.start
 
     @property
     def classes(self) -> list[str]:
@@ -113,19 +159,7 @@ class Job:
     @property
     def added(self) -> list[str]:
         """The classes that the first model does not give, and those that are learned anew."""
-        first = next(iter(self.models))
-        return [one for one, source in self.sources.items() if source != first or one in self.improved]
-
-    @cached_property
-    def unit(self) -> int:
-        """The FLOPs that count as a compute of 1: the first model's, or the base's if that has no layers."""
-        first = next(iter(self.models.values()))
-        return flops(first if has_layers(first) else self.base)
-
-    @property
-    def limit(self) -> float:
-        """The most FLOPs that a trained result may cost."""
-        return self.settings.compute * self.unit if self.settings.compute else math.inf
+        return [name for name in self.classes if self.sources[name] != self.first or name in self.improved]
 
     @property
     def data(self) -> Images:
@@ -134,27 +168,10 @@ class Job:
         return self.images
 
     @cached_property
-    def given_by(self) -> dict[str, list[str]]:
-        """The classes that each model is the first to know; a model with none is left out.
-
-        A renamed class counts by its old name. So where one model's cars and another's trucks are both called
-        vehicles, both models give that class. A later model with masks, keypoints or angles for a class goes
-        before one that has only boxes.
-        """
-        givers: dict[tuple[str, str], tuple[str, bool]] = {}  # by new and old name
-        for name, model in self.models.items():
-            renamed = {(new, old) for old, new in self.aliases.get(name, {}).items() if new in model.classes}
-            tasks = dict(zip(model.classes, model.tasks, strict=True))
-            for key in renamed | {(one, one) for one in set(model.classes) - dict(renamed).keys()}:
-                has_extras = self.keeps_extras and tasks[key[0]] != "detect"
-                if key not in givers or has_extras > givers[key][1]:
-                    givers[key] = name, has_extras
-        pairs = {(name, new) for (new, _), (name, _) in givers.items()}
-        given = {
-            name: [one for one in model.classes if (name, one) in pairs]
-            for name, model in self.models.items()
-        }
-        return {name: own for name, own in given.items() if own}
+    def tasks(self) -> dict[str, dict[str, Task]]:
+        """What each model gives for each of its classes."""
+        models = self.models.items()
+        return {name: dict(zip(model.classes, model.tasks, strict=True)) for name, model in models}
 
     @property
     def keeps_extras(self) -> bool:
@@ -163,32 +180,23 @@ class Job:
 
     def extras(self, name: str) -> str:
         """Name what a model gives beside boxes for its classes here, such as "masks"; it may be nothing."""
-        model, own = self.models[name], self.given_by.get(name, [])
-        tasks = {task for one, task in zip(model.classes, model.tasks, strict=True) if one in own}
+        tasks = {self.tasks[name][label] for label in self.given_by.get(name, [])}
         return " and ".join(words for task, words in EXTRAS.items() if task in tasks)
 
     def displaced(self, name: str) -> dict[str, Task]:
         """Return the task of each class whose masks, keypoints or angles another model's class displaces."""
-        tasks = {
-            other: dict(zip(model.classes, model.tasks, strict=True)) for other, model in self.models.items()
-        }
         return {
-            one: task
-            for one, task in tasks[name].items()
-            if one not in self.given_by.get(name, [])
-            and task not in ("detect", tasks[str(self.sources[one])][one])
+            label: task
+            for label, task in self.tasks[name].items()
+            if label not in self.given_by.get(name, [])
+            and task not in ("detect", self.tasks[str(self.sources[label])][label])
         }
-
-    @property
-    def first(self) -> str | None:
-        """The model that a graft keeps: the first whose layers tgrd can read."""
-        return next((name for name in self.given_by if has_layers(self.models[name])), None)
 
     def networks(self, name: str) -> list[Named]:
         """Return a model's networks, with names only for the classes that it gives."""
         own = set(self.given_by[name]) - set(self.improved)
         return [
-            (part, [one if one in own else None for one in classes])
+            (part, [label if label in own else None for label in classes])
             for part, classes in parts_of(self.models[name])
         ]
 
@@ -202,21 +210,21 @@ class Job:
     def too_few(self, name: str | None = None) -> list[str]:
         """Return the classes that the images hardly show: of one model, or else of all."""
         classes = self.given_by[name] if name else self.classes
-        return [one for one in classes if self.images is None or one in self.images.rare]
+        return [label for label in classes if self.images is None or label in self.images.rare]
 
     @property
     def at_risk(self) -> list[str]:
         """The classes that a model knows and the images hardly show, which a training would lose."""
-        return [one for one in self.too_few() if self.sources[one]]
+        return [name for name in self.too_few() if self.sources[name]]
 
-    def counted(self, classes: Sequence[str], most: int = 100) -> str:
+    def counted(self, classes: Sequence[str]) -> str:
         """Name the classes for a sentence, each with its number of boxes."""
-        return listed([f"{one} ({self.boxes[one]})" for one in classes], most)
+        return listed([f"{name} ({self.boxes[name]})" for name in classes], 100)
 
     def warn_of_few_boxes(self, classes: Sequence[str]) -> list[str]:
         """Return a warning if some of these classes, which are taught by boxes alone, have too few."""
         others = {*self.base.classes, *self.data.plentiful, *self.too_few()}
-        if not (few := [one for one in classes if one not in others]):
+        if not (few := [name for name in classes if name not in others]):
             return []
         return [
             f"{len(few)} classes are taught through boxes alone, and the images hold under "
@@ -225,39 +233,23 @@ class Job:
         ]
 
 
-@dataclass(frozen=True, eq=False)
-class Training:
-    """A training that a method will run, in enough detail to tell how long it takes."""
-
-    recipe: Recipe
-    images: int
-    trained: Detector
-    share: float  # of that detector's compute, which is trained
-    frozen: Sequence[Detector] = ()  # these run at every step too
-    is_certain: bool = True  # false: it runs only if the trainings before it fall short
-
-
-@dataclass(frozen=True, eq=False)
-class Outline:
-    """What a method would make of a job."""
-
-    architecture: str
-    compute: float  # FLOPs: exact if there is no training, and else at most
-    unchanged: Sequence[str] = ()  # the models whose predictions are kept by construction
-    trainings: Sequence[Training] = ()
-    warnings: Sequence[str] = ()
-    is_join: bool = False  # the method finds nothing to do but to keep every network whole
-    least_compute: float | None = None  # if the method can make do with less than `compute`
-
-
-class Method(Protocol):
-    """A method is a module with these two functions."""
-
-    def outline(self, job: Job) -> Outline:
-        """Say what `run` would do, without training. Raise UserError if the method cannot do this job."""
-
-    def run(self, job: Job, trainer: Trainer) -> Teacher:
-        """Return the merged model, whose classes are `job.classes`."""
+def base_of(model: Teacher, source: object) -> Detector:
+    """Return the model's first network without any branches, with its classes as the model names them."""
+    network, names = parts_of(model)[0]
+    trunk = trunk_of(network)
+    if not isinstance(trunk, Detector):
+        raise UserError(
+            f"{source} gives only boxes, so it cannot be trained. Give --student a YOLO or FPN model."
+        )
+    names = names[: len(trunk.classes)]
+    if tuple(names) == trunk.classes and len(set(names)) == len(names):
+        return trunk
+    rows = [row for row, name in enumerate(names) if name and name not in names[:row]] or [0]
+    numbered = copy.copy(trunk)  # its names may repeat, and its rows' numbers cannot
+    numbered.spec = trunk.spec.model_copy(update={"classes": tuple(map(str, range(len(names))))})
+    base = keep_classes(numbered, [str(row) for row in rows])
+    base.rename({str(row): names[row] or "unused" for row in rows})
+    return base.eval()
 
 
 def architecture_of(detector: Teacher) -> str:

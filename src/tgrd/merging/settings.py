@@ -25,6 +25,11 @@ NEW_CLASSES = "new_classes"  # the entry of `experts` that lists the labelled cl
 CANDIDATES = paths.REPORTS / "merge_candidates.json"  # the branches that were tried
 
 
+def expert_file(name: str) -> str:
+    """Return the `weights` by which the carrier says that it starts from one of the models."""
+    return paths.model(f"experts/{name}").as_posix()
+
+
 class Recipe(Section):
     """The settings of one kind of training. It lasts `passes` over its images, within the bounds `steps`."""
 

@@ -1,25 +1,75 @@
-"""The plan of a merge: what will be done, and why."""
+"""The plan of a merge: what will be done, and why. Training and checking read it, and decide nothing."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from typing import Literal
 
-from tgrd.common.errors import UserError, listed
+from pydantic import TypeAdapter
+
+from tgrd.common.errors import listed
 from tgrd.common.files import read_json, write_json
 from tgrd.config import paths
-from tgrd.config.training import Train
-from tgrd.detectors.extras import EXTRAS
-from tgrd.labelling.filling import count_boxes
-from tgrd.merging.job import Job, Outline, Training
-from tgrd.merging.planning.choice import METHODS, choose
-from tgrd.merging.planning.cost import flops
-from tgrd.merging.planning.outputs import lost_outputs, stock_warnings
+
+Role = Literal[
+    "whole",  # its networks are kept as they are
+    "exact",  # it has the first model's backbone, so its upper layers become a branch with no training
+    "donor",  # it teaches a branch
+    "teacher",  # it teaches the student
+]
+
+
+@dataclass(frozen=True)
+class Round:
+    """One training, of one or more branches side by side."""
+
+    smalls: tuple[int, ...] = ()  # places in `merge.branch_sizes`
+    has_full: bool = False
+    is_certain: bool = True  # false: it is skipped once a branch is as good as the donor
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """What one branch is to learn, and the sizes to try for it. Prices are the FLOPs that a branch adds."""
+
+    name: str
+    classes: list[str]
+    donor: str | None = None  # a model other than the first that knows the classes
+    images: int = 0  # those that have something to teach, which sets the length of a training
+    has_true_labels: bool = True  # false: the branches are scored on model-labelled boxes
+    can_match_donor: bool = False  # no larger branch is tried once one is as good as the donor
+    strides: list[int] = field(default_factory=list)  # the levels of a small branch
+    small_prices: dict[int, int] = field(default_factory=dict)  # by place, cheapest first
+    full_prices: tuple[int, int] = (0, 0)  # the least and the most, since a donor's cut is fitted later
+    room: float | None = None  # the highest price that `--compute` allows
+    rounds: tuple[Round, ...] = ()
+
+    @property
+    def least_price(self) -> int:
+        return min([*self.small_prices.values(), self.full_prices[0]])
+
+    @property
+    def most_price(self) -> int:
+        return max(price for round_ in self.rounds for price in self.prices_in(round_))
+
+    def prices_in(self, round_: Round) -> list[int]:
+        """Return the most that each of a round's branches can cost."""
+        return [self.small_prices[place] for place in round_.smalls] + [self.full_prices[1]] * round_.has_full
+
+    def allows(self, price: int) -> bool:
+        return self.room is None or price <= self.room
 
 
 @dataclass(frozen=True)
 class Plan:
+    """All that is decided before training. Each field has a default, for the plans of earlier releases."""
+
     method: str = ""
     reason: str = ""
+    first: str = ""  # as in `Job`
+    roles: dict[str, Role] = field(default_factory=dict)  # what each model that gives a class becomes
+    lessons: list[Lesson] = field(default_factory=list)
+    fixed_flops: int = 0  # of a graft: all that is not trained
+    recipe: str = ""  # of a distil
+    soft_teachers: list[tuple[str, int]] = field(default_factory=list)  # of a distil: model and network
     architecture: str = ""
     image_size: list[int] = field(default_factory=list)
     compute: float = 0  # over the first model's: exact if there are no steps, and else at most
@@ -35,19 +85,23 @@ class Plan:
     added: list[str] = field(default_factory=list)  # as in `Job`
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    why_whole: list[str] = field(default_factory=list)  # those of the warnings that explain a high compute
     lost_outputs: list[str] = field(default_factory=list)  # those of the warnings that the result repeats
+
+    def models_as(self, *roles: Role) -> list[str]:
+        return [name for name, role in self.roles.items() if role in roles]
 
     def save(self) -> None:
         write_json(paths.MERGE_PLAN, asdict(self))
 
     @staticmethod
     def load() -> "Plan":
-        return Plan(**read_json(paths.MERGE_PLAN))
+        return TypeAdapter(Plan).validate_python(read_json(paths.MERGE_PLAN))
 
     def text(self, seconds: float, more_seconds: float = 0) -> str:
         """Word the plan for a person, who will wait `seconds` in all, and `more_seconds` if needed."""
         few = listed([f"{name} ({self.boxes[name]})" for name in self.too_few], 12)
-        least, most = (f"{one:.2f}" for one in (self.least_compute, self.compute))
+        least, most = (f"{ratio:.2f}" for ratio in (self.least_compute, self.compute))
         compute = f"{f'{least} to ' * (least != most)}{most} × the first model's compute"
         more = f"up to {self.more_steps:,} more steps for larger branches, about {_duration(more_seconds)}"
         rows = {
@@ -61,106 +115,7 @@ class Plan:
             "If needed": more if self.more_steps else "",
         }
         lines = [f"{name + ':':15}{text}" for name, text in rows.items() if text]
-        return "\n".join([*lines, *self.notes, *(f"warning: {one}" for one in self.warnings)])
-
-
-def make_plan(job: Job, train: Train) -> tuple[Plan, list[tuple[Training, int]]]:
-    """Return the plan, and each of its trainings with its number of steps."""
-    method, reason = choose(job)
-    outline = METHODS[method].outline(job)
-    if outline.is_join:
-        method, reason = "join", "there is no model that can become a branch"
-    trainings = [
-        (one, job.settings.schedule(one.recipe, train, one.trained.spec.family, one.images).steps)
-        for one in outline.trainings
-    ]
-    changed = {one for name, own in job.given_by.items() if name not in outline.unchanged for one in own}
-    changed |= set(job.improved)
-    unchanged = [one for one, source in job.sources.items() if source and one not in changed]
-    first = next(iter(job.models.values()))
-    unit = flops(first) if method == "join" else job.unit
-    unit = unit or round(outline.compute) or 1  # an ONNX graph may have no layer that is counted
-    least = (outline.least_compute or outline.compute) / unit
-    _require_within_limit(job, method, outline, least)
-    lost = lost_outputs(job, method, outline) + _lost_by_improving(job)
-    plan = Plan(
-        method=method,
-        reason=reason,
-        architecture=outline.architecture,
-        image_size=list((first if method == "join" else job.base).spec.image_size),
-        compute=round(outline.compute / unit, 3),
-        first_flops=unit,
-        least_compute=round(least if trainings else outline.compute / unit, 3),
-        steps=sum(steps for one, steps in trainings if one.is_certain),
-        more_steps=sum(steps for one, steps in trainings if not one.is_certain),
-        sources=job.sources,
-        given_by=job.given_by,
-        boxes=job.boxes,
-        too_few=job.too_few(),
-        unchanged=unchanged,
-        added=job.added,
-        notes=_notes_on_classes(job),
-        warnings=[*outline.warnings, *_unused_labels(job, unchanged), *lost, *stock_warnings(job, outline)],
-        lost_outputs=lost,
-    )
-    return plan, trainings
-
-
-def _require_within_limit(job: Job, method: str, outline: Outline, least: float) -> None:
-    if job.settings.compute is None or least <= job.settings.compute:
-        return
-    cures = {
-        "join": "give --data with images of the later models' classes, so that they become branches",
-        "graft": "use --method distil, which makes one network",
-    }
-    raise UserError(
-        f"--compute {job.settings.compute:g} cannot be met. The cheapest {method} costs "
-        f"{math.ceil(100 * least) / 100:.2f} times the first model: {outline.architecture}. Raise --compute, "
-        f"or {cures.get(method, 'name a smaller --student')}."
-        + "".join(f"\n{one}" for one in outline.warnings if "joined whole" in one)
-    )
-
-
-def _lost_by_improving(job: Job) -> list[str]:
-    models = {one: job.models[str(job.sources[one])] for one in job.improved}
-    tasks = {one: model.tasks[model.classes.index(one)] for one, model in models.items()}
-    return [
-        f"The {EXTRAS[task]} of {listed([one])} are lost, since --improve learns only boxes."
-        for one, task in tasks.items()
-        if task != "detect"
-    ]
-
-
-def _notes_on_classes(job: Job) -> list[str]:
-    notes = []
-    for name, model in job.models.items():
-        own = job.given_by.get(name, [])
-        if taken := [one for one in model.classes if one not in own]:
-            order = list(job.models)
-            later = [one for one in taken if order.index(str(job.sources[one])) > order.index(name)]
-            if earlier := [one for one in taken if one not in later]:
-                notes.append(f"An earlier model gives these of {name}'s classes: {listed(earlier)}.")
-            if later:
-                notes.append(
-                    f"A later model gives these of {name}'s classes, with more than boxes: {listed(later)}."
-                )
-        if united := [one for one in own if job.sources[one] != name]:
-            notes.append(f"What {name} finds of these is added to an earlier model's: {listed(united)}.")
-    if job.new_classes:
-        notes.append(f"No model knows {listed(job.new_classes, 30)}. They are learned from their labels.")
-    return notes
-
-
-def _unused_labels(job: Job, unchanged: Sequence[str]) -> list[str]:
-    if job.images is None:
-        return []
-    counts = dict(zip(job.classes, count_boxes(job.images.given).tolist(), strict=True))
-    if not (unused := [f"{one} ({counts[one]})" for one in unchanged if counts[one]]):
-        return []
-    return [
-        f"Nothing is learned from the labels of {listed(unused)}, since their model is kept as it is. "
-        "To learn a class from its labels and keep the others exactly, name it after --improve."
-    ]
+        return "\n".join([*lines, *self.notes, *(f"warning: {text}" for text in self.warnings)])
 
 
 def _duration(seconds: float) -> str:

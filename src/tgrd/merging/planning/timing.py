@@ -2,41 +2,54 @@
 
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 
 from tgrd.config.params import Params
+from tgrd.config.training import Train
 from tgrd.data.loading import batch_of
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.yolo.folding import folded
-from tgrd.merging.job import Job, Training
+from tgrd.merging.job import Job
+from tgrd.merging.settings import Recipe
 from tgrd.runtime.device import pick_precision
 from tgrd.runtime.processes import single_world
 
 _TIMED_IMAGES = 4
 _PASSES = 3.0  # training a layer costs about this many forward passes
 _OVERHEAD = 1.5  # heads, losses, batches and the optimiser, over the networks' features
-START_SECONDS, _WRITING_SECONDS = (
-    5,
-    5,
-)  # to start a process and import torch; to write and try the merged model
+START_SECONDS = 5  # to start a process and import torch
+_WRITING_SECONDS = 5  # to write and try the merged model
 _READING_SECONDS = 0.004  # to decode one image
 
 
-def seconds_left(
-    job: Job, trainings: Sequence[tuple[Training, int]], held_out: int, params: Params
-) -> tuple[int, int]:
+@dataclass(frozen=True, eq=False)
+class Training:
+    """A training that a method will run, in enough detail to tell how long it takes."""
+
+    recipe: Recipe
+    images: int
+    trained: Detector
+    share: float  # of that detector's compute, which is trained
+    frozen: Sequence[Detector] = ()  # these run at every step too
+    is_certain: bool = True  # false: it runs only if the trainings before it fall short
+
+    def steps(self, job: Job, train: Train) -> int:
+        return job.settings.schedule(self.recipe, train, self.trained.spec.family, self.images).steps
+
+
+def seconds_left(job: Job, trainings: Sequence[Training], held_out: int, params: Params) -> tuple[int, int]:
     """Estimate the certain trainings with the check on this many held-out images, and the other trainings."""
     if not (trainings or held_out):
         return _WRITING_SECONDS, 0
     device, checked = single_world(params.runtime).device, [job.models[name] for name in job.given_by]
-    checked += [job.start] * bool(trainings)
+    checked += [job.base] if trainings else []
     checking = held_out * sum(_predicting(model, device) + _READING_SECONDS for model in checked)
-    certain, more = (
-        sum(steps * _step(one, params, device) for one, steps in trainings if one.is_certain == wanted)
-        for wanted in (True, False)
-    )
-    return round(START_SECONDS * bool(trainings) + certain + checking + _WRITING_SECONDS), round(more)
+    seconds = {True: START_SECONDS * bool(trainings) + checking + _WRITING_SECONDS, False: 0.0}
+    for training in trainings:
+        seconds[training.is_certain] += training.steps(job, params.train) * _step(training, params, device)
+    return round(seconds[True]), round(seconds[False])
 
 
 def _predicting(model: Teacher, device: torch.device) -> float:
@@ -53,7 +66,7 @@ def _step(training: Training, params: Params, device: torch.device) -> float:
     def forward(detector: Detector) -> float:
         detector.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
-            return _fastest(lambda: [one.sum().item() for one in detector.features(batch).values()], tries=3)
+            return _fastest(lambda: [level.sum().item() for level in detector.features(batch).values()], 3)
 
     trained = forward(training.trained) * (1 + (_PASSES - 1) * training.share)
     return (

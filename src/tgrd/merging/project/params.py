@@ -7,21 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from tgrd.common.errors import UserError, did_you_mean
+from tgrd.common.errors import UserError, did_you_mean, listed
 from tgrd.common.progress import note
 from tgrd.common.text import load_yaml
 from tgrd.config import paths
 from tgrd.config.society import HUB_PREFIX, HUB_WEIGHTS
 from tgrd.detectors.base import Teacher
 from tgrd.importing.any import load_teacher
-from tgrd.merging.job import NOTHING_TO_TRAIN
-from tgrd.merging.planning.choice import require_known
+from tgrd.merging.job import NOTHING_TO_TRAIN, Job, base_of
+from tgrd.merging.models.joined import Joined
 from tgrd.merging.planning.cost import has_layers
+from tgrd.merging.planning.deciding import require_known
+from tgrd.merging.planning.notes import extras_in_words, name_apart
 from tgrd.merging.project.background import background_parameter
-from tgrd.merging.project.inputs import base_of, resize
+from tgrd.merging.project.inputs import resize
 from tgrd.merging.project.threshold import raised_threshold
 from tgrd.merging.request import Request
-from tgrd.merging.settings import CARRIER, NEW_CLASSES, Merge
+from tgrd.merging.settings import CARRIER, NEW_CLASSES, Merge, expert_file
 from tgrd.merging.training.soft_targets import shares_cells
 from tgrd.projects.choose import as_parameter, describe_dataset
 from tgrd.projects.render import change, inline, load_preset, recommended, replace_entries
@@ -39,11 +41,6 @@ def merge_params(request: Request) -> tuple[Any, dict[str, Teacher]]:
     }
     if side := request.image_size:
         models = {path: resize(model, (side, side)) for path, model in models.items()}
-    start = request.student or next((path for path in request.models if has_layers(models[path])), None)
-    if start is None and request.method != "join" and (request.data or request.method != "auto"):
-        raise UserError(NOTHING_TO_TRAIN)
-    base = base_of(models[start], start) if start else models[request.models[0]]
-    start = start or request.models[0]
     datasets, labelled = _datasets(request)
     originals = [*(name for path in request.models for name in models[path].classes), *labelled]
     _require_known("--alias", request.alias, originals)
@@ -54,10 +51,20 @@ def merge_params(request: Request) -> tuple[Any, dict[str, Teacher]]:
     _point_out_near_duplicates(_wanted(originals, request))
 
     experts = _experts(request, models, _wanted(labelled, request))
-    carrier = _entry(start, models[start], request)
-    if not request.student:
-        first = list(experts)[request.models.index(start)]
-        carrier = {"family": "import", "weights": paths.model(f"experts/{first}").as_posix()}
+    job = _job_of(request, models, experts)
+    if job.keeps_extras:
+        _keep_outputs_apart(job, experts, [models[path] for path in request.models])
+        job = _job_of(request, models, experts)
+    _require_classes_of_each(job, request)
+    start = request.student or request.models[list(job.models).index(job.first)]
+    base = models[start]
+    if request.student or has_layers(base):
+        base = base_of(base, start)
+    elif request.method != "join" and (request.data or request.method != "auto"):
+        raise UserError(NOTHING_TO_TRAIN)
+    carrier = {"family": "import", "weights": expert_file(job.first)}
+    if request.student:
+        carrier = _entry(start, models[start], request)
     values = preset()
     for section, entries in (("datasets", datasets), ("experts", experts), ("carriers", {CARRIER: carrier})):
         replace_entries(values[section], entries)
@@ -139,18 +146,58 @@ def _experts(
     for number, (name, path) in enumerate(zip(_short_names(files), files, strict=True)):
         classes = _wanted(models[path].classes, request)
         if number == len(request.models):
-            classes = [one for one in classes if one in labelled]
+            classes = [label for label in classes if label in labelled]
         elif not classes:
             raise UserError(
                 f"{path} knows none of --classes. Leave the model out, or add one of its classes."
             )
         if classes:
             experts[name] = {**_entry(path, models[path], request), "classes": classes}
-        labelled = [one for one in labelled if one not in classes]
+        labelled = [label for label in labelled if label not in classes]
     if labelled:
         start = paths.model(f"carriers/step0/{CARRIER}").as_posix()
         experts[NEW_CLASSES] = {"family": "import", "weights": start, "classes": labelled, "finetune": True}
     return experts
+
+
+def _job_of(request: Request, models: Mapping[Path, Teacher], experts: Mapping[str, dict[str, Any]]) -> Job:
+    """Return the job that these entries of `experts` stand for, without reading or copying a network."""
+    named, aliases = {}, {name: entry.get("aliases", {}) for name, entry in experts.items()}
+    for path, name in zip(request.files, experts, strict=False):
+        if name != NEW_CLASSES:
+            renamed = Joined.of([models[path]], models[path].classes)
+            renamed.rename(aliases[name])
+            named[name] = Joined.of([renamed], experts[name]["classes"])
+    settings = Merge(method=request.method, student=request.student is not None)
+    return Job(named, settings, aliases, experts.get(NEW_CLASSES, {}).get("classes", ()))
+
+
+def _keep_outputs_apart(job: Job, experts: Mapping[str, dict[str, Any]], models: Sequence[Teacher]) -> None:
+    """Give an alias to each class that would lose its masks, keypoints or angles to a namesake's."""
+    for name, model in zip(job.models, models, strict=True):
+        entry, aliases = experts[name], job.aliases[name]
+        if apart := {label: name_apart(label, task) for label, task in job.displaced(name).items()}:
+            called = {old: aliases.get(old, old) for old in model.classes}
+            entry["aliases"] = {**aliases, **{old: apart[new] for old, new in called.items() if new in apart}}
+            entry["classes"] = list(dict.fromkeys(apart.get(label, label) for label in entry["classes"]))
+
+
+def _require_classes_of_each(job: Job, request: Request) -> None:
+    """A model is left out only where the method that was asked for drops all that it adds, among others."""
+    for path, (name, model) in zip(request.models, job.models.items(), strict=False):
+        if name in job.given_by:
+            continue
+        if not (displaced := job.displaced(name)):
+            raise UserError(
+                f"{path} would add nothing, since another model gives each of its class names: "
+                f"{listed(model.classes)}. If they are other things, rename them with --names {path}=FILE, "
+                "which lists its classes one to a line. If not, leave the model out."
+            )
+        if request.method == "graft" and len(job.given_by) == 1 and not job.new_classes:
+            raise UserError(
+                f"{path} would add only its {extras_in_words(displaced.values())}, which a branch cannot "
+                "give. Use --method join."
+            )
 
 
 def _entry(path: Path, model: Teacher, request: Request) -> dict[str, Any]:

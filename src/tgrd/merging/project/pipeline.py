@@ -8,7 +8,7 @@ from tgrd.detectors.base import Detector
 from tgrd.merging.models.stock_file import fits_ultralytics
 from tgrd.merging.planning.cost import has_layers
 from tgrd.merging.project.inputs import Inputs
-from tgrd.merging.settings import CARRIER
+from tgrd.merging.settings import CARRIER, expert_file
 from tgrd.projects.render import change, dump, inline
 from tgrd.projects.scaffold import template
 
@@ -21,7 +21,7 @@ def pipeline_text(inputs: Inputs) -> str:
     groups = load_yaml(Path(__file__).with_name("stages.yaml"))
     stages = groups["with_data"] | groups["for_the_paper"] if params.datasets else groups["without_data"]
     files = {entry.weights: f"${{experts.{name}.weights}}" for name, entry in inputs.entries.items()}
-    if inputs.starts_from is None:
+    if params.carriers[CARRIER].weights not in map(expert_file, inputs.entries):
         files[params.carriers[CARRIER].weights] = f"${{carriers.{CARRIER}.weights}}"
     for stage in stages.values():
         stage.get("do", stage)["deps"][:0] = files.values()
@@ -31,8 +31,8 @@ def pipeline_text(inputs: Inputs) -> str:
 
     # DVC needs every output under any method. With a student, the other models only teach.
     is_join = inputs.settings.method == "join" or not params.datasets
-    kept = [inputs.base] if inputs.settings.student else [one for one in models if is_join or has_layers(one)]
-    if all(map(fits_ultralytics, kept)):
+    kept = [model for model in models if is_join or has_layers(model)]
+    if all(map(fits_ultralytics, [inputs.job().base] if inputs.settings.student else kept)):
         stages["check" if params.datasets else "join"]["outs"].insert(1, paths.MERGED_FOR_ULTRALYTICS.name)
 
     metrics = [paths.MERGE_RESULT.as_posix()]

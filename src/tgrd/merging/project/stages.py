@@ -1,7 +1,8 @@
 """What each stage in stages.yaml does: read its inputs, call down, and write its outputs."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,13 @@ from tgrd.common.files import read_json, write_json, write_text
 from tgrd.config import paths
 from tgrd.data.dataset import Dataset
 from tgrd.detectors import model_file
-from tgrd.detectors.base import History, Teacher
+from tgrd.detectors.base import Teacher
 from tgrd.labelling.labeller import Labeller, Thresholds, write_for_review
 from tgrd.merging.checking.classes import check_classes, false_alarms, predict_held_out, unchecked_classes
 from tgrd.merging.checking.results import write_results
-from tgrd.merging.job import Job
-from tgrd.merging.planning.choice import METHODS, may_train
-from tgrd.merging.planning.plan import Plan, make_plan
+from tgrd.merging.planning.cost import has_layers
+from tgrd.merging.planning.deciding import METHODS, make_plan, may_train
+from tgrd.merging.planning.plan import Plan
 from tgrd.merging.planning.timing import seconds_left
 from tgrd.merging.project.background import read_backgrounds
 from tgrd.merging.project.inputs import Inputs
@@ -54,11 +55,12 @@ def plan(inputs: Inputs) -> None:
 
 
 def train(inputs: Inputs) -> None:
-    job = inputs.job_with_images()
-    method = METHODS[Plan.load().method]
-    trainer = _fit(inputs, job, method.run, _final_key(inputs), tuple(inputs.params.experts))
-    if trainer.world.is_first:
-        write_json(CANDIDATES, trainer.candidates)
+    made = Plan.load()
+    with _training(inputs, made.added) as trainer:
+        merged = METHODS[made.method].run(inputs.job_with_images(made), made, trainer)
+        trainer.write(_final_key(inputs), merged, tuple(inputs.params.experts))
+        if trainer.world.is_first:
+            write_json(CANDIDATES, trainer.candidates)
 
 
 def check(inputs: Inputs) -> None:
@@ -74,7 +76,7 @@ def join(inputs: Inputs) -> None:
     """Do all the rest of a merge that has no images."""
     made = Plan.load()
     trainer = Trainer(inputs.settings, inputs.params, single_world(inputs.params.runtime))
-    merged = METHODS[made.method].run(inputs.job(), trainer)
+    merged = METHODS[made.method].run(inputs.job(made), made, trainer)
     write_results(
         merged, inputs.models, made, _with_false_alarms(inputs, made, merged, unchecked_classes(made))
     )
@@ -83,13 +85,20 @@ def join(inputs: Inputs) -> None:
 def expert(inputs: Inputs, name: str) -> None:
     """Write a model as an expert, for the paper's stages. They need one for the new classes too."""
     if name == NEW_CLASSES:
-        _fit(inputs, inputs.job_with_images(model_labelled=False), learn_new_classes, f"experts/{name}")
+        job = inputs.job_with_images(model_labelled=False)
+        with _training(inputs, job.added) as trainer:
+            trainer.write(f"experts/{name}", learn_new_classes(job, trainer))
     elif os.environ.get("RANK", "0") == "0":
         write_outputs(f"experts/{name}", inputs.models[name], Curve())
 
 
 def carrier(inputs: Inputs) -> None:
-    write_outputs(f"carriers/step0/{CARRIER}", inputs.base, Curve())
+    """Write the network that trainings start from. A join of models that have none writes its first model."""
+    job = inputs.job()
+    first = job.models[job.first]
+    write_outputs(
+        f"carriers/step0/{CARRIER}", job.base if job.student or has_layers(first) else first, Curve()
+    )
 
 
 def label_all(inputs: Inputs) -> None:
@@ -99,7 +108,7 @@ def label_all(inputs: Inputs) -> None:
 
 
 STAGES: dict[str, Callable[..., None]] = {
-    one.__name__: one for one in (label, plan, train, check, join, expert, carrier, label_all)
+    stage.__name__: stage for stage in (label, plan, train, check, join, expert, carrier, label_all)
 }
 
 
@@ -120,19 +129,8 @@ def _final_key(inputs: Inputs) -> str:
     return f"carriers/step{len(inputs.params.experts)}/{CARRIER}"
 
 
-def _fit(
-    inputs: Inputs,
-    job: Job,
-    make: Callable[[Job, Trainer], Teacher],
-    key: str,
-    teachers: tuple[str, ...] = (),
-) -> Trainer:
-    photos, _ = read_backgrounds(inputs.settings.background, job.added)
+@contextmanager
+def _training(inputs: Inputs, added: Sequence[str]) -> Iterator[Trainer]:
+    photos, _ = read_backgrounds(inputs.settings.background, added)
     with join_world(inputs.params.runtime) as world:
-        trainer = Trainer(inputs.settings, inputs.params, world, photos)
-        model = make(job, trainer)
-        if world.is_first:
-            images = trainer.steps * inputs.params.train.batch_size
-            model.history = History(teachers=teachers, steps=trainer.steps, images=images)
-            write_outputs(key, model, trainer.curve)
-    return trainer
+        yield Trainer(inputs.settings, inputs.params, world, photos)

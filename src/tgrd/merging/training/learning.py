@@ -10,8 +10,9 @@ import numpy as np
 
 from tgrd.data.dataset import Dataset
 from tgrd.detectors.base import Detector
-from tgrd.merging.job import Images, Job, Training
+from tgrd.merging.job import Images, Job
 from tgrd.merging.models.cuts import layers_of
+from tgrd.merging.planning.timing import Training
 from tgrd.merging.settings import NEW_CLASSES
 from tgrd.merging.training.mixing import chances
 from tgrd.merging.training.objective import OutputDistillation
@@ -33,7 +34,7 @@ def learn(
     student = base.with_classes(classes)
     layers = layers_of(student)
     layers.below(layers.backbone_cut).requires_grad_(False)
-    useful = _useful_images(images.filled, classes)
+    useful = useful_images(images.filled, classes)
     data = images.filled.take(useful).with_classes(classes)
     objective = OutputDistillation(student, [], trainer.settings.learn, images.exclusive_among(classes))
     weights = chances(data, images.given.take(useful), favour_objects=True)
@@ -48,10 +49,10 @@ def learn_new_classes(job: Job, trainer: Trainer) -> Detector:
     return learn(f"experts/{NEW_CLASSES}", job.base, job.new_classes, images, trainer)
 
 
-def learning(job: Job, classes: Sequence[str], data: Dataset) -> Training:
+def learning(job: Job, images: int) -> Training:
     """Describe, for the plan, the training that `learn` would run."""
-    return Training(job.settings.learn, len(_useful_images(data, classes)), job.base, _TRAINED_SHARE)
+    return Training(job.settings.learn, images, job.base, _TRAINED_SHARE)
 
 
-def _useful_images(data: Dataset, classes: Sequence[str]) -> np.ndarray:
+def useful_images(data: Dataset, classes: Sequence[str]) -> np.ndarray:
     return np.flatnonzero(data.with_classes(classes).labelled.any(axis=1))

@@ -14,7 +14,7 @@ from PIL import Image
 from tgrd.config.params import Params
 from tgrd.data.dataset import Dataset
 from tgrd.data.loading import PlainBatches
-from tgrd.detectors.base import Detector
+from tgrd.detectors.base import Detector, History, Teacher
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.merging.settings import Merge, Recipe
 from tgrd.merging.training.backgrounds import Backgrounds
@@ -26,7 +26,7 @@ from tgrd.merging.training.rates import faster_rows
 from tgrd.runtime.allocator import keeping_freed_memory
 from tgrd.runtime.processes import World
 from tgrd.training.curve import Curve
-from tgrd.training.fitting import run_training, seed_training
+from tgrd.training.fitting import run_training, seed_training, write_outputs
 from tgrd.training.schedule import Schedule
 
 _STEPS_FOR_A_DECOY = 16
@@ -91,6 +91,14 @@ class Trainer:
             )
         self.steps += schedule.steps
         objective.eval()
+
+    def write(self, key: str, model: Teacher, teachers: tuple[str, ...] = ()) -> None:
+        """Write a trained model with its history and the last curve, from the first process alone."""
+        if self.world.is_first:
+            model.history = History(
+                teachers=teachers, steps=self.steps, images=self.steps * self.params.train.batch_size
+            )
+            write_outputs(key, model, self.curve)
 
     def _decoys(
         self, key: str, base: Detector | None, data: Dataset, recipe: Recipe, schedule: Schedule

@@ -7,20 +7,22 @@ import numpy as np
 from tgrd.common.errors import listed
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.yolo.detector import Yolo
-from tgrd.merging.job import Job, Outline, Training, architecture_of
+from tgrd.merging.job import Job, architecture_of
 from tgrd.merging.methods.distil.blending import blend
 from tgrd.merging.models.joined import Named
 from tgrd.merging.planning.cost import flops
-from tgrd.merging.settings import Recipe
+from tgrd.merging.planning.plan import Lesson, Plan
+from tgrd.merging.planning.timing import Training
+from tgrd.merging.settings import NEW_CLASSES
 from tgrd.merging.training.backgrounds import Backgrounds
-from tgrd.merging.training.learning import learn_new_classes, learning
+from tgrd.merging.training.learning import learn_new_classes, learning, useful_images
 from tgrd.merging.training.mixing import chances
 from tgrd.merging.training.objective import OutputDistillation
 from tgrd.merging.training.soft_targets import shares_cells
 from tgrd.merging.training.trainer import Trainer
 
 
-def outline(job: Job) -> Outline:
+def outline(job: Job) -> tuple[Plan, list[Training]]:
     images, student, warnings = job.data, job.base.with_classes(job.classes), []
     if job.at_risk:
         warnings.append(
@@ -32,20 +34,38 @@ def outline(job: Job) -> Outline:
             f"The student's own classes are not kept: {listed(dropped)}. "
             "To keep them, name it as a model too."
         )
-    teachers, trainings = _soft_teachers(job), []
-    if _learns_new_classes_first(job):
+    soft_teachers = [  # the other networks teach by their boxes
+        (name, place)
+        for name in job.given_by
+        for place, (network, names) in enumerate(job.networks(name))
+        if any(names) and shares_cells(job.base, network)
+    ]
+    teachers, lessons, trainings = [job.networks(name)[place] for name, place in soft_teachers], [], []
+    if job.new_classes and shares_cells(job.base, job.base):  # a copy learns them first, to give soft targets
         teachers.append((job.base, job.new_classes))
-        trainings.append(learning(job, job.new_classes, images.given))
+        lessons.append(Lesson(NEW_CLASSES, list(job.new_classes)))
+        trainings.append(learning(job, len(useful_images(images.given, job.new_classes))))
     soft = {name for _, names in teachers for name in names}
     warnings += job.warn_of_few_boxes([name for name in job.classes if name not in soft])
+    # The student may move far if the images can teach again every class that it knows.
+    recipe = "retrain" if set(job.classes) & set(job.base.classes) <= images.plentiful else "distil"
     frozen = [network for network, _ in teachers if isinstance(network, Detector)]
-    trainings.append(Training(_recipe(job), len(images.given), student, 1.0, frozen))
-    return Outline(f"one {architecture_of(student)}", flops(student), (), trainings, warnings)
+    trainings.append(Training(getattr(job.settings, recipe), len(images.given), student, 1.0, frozen))
+    return Plan(
+        roles=dict.fromkeys(job.given_by, "teacher"),
+        lessons=lessons,
+        recipe=recipe,
+        soft_teachers=soft_teachers,
+        architecture=f"one {architecture_of(student)}",
+        compute=flops(student) / job.first_flops,
+        warnings=warnings,
+    ), trainings
 
 
-def run(job: Job, trainer: Trainer) -> Teacher:
-    images, recipe, teachers = job.data, _recipe(job), _soft_teachers(job)
-    if _learns_new_classes_first(job):
+def run(job: Job, plan: Plan, trainer: Trainer) -> Teacher:
+    images, recipe = job.data, getattr(job.settings, plan.recipe)
+    teachers = [job.networks(name)[place] for name, place in plan.soft_teachers]
+    if plan.lessons:
         teachers.append((learn_new_classes(job, trainer), job.new_classes))
     trainer.seed_for("distil")
     student = job.base.with_classes(job.classes)
@@ -62,23 +82,6 @@ def run(job: Job, trainer: Trainer) -> Teacher:
     if recipe.blend:
         blend(student, job.base, new, recipe.blend)
     return student
-
-
-def _recipe(job: Job) -> Recipe:
-    """Choose the recipe: the student may move far if the images can teach again every class that it knows."""
-    kept = set(job.classes) & set(job.base.classes)
-    return job.settings.retrain if kept <= job.data.plentiful else job.settings.distil
-
-
-def _soft_teachers(job: Job) -> list[Named]:
-    """Return the networks that give soft targets at the student's cells. The others teach by their boxes."""
-    networks = (named for name in job.given_by for named in job.networks(name))
-    return [(network, names) for network, names in networks if any(names) and shares_cells(job.base, network)]
-
-
-def _learns_new_classes_first(job: Job) -> bool:
-    """Tell whether a copy of the student first learns the new classes, to give their soft targets."""
-    return bool(job.new_classes) and shares_cells(job.base, job.base)
 
 
 def _start(job: Job, teachers: list[Named]) -> Detector:

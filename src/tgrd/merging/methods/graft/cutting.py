@@ -9,7 +9,7 @@ import torch
 
 from tgrd.data.dataset import Dataset
 from tgrd.data.loading import PlainBatches
-from tgrd.detectors.base import Detector
+from tgrd.detectors.base import Detector, Teacher
 from tgrd.merging.models.cuts import layers_of
 from tgrd.merging.models.grafted import Branch, Link
 from tgrd.merging.planning.cost import blank, branch_flops, flops
@@ -28,24 +28,23 @@ class Cut:
     residual: float  # IDTD's, between the branch's neck and the donor's own, on held-out images
 
 
-def exact_branch(trunk: Detector, donor: Detector) -> Branch | None:
-    """Return a branch that needs no adaptor and no training, if the donor has the trunk's backbone."""
+def has_same_backbone(trunk: Detector, donor: Detector) -> bool:
+    """Tell whether the donor's upper layers can read the trunk's maps with no adaptor and no training."""
     cut = layers_of(donor).backbone_cut
     if type(trunk) is not type(donor) or layers_of(trunk).backbone_cut != cut:
-        return None
+        return False
     if trunk.spec.image_size != donor.spec.image_size:
-        return None
-    ours, theirs = (layers_of(one).below(cut).state_dict() for one in (trunk, donor))
-    if ours.keys() != theirs.keys() or not all(ours[name].cpu().equal(theirs[name].cpu()) for name in ours):
-        return None
-    return own_branch(copy.deepcopy(donor))
+        return False
+    ours, theirs = (layers_of(detector).below(cut).state_dict() for detector in (trunk, donor))
+    return ours.keys() == theirs.keys() and all(ours[name].cpu().equal(theirs[name].cpu()) for name in ours)
 
 
-def own_branch(detector: Detector) -> Branch:
-    """Turn a detector into a branch of all its layers above the backbone, for a trunk with that backbone."""
+def own_branch(detector: Teacher) -> Branch:
+    """Return a copy of a detector's layers above its backbone, as a branch for a trunk with that backbone."""
+    assert isinstance(detector, Detector)
     layers = layers_of(detector)
-    links = [Link(into=one, tap=one) for one in layers.read_across(layers.backbone_cut)]
-    return Branch(detector, layers.backbone_cut, links)
+    links = [Link(into=tap, tap=tap) for tap in layers.read_across(layers.backbone_cut)]
+    return Branch(copy.deepcopy(detector), layers.backbone_cut, links)
 
 
 def cheapest_branch(trunk: Detector, donor: Detector) -> Branch:
