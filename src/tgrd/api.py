@@ -83,7 +83,9 @@ class Model:
         size = size or picture.image.size
         gains = np.divide(size, picture.image.size)
         boxes = (found.boxes.numpy() * np.tile(gains, 2)).tolist()
-        extras = [one and one.moved(1 / gains, np.zeros(2), np.array(size)) for one in found.extras or ()]
+        extras = [
+            extra and extra.moved(1 / gains, np.zeros(2), np.array(size)) for extra in found.extras or ()
+        ]
         rows = zip_longest(found.labels.tolist(), found.scores.tolist(), boxes, extras)
         return [
             Detection(self.classes[label], score, tuple(box), **_beside_box(extra, box, size))
@@ -181,7 +183,7 @@ def merge(
 
 
 def _paths(given: _Path | Sequence[_Path]) -> list[Path]:
-    return [Path(given)] if isinstance(given, str | os.PathLike) else [Path(one) for one in given]
+    return [Path(given)] if isinstance(given, str | os.PathLike) else [Path(path) for path in given]
 
 
 def _require_size(image_size: int | None) -> None:

@@ -22,9 +22,9 @@ class AdamWithMuon(torch.optim.AdamW):
 
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
-        for group in (one for one in self.param_groups if one.get("muon")):
+        for group in (group for group in self.param_groups if group.get("muon")):
             momentum = group["betas"][0]
-            for weight in (one for one in group["params"] if one.grad is not None):
+            for weight in (weight for weight in group["params"] if weight.grad is not None):
                 state = self.state[weight]
                 if not state:
                     state.update(step=torch.zeros(()), exp_avg=torch.zeros_like(weight))

@@ -18,7 +18,7 @@ class Optimizer:
 
     def __init__(self, module: nn.Module, settings: Train, device: torch.device, dtype: torch.dtype) -> None:
         self._settings = settings
-        self._named = {name: one for name, one in module.named_parameters() if one.requires_grad}
+        self._named = {name: weight for name, weight in module.named_parameters() if weight.requires_grad}
         self._trained = list(self._named.values())
         self._is_fused = device.type in ("cpu", "cuda")
         shared: dict[str, Any] = {"fused": self._is_fused}

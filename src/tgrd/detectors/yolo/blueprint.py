@@ -109,7 +109,7 @@ class Blueprint(Section):
     @property
     def fits_first_format(self) -> bool:
         return not any(key in self.stored() for key in _LATER_KEYS) and all(
-            layer in get_args(_FirstLayer) and not any(isinstance(one, list) for one in arguments)
+            layer in get_args(_FirstLayer) and not any(isinstance(argument, list) for argument in arguments)
             for _, _, layer, arguments in (*self.table.backbone, *self.table.head)
         )
 

@@ -159,7 +159,10 @@ class Yolo(Detector):
     def sources(self, number: int) -> list[int]:
         """Return the layers that this one reads; -1 is the image."""
         read = self.network.model[number].f
-        return [one if one >= 0 else number + one for one in ([read] if isinstance(read, int) else read)]
+        return [
+            source if source >= 0 else number + source
+            for source in ([read] if isinstance(read, int) else read)
+        ]
 
     def neck(self, maps: dict[int, Tensor]) -> Features:
         return {stride: maps[source] for stride, source in zip(self._strides, self.head.f, strict=True)}
@@ -193,10 +196,10 @@ class Yolo(Detector):
         many = self.loss_of(self.outputs(features), features, batch)
         if not self.has_one_to_one:
             return many
-        one = self.loss_of(self.outputs(features, one_to_one=True), features, batch, one_to_one=True)
+        single = self.loss_of(self.outputs(features, one_to_one=True), features, batch, one_to_one=True)
         first, last = _ONE_TO_MANY_SHARE
         share = first + (last - first) * self._progress
-        terms = {name: share * term + (1 - share) * one.terms[name] for name, term in many.terms.items()}
+        terms = {name: share * term + (1 - share) * single.terms[name] for name, term in many.terms.items()}
         return Loss(terms, many.positives)
 
     def class_logits(self, features: Features, batch: Batch, regions: Any = None) -> Logits:
@@ -243,14 +246,18 @@ class Yolo(Detector):
             found = self._predict_sparsely(features, len(batch), score_threshold, max_detections)
         else:
             found = []
-            for image, (one, values) in enumerate(self.kept_cells(features, score_threshold, max_detections)):
+            for image, (kept, values) in enumerate(
+                self.kept_cells(features, score_threshold, max_detections)
+            ):
                 if self.task != "detect":
                     maps = partial(self.prototypes, features, image)
-                    one = replace(one, extras=tasks.extras_of(self.task, values, maps, self._strides[0] / 2))
-                found.append(one)
+                    kept = replace(
+                        kept, extras=tasks.extras_of(self.task, values, maps, self._strides[0] / 2)
+                    )
+                found.append(kept)
         return [
-            replace(one, boxes=clip_boxes_to_image(one.boxes, size))
-            for one, size in zip(found, batch.sizes, strict=True)
+            replace(kept, boxes=clip_boxes_to_image(kept.boxes, size))
+            for kept, size in zip(found, batch.sizes, strict=True)
         ]
 
     def _predict_sparsely(

@@ -23,7 +23,7 @@ def is_yolo26(head: Any) -> bool:
 def towers(head: Any) -> list[nn.Sequential]:
     """Return, for each level, the layers that give mask coefficients, keypoints or angles."""
     if last := getattr(head, "cv4_kpts", None):
-        return [nn.Sequential(*tower, one) for tower, one in zip(head.cv4, last, strict=True)]
+        return [nn.Sequential(*tower, layer) for tower, layer in zip(head.cv4, last, strict=True)]
     return list(head.cv4)
 
 

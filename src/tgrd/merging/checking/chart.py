@@ -9,23 +9,23 @@ from typing import Any
 
 def branch_chart(candidates: Sequence[Mapping[str, Any]]) -> str:
     """Return the page's section, or nothing if no branch was measured. `candidates` are merge.json's."""
-    measured = [one for one in candidates if one["AP"] is not None]
+    measured = [branch for branch in candidates if branch["AP"] is not None]
     if not measured:
         return ""
     from matplotlib.figure import Figure  # it takes a second, which a join need not spend
 
     figure = Figure((6.4, 3.4), layout="constrained")
     axes = figure.add_subplot(xlabel="Compute of the first model with this branch", ylabel="Held-out AP")
-    for name in dict.fromkeys(one["branch"] for one in measured):
-        own = sorted((one["compute"], one["AP"]) for one in measured if one["branch"] == name)
+    for name in dict.fromkeys(branch["branch"] for branch in measured):
+        own = sorted((branch["compute"], branch["AP"]) for branch in measured if branch["branch"] == name)
         (line,) = axes.plot(*zip(*own, strict=True), "o-", label=name)
-        chosen = next(one for one in measured if one["branch"] == name and one["chosen"])
+        chosen = next(branch for branch in measured if branch["branch"] == name and branch["chosen"])
         axes.plot(
             chosen["compute"], chosen["AP"], "o", color=line.get_color(), fillstyle="none", markersize=14
         )
         if chosen["donor_AP"] is not None:
             axes.axhline(chosen["donor_AP"], color=line.get_color(), linestyle="--", linewidth=1)
-    axes.set_xlim(1, max(one["compute"] for one in measured) + 0.05)
+    axes.set_xlim(1, max(branch["compute"] for branch in measured) + 0.05)
     axes.margins(y=0.2)
     for text in axes.legend(loc="lower right").get_texts():
         text.set_parse_math(False)

@@ -38,10 +38,14 @@ def predict_held_out(
         return found.take(np.isin(found.classes, classes)[found.labels])
 
     after = pool([predict(merged, "the merged model")], list(plan.sources))
-    changed = {name: [one for one in own if one not in plan.unchanged] for name, own in plan.given_by.items()}
+    changed = {
+        name: [label for label in own if label not in plan.unchanged] for name, own in plan.given_by.items()
+    }
     found = [only(predict(models[name], name), own) for name, own in changed.items() if own]
     before = pool([only(after, plan.unchanged), *found], after.classes)
-    kept = np.array([sum(one in own for own in changed.values()) < 2 for one in after.classes])[before.labels]
+    kept = np.array([sum(label in own for own in changed.values()) < 2 for label in after.classes])[
+        before.labels
+    ]
     for image in np.unique(before.images[~kept]):  # several models give these classes
         rows = rows_of(before, image)
         kept[[group[0] for group in groups(before, rows[~kept[rows]], SAME_NAME_IOU, by_class=True)]] = True

@@ -48,6 +48,6 @@ def write_results(
 
 def _originals(models: Mapping[str, Teacher], plan: Plan) -> list[tuple[Teacher, list[str]]]:
     """Return each model with the unchanged classes that it alone gives."""
-    givers = Counter(one for own in plan.given_by.values() for one in own)
-    alone = {one for one in plan.unchanged if givers[one] == 1}
-    return [(models[name], [one for one in own if one in alone]) for name, own in plan.given_by.items()]
+    givers = Counter(label for own in plan.given_by.values() for label in own)
+    alone = {label for label in plan.unchanged if givers[label] == 1}
+    return [(models[name], [label for label in own if label in alone]) for name, own in plan.given_by.items()]

@@ -70,7 +70,7 @@ def check_stock(
     rest = set(merged.classes).difference(*(names for _, names in originals))
     references = [(folded(model.eval()), names) for model, names in [*originals, (merged, rest)] if names]
     trials = [_trial(image, references) for image in pictures]
-    shown = {one.name for trial in trials for one in _above(trial.expected, trial.confidence)}
+    shown = {seen.name for trial in trials for seen in _above(trial.expected, trial.confidence)}
     shown.update(*(limit.classes for limit in stock_limits(merged)))  # these differ in any case
     heads = list(_by_head(merged, references))
     for model, names in heads:
@@ -79,25 +79,29 @@ def check_stock(
     counts: dict[str, Counter[str]] = {name: Counter() for name in merged.classes}
     try:
         stock = ultralytics("models.yolo.model").YOLO(str(file.absolute()))
-        given = [seen_by_stock(stock, one.image, conf=one.confidence, classes=one.labels) for one in trials]
+        given = [
+            seen_by_stock(stock, trial.image, conf=trial.confidence, classes=trial.labels) for trial in trials
+        ]
     except Exception as error:  # any is a finding, and must not cost the user the rest of the report
         failure = f"Stock Ultralytics FAILS to run {file.name} ({first_line(error)})."
         return _report(merged, counts, 0, []) | {"differs": list(merged.classes), "notes": [failure]}
     for trial, theirs in zip(trials, given, strict=True):
         floor = theirs[-1].score if len(theirs) == _MOST else trial.confidence
-        for kind, ones, others in (("expected", trial.expected, theirs), ("found", theirs, trial.expected)):
-            for one in _above(ones, floor):
-                counts[one.name][kind] += 1
-                counts[one.name][f"{kind} only"] += not _is_among(one, others, kind == "expected")
-    silent = [one for _, names in heads if not any(counts[name] for name in names) for one in names]
+        for kind, ours, others in (("expected", trial.expected, theirs), ("found", theirs, trial.expected)):
+            for detection in _above(ours, floor):
+                counts[detection.name][kind] += 1
+                counts[detection.name][f"{kind} only"] += not _is_among(detection, others, kind == "expected")
+    silent = [label for _, names in heads if not any(counts[name] for name in names) for label in names]
     return _report(merged, counts, len(pictures), silent)
 
 
 def _trial(image: Image.Image, references: Sequence[_Reference]) -> _Trial:
     lists = [seen_by(model, image) for model, _ in references]
     own = zip(lists, references, strict=True)
-    expected = [one for found, (_, names) in own for one in found if one.name in names]
-    return _Trial(image, expected, max([CONFIDENCE, *(one[-1].score for one in lists if len(one) == _MOST)]))
+    expected = [seen for found, (_, names) in own for seen in found if seen.name in names]
+    return _Trial(
+        image, expected, max([CONFIDENCE, *(found[-1].score for found in lists if len(found) == _MOST)])
+    )
 
 
 def _unsure_trial(
@@ -124,7 +128,7 @@ def _by_head(merged: Teacher, references: Sequence[_Reference]) -> Iterator[_Ref
 
 def _above(seen: Sequence[Seen], confidence: float) -> list[Seen]:
     """Return the detections that no rounding could put under this confidence."""
-    return [one for one in seen if one.score > confidence + _rounding(confidence)]
+    return [detection for detection in seen if detection.score > confidence + _rounding(confidence)]
 
 
 def _rounding(score: float) -> float:
@@ -173,15 +177,15 @@ def seen_by_stock(stock: Any, image: Image.Image, **options: Any) -> list[Seen]:
     ]
 
 
-def _is_among(one: Seen, others: Sequence[Seen], is_expected: bool) -> bool:
+def _is_among(seen: Seen, others: Sequence[Seen], is_expected: bool) -> bool:
     """Say whether the other program gave this detection too, or left it out for a reason that is no fault."""
-    others = [other for other in others if other.name == one.name]
-    if any(is_same(*((one, other) if is_expected else (other, one))) for other in others):
+    others = [other for other in others if other.name == seen.name]
+    if any(is_same(*((seen, other) if is_expected else (other, seen))) for other in others):
         return True
-    if (one.box[2:] - one.box[:2]).min() < _PIXELS or (one.task == "segment" and one.extra.sum() < 4):
+    if (seen.box[2:] - seen.box[:2]).min() < _PIXELS or (seen.task == "segment" and seen.extra.sum() < 4):
         return True  # stock drops a detection whose mask is empty
-    better = np.array([other.box for other in _above(others, one.score)]).reshape(-1, 4)
-    return bool((np.abs(overlaps(one.box[None], better) - NMS_IOU) < _IOU).any())  # rounding decided its NMS
+    better = np.array([other.box for other in _above(others, seen.score)]).reshape(-1, 4)
+    return bool((np.abs(overlaps(seen.box[None], better) - NMS_IOU) < _IOU).any())  # rounding decided its NMS
 
 
 def is_same(expected: Seen, found: Seen) -> bool:

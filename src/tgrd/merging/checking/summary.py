@@ -53,11 +53,11 @@ def differing(result: Mapping[str, Any]) -> list[str]:
 def class_table(result: Mapping[str, Any], names: Sequence[str]) -> Table:
     rows: list[list[Cell]] = []
     for name in names:
-        one = result["classes"][name]
-        change = None if None in (one["before"], one["after"]) else one["after"] - one["before"]
-        counts = Number(one["boxes"], 0), Number(one["checked_on"], 0)
-        figures = Number(one["before"]), Number(one["after"]), Number(change, signed=True)
-        rows.append([name, one["expert"], one["measure"], *figures, *counts])
+        entry = result["classes"][name]
+        change = None if None in (entry["before"], entry["after"]) else entry["after"] - entry["before"]
+        counts = Number(entry["boxes"], 0), Number(entry["checked_on"], 0)
+        figures = Number(entry["before"]), Number(entry["after"]), Number(change, signed=True)
+        rows.append([name, entry["expert"], entry["measure"], *figures, *counts])
     columns = ("class", "from", "measure", "before", "after", "change", "boxes seen", "checked on")
     note = "Boxes seen: in the training images. Checked on: boxes in the held-out images."
     return Table("Every class, worst loss first.", [("", column) for column in columns], rows, note)
@@ -117,26 +117,30 @@ def findings(result: Mapping[str, Any]) -> list[str]:
 def _branches(candidates: Sequence[Entry]) -> list[str]:
     """Say for each branch that was chosen among several how it compares with them and with its donor."""
     lines = []
-    for one in candidates:
-        rivals = [other["AP"] for other in candidates if other["branch"] == one["branch"]]
-        if one["chosen"] and one["AP"] is not None:
-            marks = [f"its model has {one['donor_AP']:.1f}"] if one["donor_AP"] is not None else []
+    for branch in candidates:
+        rivals = [other["AP"] for other in candidates if other["branch"] == branch["branch"]]
+        if branch["chosen"] and branch["AP"] is not None:
+            marks = [f"its model has {branch['donor_AP']:.1f}"] if branch["donor_AP"] is not None else []
             marks += [f"the best of {len(rivals)} sizes has {max(rivals):.1f}"] * (len(rivals) > 1)
             lines.append(
-                f"The branch for {_cell(one['branch'])} adds {one['compute'] - 1:.2f}, and has "
-                f"{one['AP']:.1f} AP on held-out training images{'; ' * bool(marks)}{', and '.join(marks)}."
+                f"The branch for {_cell(branch['branch'])} adds {branch['compute'] - 1:.2f}, and has "
+                f"{branch['AP']:.1f} AP on held-out training images{'; ' * bool(marks)}{', and '.join(marks)}."
             )
     return lines
 
 
 def alarming(result: Mapping[str, Any]) -> list[str]:
     """Return the classes with false alarms, worst first, if together they have many."""
-    rates = {name: one["false_alarms"] for name, one in result["classes"].items() if one.get("false_alarms")}
+    rates = {
+        name: entry["false_alarms"] for name, entry in result["classes"].items() if entry.get("false_alarms")
+    }
     return sorted(rates, key=lambda name: -rates[name]) if sum(rates.values()) > _MANY_ALARMS else []
 
 
 def _false_alarms(result: Mapping[str, Any]) -> list[str]:
-    rates = [one["false_alarms"] for one in result["classes"].values() if one.get("false_alarms") is not None]
+    rates = [
+        entry["false_alarms"] for entry in result["classes"].values() if entry.get("false_alarms") is not None
+    ]
     if not rates:
         unmeasured = (
             "False alarms were not measured. For that, give --background photos without the added classes."
@@ -160,7 +164,7 @@ def closing_text(result: Mapping[str, Any]) -> str:
     if len(changed) > _ROWS:
         lines.append(f"and {len(changed) - _ROWS} more: see merge.html")
     lines += [""] * bool(lines) + [headline(result)]
-    lines += [textwrap.fill(one, _WIDTH, subsequent_indent="  ") for one in findings(result)]
+    lines += [textwrap.fill(finding, _WIDTH, subsequent_indent="  ") for finding in findings(result)]
     return "\n".join(lines)
 
 

@@ -60,12 +60,12 @@ class YoloLayers(Layers):
 
     def maps(self, batch: Batch, needed: Iterable[int] | None = None) -> Maps:
         outputs = self.detector.maps(batch, -1 if needed is None else max(needed) + 1)
-        maps = {number: one for number, one in outputs.items() if isinstance(one, Tensor)}
+        maps = {number: level for number, level in outputs.items() if isinstance(level, Tensor)}
         if self.detector.multiple == PAD_MULTIPLE:
             return maps
         height, width = batch.pixels.shape[2:]
         padded = maps[-1].shape[-1]  # a P6 model pads further, and no other network has those cells
-        strides = {number: padded // one.shape[-1] for number, one in maps.items()}
+        strides = {number: padded // level.shape[-1] for number, level in maps.items()}
         return {
             number: maps[number][..., : math.ceil(height / stride), : math.ceil(width / stride)]
             for number, stride in strides.items()
@@ -82,7 +82,9 @@ class YoloLayers(Layers):
 
     def read_across(self, cut: int) -> list[int]:
         above = range(cut, self.neck_cut + 1)
-        return sorted({one for number in above for one in self.detector.sources(number) if one < cut})
+        return sorted(
+            {source for number in above for source in self.detector.sources(number) if source < cut}
+        )
 
     def features_above(self, cut: int, maps: Maps) -> Features:
         return self.detector.neck(self.detector.run_layers(maps, cut))

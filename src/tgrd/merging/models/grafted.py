@@ -47,7 +47,8 @@ class Branch(nn.Module):
 
     def forward(self, maps: Maps) -> Features:
         adapted = {
-            link.into: one(maps[link.tap]) for link, one in zip(self.links, self.adaptors, strict=True)
+            link.into: adaptor(maps[link.tap])
+            for link, adaptor in zip(self.links, self.adaptors, strict=True)
         }
         return layers_of(self.detector).features_above(self.cut, adapted)
 
@@ -65,8 +66,10 @@ class Grafted(Teacher):
         if trunk is None:
             trunk = build(Spec(**inner["trunk"]))
             branches = [
-                Branch(build(Spec(**one["spec"])), one["cut"], [Link(**link) for link in one["links"]])
-                for one in inner["branches"]
+                Branch(
+                    build(Spec(**stored["spec"])), stored["cut"], [Link(**link) for link in stored["links"]]
+                )
+                for stored in inner["branches"]
             ]
         self.trunk, self.grafts = trunk, nn.ModuleList(branches)
         self.is_reentrant = all(head.is_reentrant for head in self.heads)
@@ -81,7 +84,7 @@ class Grafted(Teacher):
             image_size=trunk.spec.image_size,
             inner={
                 "trunk": trunk.spec.model_dump(mode="json"),
-                "branches": [one.settings() for one in branches],
+                "branches": [branch.settings() for branch in branches],
             },
         )
         return Grafted(spec, trunk, branches)
@@ -130,7 +133,7 @@ class Grafted(Teacher):
             framed.restore(head.predict(own, batch, score_threshold, max_detections))
             for head, own in zip(self.heads, features, strict=True)
         ]
-        return [unite(ones, self.tables, max_detections) for ones in zip(*found, strict=True)]
+        return [unite(parts, self.tables, max_detections) for parts in zip(*found, strict=True)]
 
 
 def trunk_of(network: Teacher) -> Teacher:

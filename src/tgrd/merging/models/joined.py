@@ -113,7 +113,7 @@ class Joined(Teacher):
             part.find(pictures, score_threshold, asked_of(table, max_detections), scale)
             for part, table in zip(self.parts, self.tables, strict=True)
         ]
-        return [unite(ones, self.tables, max_detections) for ones in zip(*found, strict=True)]
+        return [unite(parts, self.tables, max_detections) for parts in zip(*found, strict=True)]
 
 
 def parts_of(model: Teacher) -> list[Named]:
@@ -140,17 +140,19 @@ def unite(found: Sequence[Prediction], tables: Sequence[Sequence[int]], max_dete
 
 def pooled(found: Sequence[Prediction], tables: Sequence[Sequence[int]]) -> tuple[Prediction, Tensor]:
     """Return all the parts' detections, renumbered, and the rows that stay, best first. It can be traced."""
-    boxes, scores = torch.cat([one.boxes for one in found]), torch.cat([one.scores for one in found])
-    labels = torch.cat([torch.tensor(table)[one.labels] for one, table in zip(found, tables, strict=True)])
+    boxes, scores = torch.cat([part.boxes for part in found]), torch.cat([part.scores for part in found])
+    labels = torch.cat([torch.tensor(table)[part.labels] for part, table in zip(found, tables, strict=True)])
     uses = Counter(index for table in tables for index in table if index != DROPPED)
     namesakes = torch.tensor([uses[index] for table in tables for index in table])
     starts = accumulate(map(len, tables), initial=0)
-    namesakes = namesakes[torch.cat([one.labels + start for one, start in zip(found, starts, strict=False)])]
+    namesakes = namesakes[
+        torch.cat([part.labels + start for part, start in zip(found, starts, strict=False)])
+    ]
     kept, rivals = (namesakes == 1).nonzero()[:, 0], (namesakes > 1).nonzero()[:, 0]
     if max(uses.values()) > 1:
         left = batched_nms(boxes[rivals].float(), scores[rivals].float(), labels[rivals], SAME_NAME_IOU)
         kept = torch.cat([kept, rivals[left]])
     extras = None
-    if any(one.extras is not None for one in found):
-        extras = tuple(extra for one in found for extra in one.extras or [None] * len(one.scores))
+    if any(part.extras is not None for part in found):
+        extras = tuple(extra for part in found for extra in part.extras or [None] * len(part.scores))
     return Prediction(boxes, scores, labels, extras), kept[scores[kept].argsort(descending=True)]

@@ -78,7 +78,7 @@ class Table:
     def add(self, layer: Any, sources: int | list[int]) -> int:
         """Append a layer, and return its number."""
         layer.i, layer.f = len(self.layers), sources
-        layer.type, layer.np = type(layer).__name__, sum(one.numel() for one in layer.parameters())
+        layer.type, layer.np = type(layer).__name__, sum(weight.numel() for weight in layer.parameters())
         self.layers.append(layer)
         return layer.i
 

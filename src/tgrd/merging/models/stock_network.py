@@ -40,7 +40,7 @@ def stock_network(model: Joined) -> Any:
         for yolo, place, rows in zip(whole.heads, places, whole.tables, strict=True):
             own = [table[row] for row in rows] + [DROPPED] * yolo.spec.dropped
             heads.append(Head(yolo, [place[source] for source in yolo.head.f], own))
-    task = leader([one.yolo for one in heads]).task
+    task = leader([head.yolo for head in heads]).task
     head = add_head(layers, heads, len(model.classes))
 
     # A DetectionModel's `augment=True` takes the levels for one pyramid. BaseModel declines aloud.

@@ -66,7 +66,9 @@ def widening(
                 layers = nn.ModuleList(
                     class_layers(tower[-1], own + [DROPPED] * head.spec.dropped, len(classes))
                 )
-                weights = sum(one.weight.numel() for one in layers.modules() if isinstance(one, nn.Conv2d))
+                weights = sum(
+                    layer.weight.numel() for layer in layers.modules() if isinstance(layer, nn.Conv2d)
+                )
                 total += 2 * (weights - tower[-1].weight.numel()) * math.prod(size) // stride**2
     return total
 

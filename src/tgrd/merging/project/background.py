@@ -28,7 +28,7 @@ def read_backgrounds(folders: Sequence[str], added: Sequence[str]) -> tuple[Data
     """Return the photos to train on and those to check on. Any with a label of an added class is left out."""
     if not folders:
         return None, None
-    photos = concatenate([split for one in folders for split in read_source(Path(one)).splits.values()])
+    photos = concatenate([split for folder in folders for split in read_source(Path(folder)).splits.values()])
     if (is_shown := photos.has_instance(added)).any():
         note(
             f"warning: {is_shown.sum()} background photos are labelled with an added class, and are not used."

@@ -85,7 +85,7 @@ def _changed(model: Yolo, batch: Batch) -> Tensor:
     ]
 
     def pixels() -> Tensor:
-        layers = (F.interpolate(one, (height, width), mode="bilinear") for one in changes)
+        layers = (F.interpolate(change, (height, width), mode="bilinear") for change in changes)
         return sum(layers, batch.pixels.float()).clamp(0, 255)
 
     optimizer = torch.optim.Adam(changes, betas=(0.5, 0.9), eps=1e-12)

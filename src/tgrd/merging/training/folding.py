@@ -12,7 +12,9 @@ from torch import Tensor, nn
 def folded_norms(model: nn.Module) -> Iterator[None]:
     """Fold the norms of Ultralytics' blocks for a while. Results and gradients change only by rounding."""
     blocks = [
-        one for one in model.modules() if type(one).__name__ in ("Conv", "DWConv") and hasattr(one, "bn")
+        block
+        for block in model.modules()
+        if type(block).__name__ in ("Conv", "DWConv") and hasattr(block, "bn")
     ]
     for block in blocks:
         block.forward = partial(_forward, block)

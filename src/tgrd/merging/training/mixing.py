@@ -78,8 +78,12 @@ class MixedBatches(TrainingBatches):
     def _compose(self, step: int, slot: int) -> Sample:
         random = np.random.default_rng([self.seed, 2, step, slot])
         if self._backgrounds.is_at(step * self.settings.batch_size + slot):
-            one = self._backgrounds.draw(tuple(self._canvas.tolist()), random)
-            return one if one.index == DRAWN else self._paste([(0, 0, *self._canvas)], lambda _: one, random)
+            background = self._backgrounds.draw(tuple(self._canvas.tolist()), random)
+            return (
+                background
+                if background.index == DRAWN
+                else self._paste([(0, 0, *self._canvas)], lambda _: background, random)
+            )
         (width, height), centre = self._canvas, (self._canvas * random.uniform(0.25, 0.75, 2)).astype(int)
         x, y = centre
         tiles = [(0, 0, width, height)]
@@ -96,9 +100,10 @@ class MixedBatches(TrainingBatches):
         canvas = Image.new("RGB", tuple(self._canvas), FILL)
         drawn = [augment_onto(canvas, np.array(tile), draw(random), self.settings, random) for tile in tiles]
         boxes, labels, ignore = (
-            np.concatenate([getattr(one, name) for one in drawn]) for name in ("boxes", "labels", "ignore")
+            np.concatenate([getattr(sample, name) for sample in drawn])
+            for name in ("boxes", "labels", "ignore")
         )
-        gaps = tuple(gap for one in drawn for gap in one.gaps)
+        gaps = tuple(gap for sample in drawn for gap in sample.gaps)
         return Sample(canvas, boxes, labels, ignore, drawn[0].index, int(random.integers(2**31)), gaps)
 
     def _draw(self, random: np.random.Generator) -> Sample:

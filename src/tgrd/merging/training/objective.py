@@ -108,7 +108,7 @@ class OutputDistillation(RecipeObjective):
         student, (start, trunk) = self.student, self._frozen
         student.set_progress(fraction_done)
         with torch.no_grad():
-            necks = {one: one.features(batch) for one in self.teachers if one is not trunk}
+            necks = {teacher: teacher.features(batch) for teacher in self.teachers if teacher is not trunk}
             maps = (
                 layers_of(trunk).maps(batch, [link.tap for link in self.branch.links])
                 if trunk and self.branch
@@ -116,7 +116,9 @@ class OutputDistillation(RecipeObjective):
             )
         features = self.branch(maps) if self.branch else student.features(batch)
         if self.soft_teachers:
-            terms = self._with_soft_targets(features, [necks[one] for one in self.soft_teachers], batch)
+            terms = self._with_soft_targets(
+                features, [necks[teacher] for teacher in self.soft_teachers], batch
+            )
         else:
             with self.margins(student, batch, fraction_done):
                 terms = student.loss(features, replace(batch, exclusive=self.excludes(batch))).terms
@@ -130,7 +132,7 @@ class OutputDistillation(RecipeObjective):
         student = cast(Yolo, self.student)  # only a YOLO shares its cells with a teacher
         outputs, device = student.outputs(features), batch.pixels.device
         with torch.no_grad():
-            taught = [one.outputs(own) for one, own in zip(self.soft_teachers, necks, strict=True)]
+            taught = [teacher.outputs(own) for teacher, own in zip(self.soft_teachers, necks, strict=True)]
         terms = {
             name: self.recipe.labels * term
             for name, term in student.loss_of(outputs, features, batch).terms.items()

@@ -34,8 +34,8 @@ def faster_rows(student: Detector, new: Sequence[str], new_rows: float, head: fl
     rates: dict[nn.Module, Tensor] = {}  # of each output row
     if isinstance(student, Yolo) and head != 1:
         for branch in class_branches(student.head):
-            layers = (one for one in branch.modules() if isinstance(one, nn.Conv2d))
-            rates |= {one: one.weight.new_full((one.out_channels,), head) for one in layers}
+            layers = (layer for layer in branch.modules() if isinstance(layer, nn.Conv2d))
+            rates |= {layer: layer.weight.new_full((layer.out_channels,), head) for layer in layers}
     for layer, is_new in rows_of(student, new).items() if new and new_rows != 1 else ():
         rates[layer] = torch.where(is_new, new_rows, rates.get(layer, 1.0))
     scaled = [(layer, name, value) for layer in rates for name, value in layer.named_parameters()]

@@ -28,7 +28,7 @@ def shares_cells(student: Teacher, teacher: Teacher) -> bool:
         return False
     if teacher.task == "obb":  # its distances are along the sides of a turned box
         return False
-    sizes = sorted(max(one.spec.image_size) for one in (student, teacher))
+    sizes = sorted(max(model.spec.image_size) for model in (student, teacher))
     return student.channels.keys() == teacher.channels.keys() and sizes[1] <= _SIZE_RATIO * sizes[0]
 
 
@@ -60,7 +60,7 @@ class SoftTargets:
         if batch.gap_classes is None:
             return batch
         best = self.confidence.argmax(0)[None, ..., None].expand(-1, -1, -1, 4)
-        boxes = torch.stack([decode(one, grid.centres, grid.strides) for one in self.regressions]).gather(
+        boxes = torch.stack([decode(sides, grid.centres, grid.strides) for sides in self.regressions]).gather(
             0, best
         )[0]
         scores, labels = (self.scores * (self.weights == 1)).max(-1)
@@ -88,9 +88,11 @@ class SoftTargets:
 def _box_loss(regression: Tensor, wanted: Tensor, grid: Grid, cells: Tensor) -> Tensor:
     """Return [P] the divergence of each side's distribution, or GIoU where the heads' bins differ."""
     if regression.shape == wanted.shape and wanted.shape[-1] > 4:
-        own, other = (one.unflatten(-1, (4, -1)).log_softmax(-1) for one in (regression, wanted))
+        own, other = (sides.unflatten(-1, (4, -1)).log_softmax(-1) for sides in (regression, wanted))
         return (other.exp() * (other - own)).sum(-1).mean(-1)
-    return giou_loss(*(decode(one, grid.centres[cells], grid.strides[cells]) for one in (regression, wanted)))
+    return giou_loss(
+        *(decode(sides, grid.centres[cells], grid.strides[cells]) for sides in (regression, wanted))
+    )
 
 
 def soft_targets(
@@ -117,4 +119,4 @@ def soft_targets(
         scores.scatter_reduce_(2, students.expand_as(predicted), predicted, "amax")
         confidence.append((predicted * weights[..., students]).amax(-1))
         is_taught[students] = 1
-    return SoftTargets(scores, weights * is_taught, torch.stack(confidence), [one for _, one in outputs])
+    return SoftTargets(scores, weights * is_taught, torch.stack(confidence), [sides for _, sides in outputs])

@@ -27,20 +27,20 @@ def good_enough(tried: Tried, tolerance: float) -> Candidate:
 
     If nothing could be measured, the costliest is the safest.
     """
-    by_price = sorted(tried.candidates, key=lambda one: one.price)
-    measured = [(one.ap, one) for one in by_price if one.ap is not None]
+    by_price = sorted(tried.candidates, key=lambda candidate: candidate.price)
+    measured = [(candidate.ap, candidate) for candidate in by_price if candidate.ap is not None]
     if not measured:
         return by_price[-1]
     best = max(ap for ap, _ in measured)
     if tried.donor_ap is not None and best >= tried.donor_ap - tolerance:
         best = tried.donor_ap
-    return next(one for ap, one in measured if ap >= best - tolerance)
+    return next(candidate for ap, candidate in measured if ap >= best - tolerance)
 
 
 def choose(lessons: Sequence[Tried], tolerance: float, room: float) -> list[Candidate]:
     """While the branches cost more than `room`, make the change that loses the least AP for what it saves."""
     chosen = [good_enough(tried, tolerance) for tried in lessons]
-    while sum(one.price for one in chosen) > room:
+    while sum(candidate.price for candidate in chosen) > room:
         changes = [
             (((now.ap or 0) - (other.ap or 0)) / (now.price - other.price), -other.price, number, other)
             for number, (now, tried) in enumerate(zip(chosen, lessons, strict=True))

@@ -52,12 +52,12 @@ def cheapest_branch(trunk: Detector, donor: Detector) -> Branch:
     donor, layers = copy.deepcopy(donor), layers_of(donor)
     donor.set_image_size(trunk.spec.image_size)
     links = _possible_links(trunk, donor)
-    widest = [max(links[one], key=_width) for one in layers.read_across(layers.neck_cut)]
+    widest = [max(links[into], key=_width) for into in layers.read_across(layers.neck_cut)]
     return Branch(donor, layers.neck_cut, widest).to(trunk.device).eval()
 
 
 def best(candidates: Sequence[Cut]) -> Cut:
-    return min(candidates, key=lambda one: one.residual + _PRICE * one.compute)
+    return min(candidates, key=lambda cut: cut.residual + _PRICE * cut.compute)
 
 
 @torch.no_grad()
@@ -73,16 +73,18 @@ def candidates(trunk: Detector, donor: Detector, images: Dataset, budget: float)
     layers = layers_of(donor)
     affordable: list[int] = []
     for cut in reversed(layers_of(donor).cuts()):
-        narrowest = [min(links[one], key=_width) for one in layers.read_across(cut)]
+        narrowest = [min(links[into], key=_width) for into in layers.read_across(cut)]
         if affordable and branch_flops(_branch(donor, cut, narrowest), trunk) > budget * unit:
             break
         affordable.append(cut)
 
-    needed = sorted({one for cut in affordable for one in layers_of(donor).read_across(cut)})
-    fits = _fit(trunk, donor, [link for one in needed for link in links[one]], fit)
+    needed = sorted({into for cut in affordable for into in layers_of(donor).read_across(cut)})
+    fits = _fit(trunk, donor, [link for into in needed for link in links[into]], fit)
     found: list[tuple[Branch, float]] = []
     for cut in affordable:
-        chosen = [min(links[one], key=lambda link: fits[link].unexplained) for one in layers.read_across(cut)]
+        chosen = [
+            min(links[into], key=lambda link: fits[link].unexplained) for into in layers.read_across(cut)
+        ]
         branch = _branch(donor, cut, chosen)
         for link, adaptor in zip(chosen, branch.adaptors, strict=True):
             fits[link].copy_to(adaptor.get_submodule("0"))
@@ -90,7 +92,7 @@ def candidates(trunk: Detector, donor: Detector, images: Dataset, budget: float)
         if compute <= budget or not found:
             found.append((branch, compute))
     residuals = _residuals(trunk, donor, [branch for branch, _ in found], held_out)
-    return [Cut(*one, residual) for one, residual in zip(found, residuals, strict=True)]
+    return [Cut(*pair, residual) for pair, residual in zip(found, residuals, strict=True)]
 
 
 def _width(link: Link) -> tuple[int, int]:
@@ -109,10 +111,10 @@ def _possible_links(trunk: Detector, donor: Detector) -> dict[int, list[Link]]:
         """Return each map's channels, and the logarithm of its stride."""
         maps = layers_of(detector).maps(batch)
         if maps.keys() == detector.channels.keys():
-            return {key: (one.shape[1], round(math.log2(key))) for key, one in maps.items()}
+            return {key: (level.shape[1], round(math.log2(key))) for key, level in maps.items()}
         return {
-            key: (one.shape[1], round(math.log2(batch.pixels.shape[-1] / one.shape[-1])))
-            for key, one in maps.items()
+            key: (level.shape[1], round(math.log2(batch.pixels.shape[-1] / level.shape[-1])))
+            for key, level in maps.items()
         }
 
     ours, links = {tap: shape for tap, shape in shapes(trunk).items() if tap in layers_of(trunk).taps()}, {}

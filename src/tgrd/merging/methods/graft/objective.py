@@ -32,7 +32,7 @@ class SideBySide(RecipeObjective):
     def __init__(
         self, smalls: Sequence[Small], full: Branch | None, trunk: Yolo, settings: Merge, excludes: np.ndarray
     ) -> None:
-        branches = [*(one.branch for one in smalls), *filter(None, [full])]
+        branches = [*(small.branch for small in smalls), *filter(None, [full])]
         super().__init__(branches[0].detector, [trunk], settings.small, excludes, settings.learn.new_rows)
         self.branches = nn.ModuleList(branches)
         self._smalls, self._trunk = smalls, [trunk]
@@ -59,17 +59,17 @@ class SideBySide(RecipeObjective):
     def by_muon(self) -> set[nn.Parameter]:
         """A size with backbone stages is for unfamiliar objects, so all but its box layers have far to go."""
         layers = nn.ModuleList()
-        for small in (one for one in self._smalls if one.copies):
+        for small in (small for small in self._smalls if small.copies):
             yolo: Any = small.branch.detector
             layers += _layers(small, [*small.copies.values(), *small.mixers.values()])
             layers += [tower[:-1] for tower in yolo.head.cv3]
-        return {one for one in layers.parameters() if one.dim() == 4 and one.shape[1] > 1}
+        return {weight for weight in layers.parameters() if weight.dim() == 4 and weight.shape[1] > 1}
 
     def forward(self, batch: Batch, fraction_done: float = 0.0) -> dict[str, Tensor]:
         branches: list[Any] = list(self.branches)
         with torch.no_grad():
             maps = layers_of(self._trunk[0]).maps(batch)
-            maps = _varied({link.tap: maps[link.tap] for one in branches for link in one.links}, batch)
+            maps = _varied({link.tap: maps[link.tap] for branch in branches for link in branch.links}, batch)
         batch, losses = replace(batch, exclusive=self.excludes(batch)), []
         for branch in branches:
             branch.detector.set_progress(fraction_done)
@@ -81,8 +81,8 @@ class SideBySide(RecipeObjective):
 def _varied(maps: Maps, batch: Batch) -> Maps:
     """Give each channel of each drawing a random gain, in place, or the few decoys are learned by heart."""
     for row in (row for row, index in enumerate(batch.indices) if index == DRAWN):
-        for one in maps.values():
-            one[row] *= (_GAIN_NOISE * torch.randn_like(one[row, :, :1, :1])).exp()
+        for level in maps.values():
+            level[row] *= (_GAIN_NOISE * torch.randn_like(level[row, :, :1, :1])).exp()
     return maps
 
 
@@ -93,4 +93,4 @@ def _layers(small: Small, numbers: Iterable[int]) -> list[Any]:
 
 def _rows(branch: Branch, rate: float) -> dict[nn.Parameter, float]:
     yolo: Any = branch.detector
-    return {one: rate for tower in class_branches(yolo.head) for one in tower[-1].parameters()}
+    return {weight: rate for tower in class_branches(yolo.head) for weight in tower[-1].parameters()}

@@ -46,8 +46,8 @@ class Moments:
         for _ in range(count):
             gains = left.square().sum(0) / left.diag().clamp(min=1e-30)
             gains[chosen] = -1
-            chosen.append(one := int(gains.argmax()))
-            left -= left[:, one, None] * left[one] / left[one, one]
+            chosen.append(channel := int(gains.argmax()))
+            left -= left[:, channel, None] * left[channel] / left[channel, channel]
         return torch.tensor(sorted(chosen))
 
     def restoring(self, kept: Tensor) -> Tensor:
@@ -79,10 +79,12 @@ def _measure(trunk: Yolo, batches: Iterable[Batch]) -> dict[nn.Module, Moments]:
     """Return the moments of the neck's levels and of the head's blocks, by the layer that makes each."""
     towers = (*trunk.head.cv2, *trunk.head.cv3)
     blocks = [block for tower in towers for block in blocks_of(tower).values()]
-    moments = {layer: Moments() for layer in (*blocks, *(trunk.network.model[one] for one in trunk.head.f))}
+    moments = {
+        layer: Moments() for layer in (*blocks, *(trunk.network.model[number] for number in trunk.head.f))
+    }
     with ExitStack() as hooks:
         for layer in moments:
-            hooks.enter_context(layer.register_forward_hook(lambda one, _, maps: moments[one].add(maps)))
+            hooks.enter_context(layer.register_forward_hook(lambda block, _, maps: moments[block].add(maps)))
         for batch in batches:
             trunk.outputs(trunk.features(batch))
     return moments

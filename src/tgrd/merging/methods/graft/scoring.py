@@ -30,8 +30,8 @@ def detect_branches(
     found = detect(whole, images, world, least_score, _MOST_BOXES * len(whole.heads), label="comparing")
     own = [found.take(np.isin(found.labels, rows)) for rows in whole.tables[1:]]
     return [
-        replace(one, classes=branch.detector.classes, labels=one.labels - rows.start)
-        for one, branch, rows in zip(own, branches, whole.tables[1:], strict=True)
+        replace(boxes, classes=branch.detector.classes, labels=boxes.labels - rows.start)
+        for boxes, branch, rows in zip(own, branches, whole.tables[1:], strict=True)
     ]
 
 

@@ -56,7 +56,7 @@ def needed_strides(trunk: Detector, data: Dataset) -> list[int]:
     sure = data.keep_boxes(~data.ignore)
     scales = np.array([fitted_size(size, trunk.spec.image_size)[0] / size[0] for size in data.sizes.tolist()])
     sides = (sure.boxes[:, 2:] - sure.boxes[:, :2]).min(1) * scales[sure.owners()]
-    smallest = min((np.quantile(sides[sure.labels == one], _FEW) for one in set(sure.labels)), default=0)
+    smallest = min((np.quantile(sides[sure.labels == label], _FEW) for label in set(sure.labels)), default=0)
     strides = list(trunk.channels)
     return strides[sum(_CELLS * stride <= smallest for stride in strides[1:]) :]
 
@@ -82,7 +82,9 @@ def small_branch(trunk: Yolo, classes: Sequence[str], strides: Sequence[int], si
 
     shares = {stride: _share(trunk, stride, size.head / len(strides)) for stride in strides}
     # Tracking with re-identification needs each level's width to be a multiple of the narrowest one's.
-    widths = {one: int(trunk.channels[one] * 2.0 ** round(math.log2(shares[one]))) for one in strides}
+    widths = {
+        stride: int(trunk.channels[stride] * 2.0 ** round(math.log2(shares[stride]))) for stride in strides
+    }
     mixers, layers, level_of = dict[int, int](), dict[str, Layer](), list(trunk.channels).index
     for stride in reversed(strides):
         end, read = ends[stride]
@@ -114,7 +116,7 @@ def small_branch(trunk: Yolo, classes: Sequence[str], strides: Sequence[int], si
     }
     own = {"classes": tuple(classes), "dropped": 0, "yolo": blueprint.model_copy(update=changes).stored()}
     yolo = Yolo(trunk.spec.model_copy(update=own))
-    links = [Link(into=one, tap=one) for one in layers_of(yolo).read_across(cut)]
+    links = [Link(into=tap, tap=tap) for tap in layers_of(yolo).read_across(cut)]
     return Small(Branch(yolo, cut, links).to(trunk.device).eval(), copies, mixers)
 
 
@@ -122,7 +124,7 @@ def small_branch(trunk: Yolo, classes: Sequence[str], strides: Sequence[int], si
 def _stage_ends(trunk: Yolo) -> dict[int, tuple[int, int]]:
     """Return the number and the channels of the backbone's last layer at each stride."""
     maps = trunk.run_layers({-1: torch.zeros(1, 3, 64, 64, device=trunk.device)}, 0, trunk.backbone_depth)
-    return {64 // one.shape[-1]: (number, one.shape[1]) for number, one in maps.items() if number >= 0}
+    return {64 // level.shape[-1]: (number, level.shape[1]) for number, level in maps.items() if number >= 0}
 
 
 def _share(trunk: Yolo, stride: int, compute: float) -> float:
