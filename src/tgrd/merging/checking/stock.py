@@ -68,7 +68,9 @@ def check_stock(
     for image in pictures:
         image.thumbnail((_LONGER_SIDE, _LONGER_SIDE))  # masks are compared at this size
     rest = set(merged.classes).difference(*(names for _, names in originals))
-    references = [(folded(model.eval()), names) for model, names in [*originals, (merged, rest)] if names]
+    # Both sides run on the CPU, since a GPU's TF32 rounds by more than the differences that are looked for.
+    on_cpu = [(model.cpu().eval(), names) for model, names in [*originals, (merged, rest)]]
+    references = [(folded(model), names) for model, names in on_cpu if names]
     trials = [_trial(image, references) for image in pictures]
     shown = {seen.name for trial in trials for seen in _above(trial.expected, trial.confidence)}
     shown.update(*(limit.classes for limit in stock_limits(merged)))  # these differ in any case
