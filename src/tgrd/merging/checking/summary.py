@@ -124,7 +124,8 @@ def _branches(candidates: Sequence[Entry]) -> list[str]:
             marks += [f"the best of {len(rivals)} sizes has {max(rivals):.1f}"] * (len(rivals) > 1)
             lines.append(
                 f"The branch for {_cell(branch['branch'])} adds {branch['compute'] - 1:.2f}, and has "
-                f"{branch['AP']:.1f} AP on held-out training images{'; ' * bool(marks)}{', and '.join(marks)}."
+                f"{branch['AP']:.1f} AP on held-out training images"
+                f"{'; ' * bool(marks)}{', and '.join(marks)}."
             )
     return lines
 
