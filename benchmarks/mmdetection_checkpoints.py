@@ -124,17 +124,22 @@ def zoo(folder):
     seen, read, total = [], 0, 0
     for family in theirs.CONFIGS:
         for path in sorted((theirs.configs_folder() / family).glob("*.py")):
-            config, total = theirs.read_config(f"{family}/{path.stem}"), total + 1
+            config = theirs.read_config(f"{family}/{path.stem}")
+            if "model" not in config:
+                continue
+            total += 1
             try:
                 design = read_design(parse_config(config.pretty_text))
-                if design not in seen:
+                if design.differences:
+                    print(f"{path.stem}: read with a warning of {design.differences[0]}", flush=True)
+                elif design not in seen:
                     gap = compare(runnable(config, len(files.CLASSES), files.SIZE), folder)[-1]
                     print(f"{path.stem}: largest gap in a label, a score or a pixel {gap:.1e}", flush=True)
                     seen.append(design)
                 read += 1
             except (Unsupported, UserError) as error:
                 print(f"{path.stem}: refused for {error}", flush=True)
-    print(f"{read} of {total} configs are read, with {len(seen)} designs")
+    print(f"{read} of {total} configs are read, and {len(seen)} designs were run")
 
 
 def train(folder, steps=150):

@@ -133,6 +133,7 @@ def test_a_config_is_read_as_python_would_run_it(case):
         ("gfl", "stacked_convs=4", "stacked_convs='x'", "a faulty value (head_depth"),
         ("retinanet", "'AnchorGenerator'", "'LegacyAnchorGenerator'", "type='LegacyAnchorGenerator'"),
         ("faster_rcnn", "output_size=7", "output_size=7,aligned=False", "roi_layer.aligned=False"),
+        ("fcos", "conv_bias=True", "cls_predictor_cfg=dict(type='NormedConv2d')", "cls_predictor_cfg="),
         ("fcos", "dcn_on_last_conv=False", "dcn_on_last_conv=True", "dcn_on_last_conv=True"),
     ],
 )

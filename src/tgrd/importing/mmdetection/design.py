@@ -54,7 +54,7 @@ def read_design(values: dict[str, Any]) -> Design:
     _read_neck(model, shape, found)
 
     head = model.part("rpn_head" if family == "faster_rcnn" else "bbox_head")
-    head.require(type=_HEADS[family], feat_channels=shape["width"], conv_cfg=None)
+    head.require(type=_HEADS[family], feat_channels=shape["width"], conv_cfg=None, cls_predictor_cfg=None)
     head.part("loss_cls").require(use_sigmoid=True)
     tests = (model if "test_cfg" in model else config).part("test_cfg")
     if family == "faster_rcnn":
