@@ -63,7 +63,7 @@ def losses_and_gradient(detector, batch):
 
 
 def gradient_norm(module):
-    gradients = [one.grad.double().flatten() for one in module.parameters() if one.requires_grad]
+    gradients = [tensor.grad.double().flatten() for tensor in module.parameters() if tensor.requires_grad]
     return torch.cat(gradients).norm().item()
 
 

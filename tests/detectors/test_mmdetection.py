@@ -30,7 +30,7 @@ def test_losses_gradient_and_boxes_are_mmdetections(family):
     detector = recorded.fresh_detector(family, recorded.NARROW_CLASSES, **recorded.NARROW)
     batch, wanted = recorded.crowded_batch(recorded.NARROW_SIZE, recorded.NARROW_CLASSES), RECORD[family]
     recorded.draw_weights(detector)
-    assert sum(one.requires_grad for one in detector.parameters()) == wanted["trained"]
+    assert sum(tensor.requires_grad for tensor in detector.parameters()) == wanted["trained"]
     found = recorded.losses_and_gradient(detector, batch)
     # On another CPU, rounding may swap one of Faster R-CNN's thousand proposals.
     assert found == pytest.approx(wanted["losses"], rel=1e-3 if family == "faster_rcnn" else 5e-5)

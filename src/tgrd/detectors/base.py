@@ -111,13 +111,13 @@ class Framed:
     def restore(self, predictions: Sequence[Prediction]) -> list[Prediction]:
         """Move each image's detections to the CPU and into its own pixels, and clip them to it."""
         restored = []
-        for one, *place in zip(predictions, self.sizes, self.scales, self.offsets, strict=True):
+        for found, *place in zip(predictions, self.sizes, self.scales, self.offsets, strict=True):
             size, scale, offset = (np.tile(pair, 2) for pair in place)
-            boxes = torch.from_numpy(((one.boxes.cpu().numpy() - offset) / scale).clip(0, size))
-            extras = one.extras and tuple(
-                extra and extra.moved(scale[:2], offset[:2], size[:2]) for extra in one.extras
+            boxes = torch.from_numpy(((found.boxes.cpu().numpy() - offset) / scale).clip(0, size))
+            extras = found.extras and tuple(
+                extra and extra.moved(scale[:2], offset[:2], size[:2]) for extra in found.extras
             )
-            restored.append(Prediction(boxes, one.scores.cpu(), one.labels.cpu(), extras))
+            restored.append(Prediction(boxes, found.scores.cpu(), found.labels.cpu(), extras))
         return restored
 
 

@@ -45,9 +45,12 @@ def detect(
     def find(group: list[int], pictures: list[Picture]) -> list[tuple]:
         rows = []
         predictions = detector.find(pictures, score_threshold, max_detections, scale)
-        for index, picture, one in zip(group, pictures, predictions, strict=True):
-            boxes = one.boxes.numpy() * np.tile(dataset.sizes[index] / picture.image.size, 2)
-            scores, labels = one.scores.cpu().numpy().astype(np.float64), one.labels.cpu().numpy()
+        for index, picture, prediction in zip(group, pictures, predictions, strict=True):
+            boxes = prediction.boxes.numpy() * np.tile(dataset.sizes[index] / picture.image.size, 2)
+            scores, labels = (
+                prediction.scores.cpu().numpy().astype(np.float64),
+                prediction.labels.cpu().numpy(),
+            )
             rows.append((index, np.full(len(boxes), index), boxes, scores, labels))
         return rows
 

@@ -23,9 +23,11 @@ from tgrd.labelling.contest import (
 def pool(found: Sequence[Detections], classes: Sequence[str]) -> Detections:
     """Put several models' detections into one class list, in image order and best first."""
     position = {name: index for index, name in enumerate(classes)}
-    labels = np.concatenate([np.array([position[name] for name in one.classes])[one.labels] for one in found])
+    labels = np.concatenate(
+        [np.array([position[name] for name in part.classes])[part.labels] for part in found]
+    )
     images, boxes, scores = (
-        np.concatenate([getattr(one, column) for one in found]) for column in ("images", "boxes", "scores")
+        np.concatenate([getattr(part, column) for part in found]) for column in ("images", "boxes", "scores")
     )
     order = np.lexsort((-scores, images))
     order = order[(boxes[order, 2:] - boxes[order, :2] >= 1).all(axis=1)]

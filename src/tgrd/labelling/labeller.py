@@ -66,10 +66,14 @@ class Labeller:
             return fill_plainly(train, found, default, exclusive), {}
         held_out = Holdings.load(paths.HOLDINGS).calibration
         chances, thresholds = [], {}
-        for name, one in self._detect(train, self.settings.scales, held_out).items():
-            calibration = calibrate(one, train, held_out, default)
-            chances.append(replace(one, scores=calibration.chance(one.scores, one.labels)))
-            thresholds[name] = dict(zip(one.classes, calibration.thresholds().round(3).tolist(), strict=True))
+        for name, detections in self._detect(train, self.settings.scales, held_out).items():
+            calibration = calibrate(detections, train, held_out, default)
+            chances.append(
+                replace(detections, scores=calibration.chance(detections.scores, detections.labels))
+            )
+            thresholds[name] = dict(
+                zip(detections.classes, calibration.thresholds().round(3).tolist(), strict=True)
+            )
         return fill(train, pool(chances, train.classes), held_out, exclusive), thresholds
 
     def _detect(
@@ -91,8 +95,8 @@ class Labeller:
                 detect(model, part, world, label=f"labelling with {name} at {scale:g}×", scale=scale)
                 for scale in scales
             ]
-            one = fuse(views) if len(views) > 1 else views[0]
-            found[name] = replace(one, images=images[one.images])
+            fused = fuse(views) if len(views) > 1 else views[0]
+            found[name] = replace(fused, images=images[fused.images])
         return found
 
 

@@ -38,7 +38,7 @@ class FeatureDistillation(Objective):
             return
 
         def maps(batch: Batch) -> dict[str, Features]:
-            targets = {str(n): _target(*one, batch) for n, one in enumerate(self._targets)}
+            targets = {str(n): _target(*target, batch) for n, target in enumerate(self._targets)}
             return {"carrier": self.student.features(batch), **targets}
 
         self.eval()
@@ -73,7 +73,8 @@ def _widest(experts: Sequence[Detector]) -> dict[int, int]:
 def _target(adaptors: Adaptors, experts: Sequence[Detector], batch: Batch) -> Features:
     maps = [expert.features(batch) for expert in experts]
     return {
-        stride: average([one[stride] for one in maps if stride in one]) for stride in map(int, adaptors.at)
+        stride: average([features[stride] for features in maps if stride in features])
+        for stride in map(int, adaptors.at)
     }
 
 
@@ -85,13 +86,15 @@ def average(maps: Sequence[Tensor]) -> Tensor:
     """Return the mean of maps at one stride. Each channel is averaged over the maps that have it."""
     if len(maps) == 1:
         return maps[0]
-    widest = max(maps, key=lambda one: one.shape[1])
+    widest = max(maps, key=lambda level: level.shape[1])
     channels = torch.arange(widest.shape[1], device=widest.device).view(-1, 1, 1)
     padded = [
-        functional.pad(resample(one.float(), widest.shape), (0, 0, 0, 0, 0, widest.shape[1] - one.shape[1]))
-        for one in maps
+        functional.pad(
+            resample(level.float(), widest.shape), (0, 0, 0, 0, 0, widest.shape[1] - level.shape[1])
+        )
+        for level in maps
     ]
-    return sum(padded[1:], padded[0]) / sum(channels < one.shape[1] for one in maps)
+    return sum(padded[1:], padded[0]) / sum(channels < level.shape[1] for level in maps)
 
 
 def afd_objective(

@@ -34,7 +34,9 @@ class Regression:
             kept = valid.flatten().bool()
             x, y = x[kept], y[kept]
         moments = (x.new_tensor(len(x)), x.sum(0), y.sum(0), x.T @ x, x.T @ y, y.square().sum())
-        self._sums = [total + one.cpu().double() for total, one in zip(self._sums, moments, strict=True)]
+        self._sums = [
+            total + moment.cpu().double() for total, moment in zip(self._sums, moments, strict=True)
+        ]
 
     def pool(self) -> None:
         """Take in what the other processes added."""

@@ -192,12 +192,12 @@ class _Matcher:
         return UserError(f"{self._name} is ambiguous: {problem}. Give each `file_name` more of its folders.")
 
 
-def _shared_ending(one: Sequence[str], other: Sequence[str]) -> int:
-    return sum(takewhile(bool, map(operator.eq, reversed(one), reversed(other))))
+def _shared_ending(first: Sequence[str], other: Sequence[str]) -> int:
+    return sum(takewhile(bool, map(operator.eq, reversed(first), reversed(other))))
 
 
-def _is_copy(one: Path, other: Path) -> bool:
-    return one == other or filecmp.cmp(one, other, shallow=False)
+def _is_copy(first: Path, other: Path) -> bool:
+    return first == other or filecmp.cmp(first, other, shallow=False)
 
 
 def _spelling(name: str) -> tuple[str, ...]:

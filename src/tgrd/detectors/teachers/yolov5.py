@@ -83,10 +83,12 @@ class YoloV5(Teacher):
         """Return each image's unclipped detections, from pixels between 0 and 1."""
         found, finest = self.kept_anchors(pixels, score_threshold, max_detections)
         if self.task == "detect":
-            return [one for one, _ in found]
+            return [prediction for prediction, _ in found]
         return [
-            replace(one, extras=extras_of("segment", values, partial(self.maps_of, level), self.mask_cell))
-            for (one, values), level in zip(found, finest, strict=True)
+            replace(
+                prediction, extras=extras_of("segment", values, partial(self.maps_of, level), self.mask_cell)
+            )
+            for (prediction, values), level in zip(found, finest, strict=True)
         ]
 
     def maps_of(self, finest: Tensor) -> Tensor:
@@ -103,7 +105,9 @@ class YoloV5(Teacher):
             return maps[source if source < 0 else source + 1]
 
         for layer, source in zip(self.layers, self._sources[:-1], strict=True):
-            maps.append(layer(read(source) if isinstance(source, int) else [read(one) for one in source]))
+            maps.append(
+                layer(read(source) if isinstance(source, int) else [read(number) for number in source])
+            )
         last = self._sources[-1]
         levels = [read(source) for source in ([last] if isinstance(last, int) else last)]
         found = [
