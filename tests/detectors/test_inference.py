@@ -60,7 +60,7 @@ def test_a_dataset_gives_what_each_image_gives_alone(yolo, tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize("share", [0.02, 0.5])
-def test_boxes_computed_only_where_a_class_scores_are_the_same(yolo, share):
+def test_the_folded_twin_finds_the_same(yolo, share):
     pictures = [Picture(photo(160, 96, seed)) for seed in range(2)]
     batch = yolo.frame([picture.image for picture in pictures], (160, 160)).batch
     threshold = yolo.outputs(yolo.features(batch))[0].amax(-1).sigmoid().quantile(1 - share).item() - 1e-4
@@ -68,6 +68,16 @@ def test_boxes_computed_only_where_a_class_scores_are_the_same(yolo, share):
     assert len(expected[1].scores)
     for ours, plain in zip(folded(yolo).find(pictures, threshold), expected, strict=True):
         assert_same_detections(rows(ours), rows(plain), least=0)
+
+
+def test_training_the_folded_twin_gives_the_model_its_own_gradients(yolo):
+    model, batch = yolo.with_classes(yolo.classes).eval(), yolo.frame([photo(96, 64)], (96, 96)).batch
+    weights = list(model.network.model[:2].requires_grad_().parameters())
+    plain, ours = (
+        torch.autograd.grad(network.maps(batch, 2)[1].square().mean(), weights)
+        for network in (model, folded(model, is_trained=True))
+    )
+    torch.testing.assert_close(ours, plain, rtol=1e-3, atol=1e-5)
 
 
 def test_weights_that_change_without_a_trace_are_seen(yolo, tmp_path):

@@ -15,11 +15,13 @@ from tgrd.detectors.families import build
 from tgrd.detectors.yolo.loss import Grid
 from tgrd.merging.methods.distil.blending import blend
 from tgrd.merging.methods.graft.cutting import candidates
-from tgrd.merging.settings import Merge
+from tgrd.merging.settings import Merge, Recipe
 from tgrd.merging.training.mixing import MixedBatches, image_weights
-from tgrd.merging.training.rates import faster_rows, rows_of
+from tgrd.merging.training.objective import OutputDistillation
+from tgrd.merging.training.rates import rows_of
 from tgrd.merging.training.soft_targets import SoftTargets
 from tgrd.readers.source import read_source
+from tgrd.training.optimizer import Optimizer
 
 BOX = [0, 0, 9, 9]
 
@@ -66,9 +68,12 @@ def test_only_the_new_classs_rows_learn_faster(family, rows):
     assert [mask.nonzero()[:, 0].tolist() for mask in layers.values()] == rows
     layer = next(iter(layers))
     before = layer.bias.detach().clone()
-    with faster_rows(detector, ["c"], new_rows=20, head=1):
-        layer.bias.sum().backward()
-        torch.optim.Adam(layer.parameters(), lr=0.01).step()
+    objective = OutputDistillation(detector, [], Recipe(new_rows=20), new=["c"])
+    optimizer = Optimizer(
+        objective, Train(optimizer="adamw", weight_decay=0), torch.device("cpu"), torch.float32
+    )
+    optimizer.backward(layer.bias.sum())
+    optimizer.step(0, 0.01)
     assert (before - layer.bias).tolist() == pytest.approx([0.01] * rows[0][0] + [0.2], abs=1e-4)
 
 

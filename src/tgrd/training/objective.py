@@ -27,8 +27,8 @@ class Objective(nn.Module):
     def prepare(self, batches: Iterable[Batch]) -> None:
         """Called once before training, with a few of its batches."""
 
-    def rates(self) -> dict[nn.Parameter, float]:
-        """Return a factor on the learning rate for each parameter that needs one."""
+    def rates(self) -> dict[nn.Parameter, float | Tensor]:
+        """Return a factor on the learning rate for each parameter that needs one, or for each of its rows."""
         return {}
 
     def by_muon(self) -> set[nn.Parameter]:

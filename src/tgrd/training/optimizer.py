@@ -22,7 +22,10 @@ class Optimizer:
         self._trained = list(self._named.values())
         self._is_fused = device.type in ("cpu", "cuda")
         shared: dict[str, Any] = {"fused": self._is_fused}
-        groups = _groups(module, self._named, settings)
+        rates, by_muon = (module.rates(), module.by_muon()) if isinstance(module, Objective) else ({}, set())
+        self._row_rates = {weight: rate for weight, rate in rates.items() if isinstance(rate, torch.Tensor)}
+        factors = {weight: rate for weight, rate in rates.items() if not isinstance(rate, torch.Tensor)}
+        groups = _groups(module, self._named, settings, factors, by_muon)
         adam = AdamWithMuon if any(group["muon"] for group in groups) else torch.optim.AdamW
         self._inner: torch.optim.Optimizer = (
             torch.optim.SGD(groups, settings.lr, settings.momentum, **shared)
@@ -42,13 +45,20 @@ class Optimizer:
     def backward(self, loss: torch.Tensor) -> None:
         self._scaler.scale(loss).backward()
 
+    @torch.no_grad()
     def step(self, step: int, lr: float) -> None:
         for group in self._inner.param_groups:
             group["lr"] = lr * group.get("factor", 1.0)  # an older release's state has none
+        # A group has one rate. So rows with rates of their own get their gradient and their step scaled.
+        starts = {weight: weight.clone() for weight in self._row_rates if weight.grad is not None}
+        for weight in starts:
+            weight.grad *= self._row_rates[weight]
         if self._settings.clip:
             self._scaler.unscale_(self._inner)
             nn.utils.clip_grad_norm_(self._trained, self._settings.clip)
         self._scaler.step(self._inner)
+        for weight, start in starts.items():
+            weight.lerp_(start, 1 - self._row_rates[weight])
         self._scaler.update()
         self._inner.zero_grad()
         if self._average:
@@ -112,11 +122,12 @@ class Optimizer:
             average.copy_(stored)
 
 
-def _groups(module: nn.Module, named: dict[str, nn.Parameter], settings: Train) -> list[dict[str, Any]]:
+def _groups(
+    module: nn.Module, named: dict[str, nn.Parameter], settings: Train, rates: dict, by_muon: set
+) -> list[dict[str, Any]]:
     """Group the parameters by weight decay, by `factor` on the learning rate, and by kind of step."""
     layers = (part for part in module.modules() if isinstance(part, nn.Conv2d | nn.Linear))
     outside_norms = {id(layer.bias) for layer in layers}
-    rates, by_muon = (module.rates(), module.by_muon()) if isinstance(module, Objective) else ({}, set())
     groups: dict[tuple[float, float, bool], list[nn.Parameter]] = {}
     for name, parameter in named.items():
         factor = settings.bias_lr if id(parameter) in outside_norms else 1.0

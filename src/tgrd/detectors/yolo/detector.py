@@ -21,12 +21,10 @@ from tgrd.detectors.parts.pickles import read_pickle
 from tgrd.detectors.yolo import tasks
 from tgrd.detectors.yolo.blueprint import build_network, checked, class_branches, stock
 from tgrd.detectors.yolo.checkpoint import read_yolo
-from tgrd.detectors.yolo.folding import is_folded
 from tgrd.detectors.yolo.letterbox import PADDING_GREY, find_letterboxed, letterbox, open_scaled, unit_pixels
 from tgrd.detectors.yolo.loss import Grid, decode, head_loss, taught
 from tgrd.detectors.yolo.restoring import restore
-from tgrd.detectors.yolo.sparse import sure_boxes
-from tgrd.detectors.yolo.suppression import rotated_nms, suppress
+from tgrd.detectors.yolo.suppression import rotated_nms
 
 NMS_IOU = 0.7
 _ONE_TO_MANY_SHARE = (0.8, 0.1)  # of YOLO26's loss, at the start and at the end of a training
@@ -159,10 +157,8 @@ class Yolo(Detector):
     def sources(self, number: int) -> list[int]:
         """Return the layers that this one reads; -1 is the image."""
         read = self.network.model[number].f
-        return [
-            source if source >= 0 else number + source
-            for source in ([read] if isinstance(read, int) else read)
-        ]
+        sources = [read] if isinstance(read, int) else read
+        return [source if source >= 0 else number + source for source in sources]
 
     def neck(self, maps: dict[int, Tensor]) -> Features:
         return {stride: maps[source] for stride, source in zip(self._strides, self.head.f, strict=True)}
@@ -242,37 +238,13 @@ class Yolo(Detector):
         self, features: Features, batch: Batch, score_threshold: float = 0.05, max_detections: int = 100
     ) -> list[Prediction]:
         """Predict as Ultralytics does by default: the one-to-many head, one class for each cell, then NMS."""
-        if self.task == "detect" and is_folded(self.head.cv2[0][0]) and batch.pixels.is_cpu:
-            found = self._predict_sparsely(features, len(batch), score_threshold, max_detections)
-        else:
-            found = []
-            for image, (kept, values) in enumerate(
-                self.kept_cells(features, score_threshold, max_detections)
-            ):
-                if self.task != "detect":
-                    maps = partial(self.prototypes, features, image)
-                    kept = replace(
-                        kept, extras=tasks.extras_of(self.task, values, maps, self._strides[0] / 2)
-                    )
-                found.append(kept)
-        return [
-            replace(kept, boxes=clip_boxes_to_image(kept.boxes, size))
-            for kept, size in zip(found, batch.sizes, strict=True)
-        ]
-
-    def _predict_sparsely(
-        self, features: Features, count: int, score_threshold: float, max_detections: int
-    ) -> list[Prediction]:
-        found = [
-            sure_boxes(features[stride], stride, classes, boxes, score_threshold)
-            for stride, classes, boxes in zip(self._strides, self.head.cv3, self.head.cv2, strict=True)
-        ]
-        columns = [torch.cat(column) for column in zip(*found, strict=True)]
-        if self.spec.dropped:
-            columns = [column[columns[-1] < len(self.classes)] for column in columns]
-        images, boxes, scores, labels = columns
-        every = Prediction(_upright(boxes), scores, labels)
-        return list(map(every.take, suppress(count, images, every, iou=NMS_IOU, most=max_detections)))
+        found, cells = [], self.kept_cells(features, score_threshold, max_detections)
+        for image, (kept, values) in enumerate(cells):
+            if self.task != "detect":
+                maps = partial(self.prototypes, features, image)
+                kept = replace(kept, extras=tasks.extras_of(self.task, values, maps, self._strides[0] / 2))
+            found.append(replace(kept, boxes=clip_boxes_to_image(kept.boxes, batch.sizes[image])))
+        return found
 
     def with_classes(self, classes: Sequence[str]) -> Yolo:
         blueprint = checked(self.spec.yolo, "model file").boxes_only().stored()

@@ -1,38 +1,35 @@
-"""A faster twin of a model, in which each YOLO convolution, its norm and its activation are one step."""
+"""A faster twin of a model, in which each YOLO convolution and its frozen norm are one step."""
 
 import copy
-import functools
 from typing import Any, TypeVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.nn.utils.fusion import fuse_conv_bn_weights
 
 Model = TypeVar("Model", bound=nn.Module)
 
 
 @torch.no_grad()
-def folded(model: Model) -> Model:
+def folded(model: Model, is_trained: bool = False) -> Model:
     """Return a twin that predicts the same to within rounding, or the model itself if it holds no YOLO.
 
-    The model must be in evaluation mode and on its device, and is not changed. The twin shares what it does
-    not fold, so drop it when the weights change. Nothing is cached.
+    The model must be on its device, and is not changed. The twin uses the norms' running statistics. It
+    folds once, so drop it when the weights change; with `is_trained` it folds at every call, and training
+    it trains the model.
     """
     if _is_foldable(model):
         twin, parts = copy.copy(model), model._modules
-        twin.forward = FoldedConvolution(parts["conv"], parts.get("bn"), parts["act"])
+        twin.forward = FoldedConvolution(parts["conv"], parts.get("bn"), parts["act"], is_trained)
         return twin
-    parts = {name: None if part is None else folded(part) for name, part in model._modules.items()}
+    parts = {
+        name: None if part is None else folded(part, is_trained) for name, part in model._modules.items()
+    }
     if all(part is model._modules[name] for name, part in parts.items()):
         return model
     twin = copy.copy(model)
     twin._modules = parts
     return twin
-
-
-def is_folded(block: nn.Module) -> bool:
-    return isinstance(block.forward, FoldedConvolution)
 
 
 def _is_foldable(block: Any) -> bool:
@@ -45,35 +42,19 @@ def _is_foldable(block: Any) -> bool:
 
 
 class FoldedConvolution:
-    def __init__(self, convolution: Any, norm: Any, activation: Any) -> None:
-        self.weight, self.bias, self.activation = convolution.weight, convolution.bias, activation
-        if norm is not None:
-            self.weight, self.bias = fuse_conv_bn_weights(
-                self.weight, self.bias, norm.running_mean, norm.running_var, norm.eps, norm.weight, norm.bias
-            )
-        self.weight = self.weight.contiguous(memory_format=torch.channels_last)
-        self.geometry = convolution.padding, convolution.stride, convolution.dilation, convolution.groups
-        # The weights are not packed beforehand: with AVX2, oneDNN would unpack them again at every call.
-        self._is_fused = self.weight.is_cpu and isinstance(activation, nn.SiLU) and _has_fused_kernel()
+    def __init__(self, convolution: Any, norm: Any, activation: Any, is_trained: bool) -> None:
+        self.convolution, self.norm, self.activation = convolution, norm, activation
+        self.geometry = convolution.stride, convolution.padding, convolution.dilation, convolution.groups
+        self.fixed = None if is_trained else self._fold()
 
-    def __call__(self, x: Tensor) -> Tensor:
-        if self._is_fused:
-            return _with_silu(x.float(), self.weight, self.bias, self.geometry)
-        padding, stride, dilation, groups = self.geometry
-        return self.activation(F.conv2d(x, self.weight, self.bias, stride, padding, dilation, groups))
+    def __call__(self, maps: Tensor) -> Tensor:
+        return self.activation(F.conv2d(maps, *(self.fixed or self._fold()), *self.geometry))
 
-
-def _with_silu(x: Tensor, weight: Tensor, bias: Tensor | None, geometry: tuple[Any, ...]) -> Tensor:
-    return torch.ops.mkldnn._convolution_pointwise.default(x, weight, bias, *geometry, "swish", [], "")
-
-
-@functools.cache
-def _has_fused_kernel() -> bool:
-    """Say whether this torch has oneDNN's convolution with an activation, which torch.compile uses."""
-    x, weight = torch.linspace(-1, 1, 32).view(1, 2, 4, 4), torch.linspace(-1, 2, 36).view(2, 2, 3, 3)
-    geometry = (1, 1), (1, 1), (1, 1), 1
-    try:
-        found = _with_silu(x, weight, None, geometry)
-    except (AttributeError, RuntimeError, TypeError):
-        return False
-    return torch.allclose(found, F.silu(F.conv2d(x, weight, padding=1)), atol=1e-4)
+    def _fold(self) -> tuple[Tensor, Tensor | None]:
+        """Return the weight and the bias of one convolution that also does the norm's work."""
+        weight, bias, norm = self.convolution.weight, self.convolution.bias, self.norm
+        if norm is None:
+            return weight, bias
+        scale = norm.weight * (norm.running_var + norm.eps).rsqrt()
+        mean = norm.running_mean if bias is None else norm.running_mean - bias
+        return weight * scale.view(-1, 1, 1, 1), norm.bias - mean * scale

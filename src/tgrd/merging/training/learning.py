@@ -15,7 +15,7 @@ from tgrd.merging.models.cuts import layers_of
 from tgrd.merging.planning.timing import Training
 from tgrd.merging.settings import NEW_CLASSES
 from tgrd.merging.training.mixing import chances
-from tgrd.merging.training.objective import OutputDistillation
+from tgrd.merging.training.objective import OutputDistillation, RecipeObjective
 from tgrd.merging.training.trainer import Trainer
 
 _TRAINED_SHARE = 0.6  # of a network's compute lies above its backbone
@@ -34,13 +34,22 @@ def learn(
     student = base.with_classes(classes)
     layers = layers_of(student)
     layers.below(layers.backbone_cut).requires_grad_(False)
-    useful = useful_images(images.filled, classes)
-    data = images.filled.take(useful).with_classes(classes)
-    objective = OutputDistillation(student, [], trainer.settings.learn, images.exclusive_among(classes))
-    weights = chances(data, images.given.take(useful), favour_objects=True)
     new = [name for name in classes if name not in base.classes]
-    trainer.fit(key, objective, data, weights, new, count, base=base)
+    recipe, excludes = trainer.settings.learn, images.exclusive_among(classes)
+    fit_to_boxes(
+        key, OutputDistillation(student, [], recipe, excludes, new=new), base, images, trainer, count
+    )
     return student
+
+
+def fit_to_boxes(
+    key: str, objective: RecipeObjective, base: Detector, images: Images, trainer: Trainer, count: int | None
+) -> None:
+    """Train on the images that are labelled for the student's classes, and on decoys for `base`."""
+    classes = objective.student.classes
+    useful = images.take(useful_images(images.filled, classes))
+    data = useful.filled.with_classes(classes)
+    trainer.fit(key, objective, data, chances(data, useful.given, favour_objects=True), count, base=base)
 
 
 def learn_new_classes(job: Job, trainer: Trainer) -> Detector:

@@ -79,11 +79,9 @@ class MixedBatches(TrainingBatches):
         random = np.random.default_rng([self.seed, 2, step, slot])
         if self._backgrounds.is_at(step * self.settings.batch_size + slot):
             background = self._backgrounds.draw(tuple(self._canvas.tolist()), random)
-            return (
-                background
-                if background.index == DRAWN
-                else self._paste([(0, 0, *self._canvas)], lambda _: background, random)
-            )
+            if background.index == DRAWN:
+                return background
+            return self._paste([(0, 0, *self._canvas)], lambda _: background, random)
         (width, height), centre = self._canvas, (self._canvas * random.uniform(0.25, 0.75, 2)).astype(int)
         x, y = centre
         tiles = [(0, 0, width, height)]

@@ -19,6 +19,7 @@ from tgrd.merging.models.grafted import Branch
 from tgrd.merging.models.joined import Named
 from tgrd.merging.settings import Recipe
 from tgrd.merging.training.backgrounds import DRAWN, PHOTO
+from tgrd.merging.training.rates import row_rates
 from tgrd.merging.training.soft_targets import soft_targets
 from tgrd.training.objective import Objective
 
@@ -73,7 +74,7 @@ class OutputDistillation(RecipeObjective):
     `teachers` share the student's cells, and give soft targets where an image is not labelled for a class.
     Any other model has put its boxes into the data. `start` is the student as it was, for `drift`.
     `fitted` holds a branch's first weights. They round differently on each kind of device, so they are set
-    only after the checkpoint has been named.
+    only after the checkpoint has been named. The rows of the classes `new` have learned nothing yet.
     """
 
     def __init__(
@@ -85,6 +86,7 @@ class OutputDistillation(RecipeObjective):
         start: Detector | None = None,
         trunk: Detector | None = None,
         fitted: Mapping[str, Tensor] | None = None,
+        new: Sequence[str] = (),
     ) -> None:
         head = student.detector if isinstance(student, Branch) else student
         self.soft_teachers: list[Yolo] = [teacher for teacher, _ in teachers]  # type: ignore[misc]
@@ -92,13 +94,16 @@ class OutputDistillation(RecipeObjective):
         names = [list(names) for _, names in teachers]
         super().__init__(head, list(frozen), recipe, excludes, names)
         self.branch = student if isinstance(student, Branch) else None
-        self._frozen, self._fitted = (start, trunk), fitted
+        self._frozen, self._fitted, self._new = (start, trunk), fitted, new
         self._columns = [
             torch.tensor(
                 [(row, head.classes.index(name)) for row, name in enumerate(own) if name in head.classes]
             ).T
             for own in names
         ]
+
+    def rates(self) -> dict[nn.Parameter, float | Tensor]:
+        return {**row_rates(self.student, self._new, self.recipe)}
 
     def prepare(self, batches: Iterable[Batch]) -> None:
         if self.branch and self._fitted:
@@ -107,14 +112,11 @@ class OutputDistillation(RecipeObjective):
     def forward(self, batch: Batch, fraction_done: float = 0.0) -> dict[str, Tensor]:
         student, (start, trunk) = self.student, self._frozen
         student.set_progress(fraction_done)
-        with torch.no_grad():
-            necks = {teacher: teacher.features(batch) for teacher in self.teachers if teacher is not trunk}
-            maps = (
-                layers_of(trunk).maps(batch, [link.tap for link in self.branch.links])
-                if trunk and self.branch
-                else {}
-            )
-        features = self.branch(maps) if self.branch else student.features(batch)
+        necks = {teacher: teacher.features(batch) for teacher in self.teachers if teacher is not trunk}
+        if trunk and self.branch:
+            features = self.branch(layers_of(trunk).maps(batch, [link.tap for link in self.branch.links]))
+        else:
+            features = student.features(batch)
         if self.soft_teachers:
             terms = self._with_soft_targets(
                 features, [necks[teacher] for teacher in self.soft_teachers], batch
@@ -131,8 +133,7 @@ class OutputDistillation(RecipeObjective):
     ) -> dict[str, Tensor]:
         student = cast(Yolo, self.student)  # only a YOLO shares its cells with a teacher
         outputs, device = student.outputs(features), batch.pixels.device
-        with torch.no_grad():
-            taught = [teacher.outputs(own) for teacher, own in zip(self.soft_teachers, necks, strict=True)]
+        taught = [teacher.outputs(own) for teacher, own in zip(self.soft_teachers, necks, strict=True)]
         terms = {
             name: self.recipe.labels * term
             for name, term in student.loss_of(outputs, features, batch).terms.items()

@@ -60,9 +60,8 @@ class SoftTargets:
         if batch.gap_classes is None:
             return batch
         best = self.confidence.argmax(0)[None, ..., None].expand(-1, -1, -1, 4)
-        boxes = torch.stack([decode(sides, grid.centres, grid.strides) for sides in self.regressions]).gather(
-            0, best
-        )[0]
+        taught = torch.stack([decode(sides, grid.centres, grid.strides) for sides in self.regressions])
+        boxes = taught.gather(0, best)[0]
         scores, labels = (self.scores * (self.weights == 1)).max(-1)
         all_boxes, all_labels = [], []
         for image in range(len(batch)):
@@ -90,9 +89,8 @@ def _box_loss(regression: Tensor, wanted: Tensor, grid: Grid, cells: Tensor) -> 
     if regression.shape == wanted.shape and wanted.shape[-1] > 4:
         own, other = (sides.unflatten(-1, (4, -1)).log_softmax(-1) for sides in (regression, wanted))
         return (other.exp() * (other - own)).sum(-1).mean(-1)
-    return giou_loss(
-        *(decode(sides, grid.centres[cells], grid.strides[cells]) for sides in (regression, wanted))
-    )
+    centres, strides = grid.centres[cells], grid.strides[cells]
+    return giou_loss(decode(regression, centres, strides), decode(wanted, centres, strides))
 
 
 def soft_targets(

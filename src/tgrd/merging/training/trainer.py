@@ -1,8 +1,6 @@
 """Running one of a merge's trainings."""
 
 import copy
-from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -16,13 +14,12 @@ from tgrd.data.dataset import Dataset
 from tgrd.data.loading import PlainBatches
 from tgrd.detectors.base import Detector, History, Teacher
 from tgrd.detectors.yolo.detector import Yolo
+from tgrd.detectors.yolo.folding import folded
 from tgrd.merging.settings import Merge, Recipe
 from tgrd.merging.training.backgrounds import Backgrounds
 from tgrd.merging.training.decoys import class_chances, make_decoys
-from tgrd.merging.training.folding import folded_norms
 from tgrd.merging.training.mixing import MixedBatches, canvas_of
 from tgrd.merging.training.objective import RecipeObjective
-from tgrd.merging.training.rates import faster_rows
 from tgrd.runtime.allocator import keeping_freed_memory
 from tgrd.runtime.processes import World
 from tgrd.training.curve import Curve
@@ -55,16 +52,14 @@ class Trainer:
         objective: RecipeObjective,
         data: Dataset,
         weights: np.ndarray,
-        new: Sequence[str] = (),
         images: int | None = None,
         backgrounds: Backgrounds | None = None,
         base: Detector | None = None,
     ) -> None:
         """Train in place, at the student's own input size.
 
-        `weights` are the images' chances, and `new` the classes whose rows have learned nothing yet.
-        A pass is this many `images`, or else all. `backgrounds` replaces those of the recipe.
-        `base` is the model whose features the student reads, and for which decoys are made.
+        `weights` are the images' chances. A pass is this many `images`, or else all. `backgrounds` replaces
+        those of the recipe. `base` is the model whose features the student reads, for which decoys are made.
         """
         student, recipe = objective.student, objective.recipe
         train = self.params.train.model_copy(update={"image_size": student.spec.image_size})
@@ -73,22 +68,14 @@ class Trainer:
         backgrounds = backgrounds or Backgrounds(recipe.backgrounds, self.photos, decoys=decoys)
         batches = partial(MixedBatches, weights=weights, mosaic=recipe.mosaic, backgrounds=backgrounds)
         section = next(f"merge.{name}.train" for name, value in self.settings if value is recipe)
-        with ExitStack() as stack:
-            stack.enter_context(faster_rows(student, new, recipe.new_rows, recipe.head))
-            for model in (objective, *objective.teachers):
-                stack.enter_context(folded_norms(model))
-            seed = self.seed_for(key)
-            self.curve = run_training(
-                key,
-                objective,
-                data,
-                schedule,
-                seed,
-                self.world,
-                self.params.runtime,
-                batches,
-                section=section,
-            )
+        # A frozen norm is quicker to apply to its convolution's weights than to its output.
+        trained = (
+            folded(objective.to(self.world.device), is_trained=True) if recipe.norm == "frozen" else objective
+        )
+        seed, runtime = self.seed_for(key), self.params.runtime
+        self.curve = run_training(
+            key, trained, data, schedule, seed, self.world, runtime, batches, section=section
+        )
         self.steps += schedule.steps
         objective.eval()
 

@@ -73,12 +73,12 @@ def run(job: Job, plan: Plan, trainer: Trainer) -> Teacher:
         student.network.model[: student.depth_of(recipe.frozen_stride)].requires_grad_(False)
     data = images.with_gaps_in([name for _, names in teachers for name in names if name is not None])
     start = _start(job, teachers) if recipe.drift else None
-    objective = OutputDistillation(student, teachers, recipe, images.exclusive, start=start)
     new = [name for name in job.classes if name not in job.base.classes]
+    objective = OutputDistillation(student, teachers, recipe, images.exclusive, start=start, new=new)
     # Its teachers' soft targets keep a student as silent as they are, but labels alone do not.
     share = recipe.backgrounds if job.new_classes or trainer.photos else 0
     backgrounds = Backgrounds(share, trainer.photos, ~np.isin(job.classes, new))
-    trainer.fit("distil", objective, data, chances(images.filled, images.given), new, backgrounds=backgrounds)
+    trainer.fit("distil", objective, data, chances(images.filled, images.given), backgrounds=backgrounds)
     if recipe.blend:
         blend(student, job.base, new, recipe.blend)
     return student

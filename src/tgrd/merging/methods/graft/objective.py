@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import islice
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from tgrd.data.batch import Batch
+from tgrd.detectors.base import Detector
 from tgrd.detectors.yolo.blueprint import class_branches
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.merging.methods.graft import pruning
@@ -19,6 +20,7 @@ from tgrd.merging.models.grafted import Branch
 from tgrd.merging.settings import Merge
 from tgrd.merging.training.backgrounds import DRAWN
 from tgrd.merging.training.objective import RecipeObjective
+from tgrd.merging.training.rates import row_rates
 
 _MEASURED_BATCHES = 2
 _INPUTS, _RATES = 400, (0.3, 4.0)  # a convolution with so many inputs has a rate of 1; the least and the most
@@ -30,18 +32,26 @@ class SideBySide(RecipeObjective):
     """The mean of the detection losses of small branches, and of the full one if it is given."""
 
     def __init__(
-        self, smalls: Sequence[Small], full: Branch | None, trunk: Yolo, settings: Merge, excludes: np.ndarray
+        self,
+        smalls: Sequence[Small],
+        full: Branch | None,
+        trunk: Detector,
+        settings: Merge,
+        excludes: np.ndarray,
     ) -> None:
         branches = [*(small.branch for small in smalls), *filter(None, [full])]
         super().__init__(branches[0].detector, [trunk], settings.small, excludes, settings.learn.new_rows)
-        self.branches = nn.ModuleList(branches)
-        self._smalls, self._trunk = smalls, [trunk]
+        self.branches, self._smalls = nn.ModuleList(branches), smalls
         self._full_rates = _rows(full, settings.learn.new_rows) if full else {}
 
-    def prepare(self, batches: Iterable[Batch]) -> None:
-        pruning.start(self._smalls, self._trunk[0], islice(batches, _MEASURED_BATCHES))
+    @property
+    def trained(self) -> list[Branch]:
+        return cast(list[Branch], list(self.branches))
 
-    def rates(self) -> dict[nn.Parameter, float]:
+    def prepare(self, batches: Iterable[Batch]) -> None:
+        pruning.start(self._smalls, cast(Yolo, self.teachers[0]), islice(batches, _MEASURED_BATCHES))
+
+    def rates(self) -> dict[nn.Parameter, float | Tensor]:
         """Slow down Adam where a layer has many inputs, since its weights are small and easily spoiled."""
         rates, by_muon = dict(self._full_rates), self.by_muon()
         for small in self._smalls:
@@ -54,7 +64,10 @@ class SideBySide(RecipeObjective):
             for mixer in _layers(small, small.mixers.values()):
                 rates[mixer.conv.weight] = _MIXER_RATE * (2 if mixer.conv.weight in by_muon else 1)
             rates |= _rows(small.branch, self.recipe.new_rows)
-        return rates
+        by_row = {}
+        for branch in self.trained:
+            by_row |= row_rates(branch.detector, (), self.recipe)
+        return {**rates, **{weight: rate * rates.get(weight, 1) for weight, rate in by_row.items()}}
 
     def by_muon(self) -> set[nn.Parameter]:
         """A size with backbone stages is for unfamiliar objects, so all but its box layers have far to go."""
@@ -66,9 +79,9 @@ class SideBySide(RecipeObjective):
         return {weight for weight in layers.parameters() if weight.dim() == 4 and weight.shape[1] > 1}
 
     def forward(self, batch: Batch, fraction_done: float = 0.0) -> dict[str, Tensor]:
-        branches: list[Any] = list(self.branches)
+        branches = self.trained
         with torch.no_grad():
-            maps = layers_of(self._trunk[0]).maps(batch)
+            maps = layers_of(self.teachers[0]).maps(batch)
             maps = _varied({link.tap: maps[link.tap] for branch in branches for link in branch.links}, batch)
         batch, losses = replace(batch, exclusive=self.excludes(batch)), []
         for branch in branches:

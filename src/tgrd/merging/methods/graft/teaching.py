@@ -1,7 +1,6 @@
 """Training the candidate branches for one lesson, from the cheapest up, until one is good enough."""
 
 import copy
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,10 +14,9 @@ from tgrd.merging.methods.graft.choosing import Candidate, Tried
 from tgrd.merging.methods.graft.lessons import images_for, price_of, small_branches
 from tgrd.merging.methods.graft.objective import SideBySide
 from tgrd.merging.methods.graft.scoring import detect_branches, held_out_ap, hold_out
-from tgrd.merging.methods.graft.small import Small, can_be_small
 from tgrd.merging.models.grafted import Branch
 from tgrd.merging.planning.plan import Lesson
-from tgrd.merging.training.learning import learn
+from tgrd.merging.training.learning import fit_to_boxes, learn
 from tgrd.merging.training.mixing import chances
 from tgrd.merging.training.objective import OutputDistillation
 from tgrd.merging.training.soft_targets import shares_cells
@@ -54,7 +52,10 @@ def teach(job: Job, lesson: Lesson, trainer: Trainer) -> Tried:
     for number, round_ in enumerate(lesson.rounds, 1):
         if round_.smalls:
             own = [smalls[place][0] for place in round_.smalls]
-            branches = _side_by_side(f"{key}/{number}", job, lesson, own, round_.has_full, images, trainer)
+            full = cutting.own_branch(trunk.with_classes(lesson.classes)) if round_.has_full else None
+            objective = SideBySide(own, full, trunk, job.settings, images.exclusive_among(lesson.classes))
+            fit_to_boxes(f"{key}/{number}", objective, trunk, images, trainer, lesson.images)
+            branches = objective.trained
         else:
             branches = [_full_branch(key, job, lesson, images, trainer)]
         aps: list[float | None] = [None] * len(branches)
@@ -69,25 +70,6 @@ def teach(job: Job, lesson: Lesson, trainer: Trainer) -> Tried:
         if donor_ap is not None and best >= donor_ap - _DONOR_LEAD * job.settings.tolerance:
             break
     return Tried(candidates, donor_ap)
-
-
-def _side_by_side(
-    key: str,
-    job: Job,
-    lesson: Lesson,
-    smalls: Sequence[Small],
-    has_full: bool,
-    images: Images,
-    trainer: Trainer,
-) -> list[Branch]:
-    trunk, data = job.base, images.filled.with_classes(lesson.classes)
-    assert can_be_small(trunk)
-    useful = np.flatnonzero(data.labelled.any(axis=1))
-    full = cutting.own_branch(trunk.with_classes(lesson.classes)) if has_full else None
-    objective = SideBySide(smalls, full, trunk, job.settings, images.exclusive_among(lesson.classes))
-    weights = chances(data.take(useful), images.given.take(useful), favour_objects=True)
-    trainer.fit(key, objective, data.take(useful), weights, images=lesson.images, base=trunk)
-    return [*(small.branch for small in smalls), *filter(None, [full])]
 
 
 def _full_branch(key: str, job: Job, lesson: Lesson, images: Images, trainer: Trainer) -> Branch:
