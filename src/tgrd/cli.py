@@ -16,6 +16,8 @@ COMMANDS = (
     "init",
     "use",
     "run",
+    "status",
+    "cancel",
     "check",
     "plan",
     "score",
@@ -42,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
-    args = parser.parse_args(argv)
+    args = parser.parse_args(_with_option_values(sys.argv[1:] if argv is None else argv))
     try:
         args.run(args)
         sys.stdout.flush()
@@ -54,3 +56,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     return 0
+
+
+def _with_option_values(argv: Sequence[str]) -> list[str]:
+    """Join --cpu-sbatch to its value, which starts with dashes and so looks like an option to argparse."""
+    words: list[str] = []
+    for word in argv:
+        words.append(f"{words.pop()}={word}" if words[-1:] == ["--cpu-sbatch"] else word)
+    return words

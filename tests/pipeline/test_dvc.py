@@ -8,7 +8,9 @@ import pytest
 import yaml
 
 from tests.projects.running import read, run_here, shell, small_project
+from tests.running.projects import tgrd
 from tests.source_dependencies import ROOT
+from tgrd.stages.launch import TRAININGS
 
 COMMIT = "git -c user.name=a -c user.email=a@example.com commit -qm run"
 
@@ -20,9 +22,22 @@ def ran(output):
 @pytest.mark.xdist_group("whole")
 def test_the_whole_dag_in_a_new_project(tmp_path):
     """Its forty stages share this process. In the smaller project below, DVC starts each one."""
-    shell(tmp_path, "tgrd init 'mon été' --preset smoke")
-    project = tmp_path / "mon été"
+    printed = shell(tmp_path, "tgrd init 'mon été' --preset smoke --scope claim")
+    assert "`dvc exp run --queue` and `--temp` fail" in printed
+    project = run_here(tmp_path / "mon été")
+    (claim,) = read(project)["carriers"].values()
+    assert list(claim["controls"]) == ["avg_fpn"] and "reciprocal" not in claim
+    assert sorted(path.name for path in project.glob("reports/tables/*.md")) == ["table1.md", "table2.md"]
+    shell(project, "dvc commit --force")
+    assert "carriers.retinanet.controls.avg_fpn.AP" in tgrd(project, "compare", ".")
+
+    tgrd(project, "use", "smoke")
+    assert (project / "dvc.yaml").read_bytes() == (ROOT / "dvc.yaml").read_bytes()
+    narrow = yaml.safe_load((project / "dvc.lock").read_text(encoding="utf-8"))["stages"]
     shell(run_here(project), "dvc commit --force")
+    wide = yaml.safe_load((project / "dvc.lock").read_text(encoding="utf-8"))["stages"]
+    trainings = [name for name in narrow if name.partition("@")[0] in TRAININGS]
+    assert len(trainings) == 10 and all(narrow[name] == wide[name] for name in trainings)  # none is due again
     output = shell(project, "dvc repro")
     stages = re.findall(r"Stage '(.+)' didn't change", output)
     assert output.index("'evaluate@experts'") < output.index("'progressive@")
@@ -108,6 +123,16 @@ class TestTwoExpertsAndOneCarrier:
     def test_one_expert_reruns_no_other(self, project):
         stages = ran(shell(project, "dvc exp run -S experts.t3.epochs=2 plan"))
         assert stages == {"partition", "expert@t3", "idtd", "plan"}
+
+    def test_a_sweep_trains_only_what_its_values_change(self, project):
+        tgrd(project, "run", "-S", "control.avg_fpn.weight=50")
+        logs = "".join(path.read_text() for path in project.glob("logs/weight-50_*/*.log"))
+        assert ran(logs) == {"control@retinanet-avg_fpn", "evaluate@controls", "report"}
+        assert shell(project, "git status --short") == ""
+        (name,) = (path.name for path in project.glob("logs/weight-50_*"))
+        shell(project, f"dvc exp apply {name}")
+        assert "weight: 50" in (project / "params.yaml").read_text()
+        assert "Data and pipelines are up to date" in shell(project, "dvc status")
 
     def test_a_temporary_copy_runs_its_own_code(self, project):
         stage = project / "src/tgrd/stages/report.py"

@@ -61,7 +61,8 @@ def _settings(folder):
     controller, *ports = free_ports(1 + len(NODES))
     user, host, address = getpass.getuser(), socket.gethostname().partition(".")[0], _own_address()
     nodes = "".join(
-        f"NodeName={name} NodeHostname={host} NodeAddr={address} Port={port} CPUs=8 Gres=gpu:2\n"
+        f"NodeName={name} NodeHostname={host} NodeAddr={address} Port={port} "
+        "CPUs=8 Gres=gpu:2 RealMemory=16000\n"
         for name, port in zip(NODES, ports, strict=True)
     )
     return f"""ClusterName=loopback
@@ -86,8 +87,13 @@ SelectTypeParameters=CR_CPU
 SchedulerParameters=batch_sched_delay=0,sched_interval=1,sched_min_interval=0
 SlurmdParameters=config_overrides
 MinJobAge=3600
+DefMemPerNode=8000
+JobAcctGatherType=jobacct_gather/linux
+JobAcctGatherFrequency=1
+JobAcctGatherParams=OverMemoryKill
 GresTypes=gpu
 {nodes}PartitionName=all Nodes=ALL Default=YES State=UP
+PartitionName=cpu Nodes=ALL State=UP
 """
 
 
@@ -123,11 +129,11 @@ def cluster():
         start("slurmctld", "-D")
         for name in NODES:
             start("slurmd", "-D", "-N", name)
-        wait_for(lambda: ask("sinfo", "-hN", "-o%t") == ["idle"] * len(NODES), "Slurm's nodes", 60)
+        wait_for(lambda: ask("sinfo", "-hN", "-pall", "-o%t") == ["idle"] * len(NODES), "Slurm's nodes", 60)
         try:
             yield variables
         finally:
-            ask("scancel", "--partition=all")
+            ask("scancel", "--me")
             wait_for(lambda: not ask("squeue", "-h"), "the jobs to stop", 60)
 
 

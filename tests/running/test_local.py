@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,28 +12,11 @@ import psutil
 import pytest
 import yaml
 
-from tests.projects.running import ENVIRONMENT, shell, small_params
+from tests.projects.running import ENVIRONMENT, shell
+from tests.running.projects import project_of, run, status, tgrd
 from tests.running.slurm_cluster import wait_for
-from tgrd.cli import main
 from tgrd.running import logs, one_stage
-
-
-def project_of(folder, **stages):
-    """Each stage is a shell command and the stages that it needs. It writes the file of its name."""
-    entries = {
-        name: {"cmd": f"{command} && touch {name}", "deps": ["params.yaml", *needs], "outs": [name]}
-        for name, (command, *needs) in stages.items()
-    }
-    (folder / "dvc.yaml").write_text(yaml.safe_dump({"stages": entries}))
-    (folder / "params.yaml").write_text(small_params())
-    (folder / ".dvc").mkdir()
-    (folder / ".dvc/config").write_text("[core]\nno_scm = true\nanalytics = false\ncheck_update = false\n")
-    return folder
-
-
-def run(project, *arguments):
-    with contextlib.chdir(project):
-        return main(["run", *arguments])
+from tgrd.tracking.project import locked_project
 
 
 def meets(own, other):
@@ -69,28 +54,68 @@ def test_stages_run_side_by_side_and_a_failure_stops_only_its_dependants(tmp_pat
     ]
     assert not (project / "right").exists()
 
+    stages = status(project)["stages"]
+    assert {name: stage["state"] for name, stage in stages.items()} == {
+        **dict.fromkeys(["left", "after_left"], "done"),
+        "right": "failed",
+        **dict.fromkeys(["after_right", "last"], "cancelled"),
+    }
+    assert "cure: No such file" in stages["right"]["reason"] and stages["right"]["log"] == "logs/right.log"
+    assert stages["last"]["reason"] == "It needs right, which failed."
 
-@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
-def test_no_stage_outlives_the_command_and_the_same_command_goes_on(tmp_path, ending):
-    project = project_of(
-        tmp_path, slow=["{ [ -e started ] || { sleep 600 & touch started; wait; false; }; }"]
+    (project / "cure").touch()
+    shell(project, "dvc repro right")
+    assert status(project)["stages"]["right"]["state"] == "done"
+    assert (
+        run(project, "right", "--dry-run") == 0 and "No such file" in (project / "logs/right.log").read_text()
     )
+
+
+@pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL, "cancel"])
+def test_no_stage_outlives_the_command_and_the_same_command_goes_on(tmp_path, ending):
+    bar = "printf 'a:  40%%|##  | 2/5 [00:01<1:00:02, 2it/s, loss 1.5]'"
+    slow = f"{{ [ -e started ] || {{ {bar}; sleep 600 & touch started; wait; false; }}; }}"
+    project = project_of(tmp_path / "project", slow=[slow], later=["true", "slow"])
     command = subprocess.Popen(
         ["tgrd", "run"], cwd=project, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True
     )
     wait_for((project / "started").exists, "the stage")
     processes = psutil.Process(command.pid).children(recursive=True)
     assert "sleep" in [process.name() for process in processes]
-    command.send_signal(ending)
+    if ending == "cancel":
+        assert [list(stage.items())[1:] for stage in status(project)["stages"].values()] == [
+            [
+                ("state", "running"),
+                ("log", "logs/slow.log"),
+                *{"step": 2, "steps": 5, "loss": 1.5, "seconds_left": 3602}.items(),
+            ],
+            [("state", "queued")],
+        ]
+        assert "step 2 of 5, loss 1.5, 1:00:02 left" in tgrd(project, "status")
+        assert "Nothing of this project" in tgrd(shutil.copytree(project, tmp_path / "copy"), "cancel")
+        assert "Stopped `tgrd run`" in tgrd(project, "cancel")
+    else:
+        command.send_signal(ending)
     assert "Traceback" not in command.communicate()[1]
-    assert command.returncode == (130 if ending == signal.SIGINT else -ending)
+    assert command.returncode == (-ending if ending == signal.SIGKILL else 130)
 
     def is_alive(process):
         with contextlib.suppress(psutil.NoSuchProcess):
             return process.status() != psutil.STATUS_ZOMBIE
 
     wait_for(lambda: not any(map(is_alive, processes)), "every process to end", 30)
-    assert run(project) == 0 and (project / "slow").exists()
+    assert [stage["state"] for stage in status(project)["stages"].values()] == ["cancelled"] * 2
+    assert run(project, "slow") == 0 and (project / "slow").exists()
+    assert "loss 1.5" in (project / "logs/earlier/slow.1.log").read_text()
+
+
+def test_status_names_a_kill_and_neither_locks_nor_reads_the_data(tmp_path):
+    project = project_of(tmp_path, killed=["kill -9 $$"])
+    assert run(project) == 1
+    with locked_project(project):
+        script = "import sys; from tgrd.cli import main; main(['status']); print('dvc' in sys.modules)"
+        printed = shell(project, shlex.join([sys.executable, "-c", script]))
+    assert "most likely for lack of memory" in printed and printed.endswith("False\n")
 
 
 def test_a_stop_waits_for_dvc_lock_to_be_written(tmp_path):
@@ -137,10 +162,18 @@ def test_a_terminal_shows_what_runs_and_what_waits(tmp_path, monkeypatch, capsys
         (["--slurm", "plan"], "Name the stages before --slurm"),
         (["--slurm", "-N2"], "set runtime.nodes"),
         (["--slurm", "--wait"], "Leave out --wait"),
+        (["--slurm", "--ntasks=2"], "set runtime.nodes"),
+        (["--cpu-sbatch", "--partition=cpu"], "Add --slurm"),
+        (["-S", "sed=0,1"], "no key sed. Did you mean 'seed'?"),
+        (["-S", "seed=0,x"], "With -S seed=x: seed: Input should be a valid integer"),
+        (["-S", "+train.lrr=1"], "train.lrr: unknown key. Did you mean 'lr'?"),
+        (["-S", "seed=(1"], "-S seed=(1 cannot be read"),
+        (["-S", "other.yaml:seed=1"], "only keys of params.yaml"),
+        (["-S", "runtime.workers=1,2"], "one value only"),
         (["--slurm"], "needs Slurm's sbatch"),
     ],
 )
 def test_mistakes_are_named(tmp_path, monkeypatch, capsys, arguments, message):
     monkeypatch.setenv("PATH", os.devnull)
     assert run(project_of(tmp_path, only=["true"]), *arguments) == 1
-    assert message in capsys.readouterr().err
+    assert message in capsys.readouterr().err and not (tmp_path / "logs").exists()

@@ -1,21 +1,28 @@
 """The order of the stages, their cost, and the hardware that each gets."""
 
 import contextlib
+import json
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.coco_cost import cost_tables
-from tests.source_dependencies import ROOT
+from tests.running.projects import project_of
+from tgrd.cli import main
 from tgrd.config.params import load_params
+from tgrd.config.society import Generated
 from tgrd.config.training import Runtime
+from tgrd.data.shapes import generate
 from tgrd.projects.render import load_preset, render
 from tgrd.projects.scaffold import write_project
+from tgrd.running import cost
 from tgrd.running.cost import Work
-from tgrd.running.graph import Stage, locked_project, longest_chain, out_of_date
+from tgrd.running.graph import longest_chain, out_of_date
 from tgrd.running.hardware import shares
 from tgrd.running.sbatch import parse_options, resources
+from tgrd.running.stage import Stage
+from tgrd.tracking.project import locked_project
 
 
 @pytest.fixture(scope="module")
@@ -37,9 +44,36 @@ def test_the_longest_chain_starts_first_and_experts_are_scored_before_carriers_l
     assert chain[0].chain == 12 * 3 + 4 * 12 * 3.5 + 12 * 7
 
 
-def test_the_manuals_costs_are_those_of_the_preset(coco):
-    assert sum(stage.work.total > 0 for stage in coco) == 28
-    assert cost_tables() in (ROOT / "docs/scale.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize(
+    ("scope", "trainings", "passes"),
+    [  # over an epoch: 3 for a training, 0.5 for a teacher's features, 1.5 for its head
+        ("claim", 10, CLAIM := 4 * 12 * 3 + 12 * 3 + 48 * 3.5 + 48 * 5),
+        ("paper", 24, PAPER := CLAIM + 12 * 3 + 48 * 3.5 + 48 * 5 + 8 * 12 * 7),
+        ("all", 28, PAPER + 2 * 48 * 3 + 2 * 48 * 5),
+    ],
+)
+def test_a_dry_run_gives_each_scopes_cost(tmp_path, monkeypatch, capsys, scope, trainings, passes):
+    monkeypatch.chdir(tmp_path)
+    generate(Generated(train=10, val=2, size=32), tmp_path / "shapes")
+    assert main(["init", "run", "--preset", "coco", "--data", "shapes", "--scope", scope]) == 0
+    monkeypatch.chdir("run")
+    assert main(["run", "--dry-run", "-S", "train.epoch_images=118000"]) == 0
+    printed, hours = capsys.readouterr().out, passes * 118_000 * 0.45 / 50 / 3600
+    assert f"Trainings: {trainings}." in printed and f"about {hours:.0f} GPU-hours" in printed
+    assert len(cost.trainings(load_params(), Path("dvc.yaml").read_text())) == trainings
+    if scope == "claim":  # with no epoch_images, an epoch is the dataset
+        assert main(["run", "--dry-run"]) == 0
+        assert f"up to {(4 * 12 + 12 + 48 + 48) * 10:,} images" in capsys.readouterr().out
+
+
+def test_a_merges_stages_get_a_gpu(tmp_path):
+    stages = {"merge": "src/tgrd", "expert": "src/tgrd/runtime", "plan": "src/tgrd/method"}
+    project = project_of(tmp_path)
+    entries = {name: {"cmd": "true", "deps": [code]} for name, code in stages.items()}
+    (project / "dvc.yaml").write_text(json.dumps({"stages": entries}))
+    with contextlib.chdir(project), locked_project() as repo:
+        found = out_of_date(repo, load_params(), [])
+    assert {stage.name for stage in found if stage.uses_device} == {"merge", "expert"}
 
 
 @settings(derandomize=True, deadline=None)
@@ -61,7 +95,7 @@ def test_shares_overlap_only_when_there_are_more_jobs_than_gpus_or_cores(gpus, c
 
 
 @pytest.mark.parametrize(
-    ("given_", "one"),
+    ("given_", "single"),
     [
         ("--gres=gpu:a100:4", "--gres=gpu:a100:1"),
         ("--gres gpu:8,scratch:100", "--gres=gpu:1,scratch:100"),
@@ -70,7 +104,7 @@ def test_shares_overlap_only_when_there_are_more_jobs_than_gpus_or_cores(gpus, c
         ("-G 16", "-G1"),
     ],
 )
-def test_a_stage_of_one_process_asks_for_one_gpu_of_the_same_type(given_, one):
+def test_a_stage_of_one_process_asks_for_one_gpu_of_the_same_type(given_, single):
     options = parse_options([*given_.split(), "--mem-per-gpu=8G", "-c", "6", "-p", "long"])
 
     def asked(kind, uses_device):
@@ -79,5 +113,5 @@ def test_a_stage_of_one_process_asks_for_one_gpu_of_the_same_type(given_, one):
         ]
 
     assert asked("evaluate", True) == options
-    assert asked("idtd", True) == [one, "--mem-per-gpu=8G", "-c6", "-plong"]
-    assert asked("plan", False) == ["--gres=scratch:100"] * ("scratch" in one) + ["-c6", "-plong"]
+    assert asked("idtd", True) == [single, "--mem-per-gpu=8G", "-c6", "-plong"]
+    assert asked("plan", False) == ["--gres=scratch:100"] * ("scratch" in single) + ["-c6", "-plong"]

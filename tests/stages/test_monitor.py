@@ -3,15 +3,18 @@
 import csv
 import re
 import shutil
+import sys
 
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from tests.projects.running import read, run_here, small_params, small_project
+from tests.projects.running import read, run_here, shell, small_params, small_project
+from tests.source_dependencies import ROOT
 from tgrd.common.errors import UserError
 from tgrd.config.params import load_params
-from tgrd.stages import expert
+from tgrd.stages import evaluate, expert
+from tgrd.stages.board import redraw_restored
 from tgrd.stages.monitor import monitor
 from tgrd.training import watching
 from tgrd.training.fitting import _narrowest_section
@@ -80,6 +83,26 @@ def test_a_training_is_in_view_while_it_runs_and_ends_with_the_same_weights(
     shown = capsys.readouterr().err
     assert f"experts/t1: {final:.1f} AP at step 56, on 8 validation images" in shown
     assert re.search(r"56/56 .*loss \d", shown)
+
+
+def test_after_a_restore_tensorboard_shows_the_restored_models_curve(unwatched, project):
+    (project / "params.yaml").write_text(small_params(experts=["t1"]))
+    expert.run(load_params(), "t1")
+    redraw_restored("experts")
+    assert list(scalars(project, "held_out/AP")) == [8]  # the model's own run is left alone
+    shutil.copy(unwatched / CURVE, project / CURVE)  # as DVC's run cache would
+    redraw_restored("experts")
+    expected = {int(row["step"]): float(row["total"]) for row in curve(unwatched)}
+    assert scalars(project, "loss/total") == pytest.approx(expected)
+
+
+def test_two_processes_share_the_scoring_and_log_the_whole_samples_ap(project):
+    changes = CHANGES | {"runtime": {"processes": 2, "device": "cpu"}}
+    (project / "params.yaml").write_text(small_params(changes, experts=["t1"]))
+    printed = shell(project, f"{sys.executable} {ROOT / 'src/stage.py'} expert t1")
+    evaluate.run(load_params(), "experts")
+    final = read(project, "reports/evaluation/experts.json")["models"]["experts/t1"]["metrics"]["AP"]
+    assert final > 1 and printed.count(f"{final:.1f} AP at step 56, on 8 validation images") == 1
 
 
 def test_a_diverged_training_leaves_its_curve_and_names_its_own_keys(project, monkeypatch):

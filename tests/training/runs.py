@@ -22,9 +22,11 @@ from tgrd.method.reciprocal import ReciprocalTransfer
 from tgrd.readers.source import read_source
 from tgrd.runtime.processes import join_world, single_world
 from tgrd.training import loop
+from tgrd.training.batches import TrainingBatches
 from tgrd.training.optimizer import Optimizer
 from tgrd.training.resume import Checkpoint
 from tgrd.training.schedule import Schedule
+from tgrd.training.watching import Training
 
 SETTINGS = Train(
     image_size=(64, 64), batch_size=4, precision="fp32", warmup_steps=0, zoom=0.2, shift=0.1, clip=10
@@ -55,9 +57,9 @@ def objective_of(kind, student, teacher, classes, **architecture):
 def trained(objective, data, folder, name, steps=3, settings=SETTINGS, world=None, **runtime):
     runtime = Runtime(device="cpu", **runtime)
     world = world or single_world(runtime)
-    curve = loop.train(
-        objective, data, Schedule(settings, steps), 0, world, runtime, Checkpoint(folder, name)
-    )
+    batches = TrainingBatches(data, settings, 0, loop.count_parts(settings, world, runtime))
+    training = Training("training", Schedule(settings, steps), world, runtime)
+    curve = loop.train(objective, batches, training, Checkpoint(folder, name))
     return objective.state_dict(), curve
 
 

@@ -25,3 +25,10 @@ def add_source_options(parser: argparse.ArgumentParser) -> None:
         choices=("paper", "recommended"),
         help="default: paper for coco and smoke, else recommended",
     )
+    parser.add_argument(
+        "--scope",
+        choices=("claim", "paper", "all"),
+        default="all",
+        help="claim trains the experts, one carrier and its avg_fpn control; paper trains what the paper's "
+        "three tables need; all, the default, adds the joint and together controls",
+    )

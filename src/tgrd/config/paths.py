@@ -22,6 +22,7 @@ SUMMARY = REPORTS / "metrics/summary.json"
 
 LOGS = Path("logs")  # DVC and git both ignore it
 TENSORBOARD = LOGS / "tensorboard"
+SAVE_REQUEST_VARIABLE = "TGRD_SAVE_REQUEST"  # names a file whose presence asks a training for a checkpoint
 
 PIPELINE = Path("dvc.yaml")
 MERGE_REQUEST = REPORTS / "merge_request.json"

@@ -11,6 +11,7 @@ from tgrd.common.errors import UserError
 from tgrd.common.progress import note
 from tgrd.data.dataset import Dataset
 from tgrd.projects.render import change, inline, load_preset, render
+from tgrd.projects.scope import narrow_params
 from tgrd.readers.archive import is_zip, unpacked
 from tgrd.readers.source import read_source
 
@@ -22,8 +23,10 @@ def preset_text(
     weights: Path | None,
     recipe: str | None,
     skip_bad: bool = False,
+    scope: str = "all",
 ) -> str:
     values = load_preset(name, recipe)
+    narrow_params(values, scope)
     if data is not None:
         with _described(data, project, skip_bad) as (source, splits):
             count = len(splits[0].classes)

@@ -22,18 +22,18 @@ def page(
     strips: list[Image.Image],
     limit: int,
 ) -> str:
-    """`numbered` holds Tables 1 to 3, each followed by the paper's if those are shown.
+    """`numbered` holds Tables 1 and 2 and any Table 3, each followed by the paper's if those are shown.
 
     The sample detections get what the rest leaves of `limit` bytes.
     """
-    first, second, third = (own.html() + "".join(map(_from_paper, paper)) for own, *paper in numbered)
+    first, second, *third = (own.html() + "".join(map(_from_paper, paper)) for own, *paper in numbered)
     measure = experiment.measure
     sections = {
         "Trajectory": first
         + _image(charts["idtd"], "IDTD scores, with each step's cell")
         + _fidelity(experiment),
         "Progressive transfer": second + _image(charts["ap_by_step"], f"The carrier's {measure} by step"),
-        "Reciprocal transfer": third,
+        "Reciprocal transfer": "".join(third) or _note("This project's scope holds no reciprocal detectors."),
         "Classes": _classes(experiment),
         "Curves": _note("A total includes its distillation terms, so different objectives do not compare.")
         + _image(charts["curves"], "The total loss of each training"),

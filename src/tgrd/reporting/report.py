@@ -14,6 +14,8 @@ def render(experiment: Experiment, dataset: Dataset, title: str, published: bool
     numbered = [[build(experiment)] for build in (tables.planning, tables.progressive, tables.reciprocal)]
     if published:
         numbered = [[*own, paper] for own, paper in zip(numbered, published_tables(), strict=True)]
+    if not any(map(experiment.reciprocal, experiment.carriers)):
+        del numbered[2]
     texts = {"tables/per_class.csv": tables.per_class(experiment, experiment.models).csv()}
     for number, versions in enumerate(numbered, start=1):
         texts[f"tables/table{number}.md"] = "\n".join(table.markdown() for table in versions)

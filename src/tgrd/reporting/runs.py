@@ -12,6 +12,7 @@ from typing import Any
 from tgrd.common.errors import UserError, did_you_mean
 from tgrd.common.progress import note
 from tgrd.common.text import load_json, load_yaml
+from tgrd.tracking.staleness import why_stale
 
 _PARAMS = "params.yaml"
 
@@ -34,8 +35,8 @@ def find_runs(sources: Sequence[str], summary: Path) -> list[Run]:
     listed = [] if sources and all(map(_is_project, sources)) else _experiments(summary)
     if not sources and not listed:
         raise UserError(
-            "this commit has no finished experiment. Make some with `dvc exp run --queue -S seed=0,1,2` "
-            "and `dvc exp run --run-all`, or name experiments or project folders."
+            "this commit has no finished experiment. Make some with `tgrd run -S seed=0,1,2`, "
+            "or name experiments or project folders."
         )
     return [run for source in sources for run in _resolve(source, listed, summary)] or listed
 
@@ -51,6 +52,8 @@ def _resolve(source: str, listed: list[Run], summary: Path) -> list[Run]:
     run = _from_state(source, states[-1], summary)
     if run is None:
         raise UserError(f"{source} has no {summary}. Name a run that finished.")
+    if why := why_stale(summary, Path(), states[-1]["rev"]):
+        raise UserError(f"{source}: its summary is of an earlier run, since {why}. Name a run that finished.")
     return [run]
 
 
@@ -71,6 +74,9 @@ def _folder(source: str, summary: Path) -> Run:
                 raise UserError(
                     f"{folder / _PARAMS}: {key} changed since the run. Run `dvc repro` in {folder}."
                 )
+    is_tracked = (folder / ".dvc").is_dir() and (folder / "dvc.yaml").is_file()
+    if is_tracked and (why := why_stale(summary, folder)):
+        raise UserError(f"{folder / summary} is of an earlier run, since {why}. Run `dvc repro` in {folder}.")
     return run
 
 
@@ -85,6 +91,8 @@ def _experiments(summary: Path) -> list[Run]:
         run = _from_state(name, state, summary) if status == "success" else None
         if run is None:
             note(f"{name} is left out: " + (f"it has no {summary}." if status == "success" else f"{status}."))
+        elif why := why_stale(summary, Path(), state["rev"]):
+            note(f"{name} is left out: its summary is of an earlier run, since {why}.")
         else:
             changed = run.parameters != _run("", committed, {}).parameters
             found.append(((changed, state["data"]["timestamp"] or "", name), run))

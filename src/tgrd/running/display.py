@@ -11,7 +11,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from tgrd.running import logs
-from tgrd.running.graph import Stage
+from tgrd.running.stage import Stage
 from tgrd.stages.launch import TRAININGS
 
 
@@ -32,22 +32,22 @@ class Display:
         self._live.stop()
 
     def start(self, stage: Stage, running: int, waiting: int) -> None:
-        self._started[stage.name] = time.monotonic()
+        self._started[stage.id] = time.monotonic()
         if not self._console.is_terminal:
-            self._print(f"started {stage.name} ({running} running, {waiting} waiting, {self._ended} ended)")
+            self._print(f"started {stage.id} ({running} running, {waiting} waiting, {self._ended} ended)")
 
     def succeed(self, stage: Stage) -> None:
         """Show what the stage printed too. Of a training, that is its warnings and its last line."""
         lines = logs.own_lines(stage.log)
         if stage.kind in TRAININGS:
             lines = [line for line in lines[:-1] if line.startswith("warning")] + lines[-1:]
-        self._end(f"{logs.outcome(stage.log)} {stage.name} in {self._elapsed(stage)}", "green", lines)
+        self._end(f"{logs.outcome(stage.log)} {stage.id} in {self._elapsed(stage)}", "green", lines)
 
     def fail(self, stage: Stage) -> None:
-        self._end(f"FAILED {stage.name}: see {stage.log}", "bold red", logs.error_lines(stage.log))
+        self._end(f"FAILED {stage.id}: see {stage.log}", "bold red", logs.error_lines(stage.log))
 
     def cancel(self, stage: Stage, cause: str) -> None:
-        self._end(f"skipped {stage.name}, which needs {cause}", "yellow")
+        self._end(f"skipped {stage.id}, which needs {cause}", "yellow")
 
     def draw(self, running: Mapping[Stage, object], waiting: Sequence[Stage]) -> None:
         if not self._console.is_terminal or time.monotonic() - self._drawn_at < 0.5:
@@ -59,8 +59,8 @@ class Display:
             expand=True,
         )
         for stage in running:
-            table.add_row(Text(stage.name, "bold"), self._elapsed(stage), Text(logs.progress_line(stage.log)))
-        names = ", ".join(stage.name for stage in waiting)
+            table.add_row(Text(stage.id, "bold"), self._elapsed(stage), Text(logs.progress_line(stage.log)))
+        names = ", ".join(stage.id for stage in waiting)
         counts = (
             f"{self._ended} ended, {len(running)} running, {len(waiting)} waiting{': ' * bool(names)}{names}"
         )
@@ -79,4 +79,4 @@ class Display:
         self._console.print(Text(line, style))
 
     def _elapsed(self, stage: Stage) -> str:
-        return str(timedelta(seconds=round(time.monotonic() - self._started[stage.name])))
+        return str(timedelta(seconds=round(time.monotonic() - self._started[stage.id])))

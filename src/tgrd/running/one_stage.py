@@ -1,70 +1,78 @@
-"""`dvc --wait-for-lock repro --single-item STAGE`, in a process that can be stopped at any moment.
+"""`dvc repro --single-item STAGE`, in a process that can be stopped at any moment and says how it ended.
 
-    python -m tgrd.running.one_stage STAGE [--until-input-closes]
+    python -m tgrd.running.one_stage STAGE [--combination NAME] [--shared] [--until-input-closes]
 
 DVC rewrites dvc.lock in place, so plainly killing it could lose every stage's record.
 """
 
 import _thread
+import argparse
 import gc
 import os
 import signal
 import sys
 import threading
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
-UNTIL_INPUT_CLOSES = (
-    "--until-input-closes"  # the input is a pipe from `tgrd run`, which closes if that is killed
-)
+from tgrd.common.errors import UserError
+from tgrd.running import logs
+from tgrd.running.stage import SAVING, Stage
+from tgrd.stages.launch import SHARED_VARIABLE
+
+UNTIL_INPUT_CLOSES = "--until-input-closes"  # the input is a pipe from `tgrd run`, which may be killed
 _WRITTEN_IN_PLACE = ("dvc.lock", "rwlock", ".gitignore")
 
 
-def command(stage: str) -> list[str]:
-    return [sys.executable, "-m", __name__, stage]
+def command(stage: Stage) -> list[str]:
+    options = [f"--combination={stage.combination}"] * bool(stage.combination) + [
+        "--shared"
+    ] * stage.is_shared
+    return [sys.executable, "-m", __name__, stage.name, *options]
 
 
-def environment() -> dict[str, str]:
-    """This process's own, in which `python`, as dvc.yaml calls it, is this interpreter."""
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-    return os.environ | {"PATH": path, "PYTHONUNBUFFERED": "1"}
-
-
-def main(stage: str, *options: str) -> int:
+def main() -> int:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("stage")
+    parser.add_argument("--combination", default="")
+    parser.add_argument("--shared", action="store_true")
+    parser.add_argument(UNTIL_INPUT_CLOSES, action="store_true")
+    args = parser.parse_args()
     signal.signal(signal.SIGTERM, _stop)
-    if UNTIL_INPUT_CLOSES in options:
+    if args.until_input_closes:
         threading.Thread(target=_stop_when_input_closes, daemon=True).start()
     gc.set_threshold(50_000)  # DVC's imports and YAML trees would be searched for garbage again and again
-    os.environ.update(environment())
-    from dvc.cli import main as dvc
-
-    _tolerate_lost_claims()
-    status = dvc(["--wait-for-lock", "repro", "--single-item", stage])
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    os.environ.update(PATH=path, PYTHONUNBUFFERED="1")  # dvc.yaml's `python` is then this interpreter
+    os.environ[SHARED_VARIABLE] = "1" * args.shared
+    ending, status = logs.FAILED, 1
+    try:
+        print(logs.STARTED, flush=True)
+        _run(args.stage, args.combination)
+        ending, status = logs.DONE, 0
+    except (UserError, OSError) as error:
+        print(f"\nERROR: {error}", flush=True)
+    except KeyboardInterrupt:
+        ending, status = logs.STOPPED, 130
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    print(f"\n{ending}", flush=True)
     gc.freeze()
     return status
 
 
-def _tolerate_lost_claims() -> None:
-    """Let the stage be recorded although its claims on its files are gone.
+def _run(name: str, combination: str) -> None:
+    from tgrd.running.copies import save_experiment, working_copy
+    from tgrd.tracking.project import hash_ahead, tolerate_lost_claims
 
-    DVC keeps them by process id. On another node even `dvc status` takes the process for dead and drops them,
-    and DVC here would then fail to release them, after the training.
-    """
-    from dvc import rwlock
-
-    def tolerant(release: Callable[..., None]) -> Callable[..., None]:
-        def release_each(lock: object, process: object, paths: list[str]) -> None:
-            for path in paths:
-                with suppress(AssertionError):
-                    release(lock, process, [path])
-
-        return release_each
-
-    for name in vars(rwlock).keys() & {"_release_read", "_release_write"}:
-        setattr(rwlock, name, tolerant(getattr(rwlock, name)))
+    if combination and name == SAVING:
+        print(save_experiment(combination), flush=True)
+        return
+    tolerate_lost_claims()
+    with working_copy(combination) as repo:
+        hash_ahead(repo, [stage for stage in repo.index.stages if stage.addressing == name])
+        repo.reproduce(name, single_item=True)
 
 
 def _stop_when_input_closes() -> None:
@@ -95,7 +103,4 @@ def _terminate_children() -> list[psutil.Process]:
 
 
 if __name__ == "__main__":
-    try:
-        sys.exit(main(*sys.argv[1:]))
-    except KeyboardInterrupt:
-        sys.exit(130)
+    sys.exit(main())

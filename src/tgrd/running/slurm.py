@@ -1,71 +1,113 @@
-"""Submitting stages as Slurm jobs, chained by Slurm's dependencies. The queue is the only record of them."""
+"""Submitting stages as Slurm jobs, chained by Slurm's dependencies."""
 
-import os
-import shutil
-import subprocess
+import re
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import NamedTuple
-
-from dvc.repo import Repo
+from dataclasses import dataclass
 
 from tgrd.common.errors import UserError
 from tgrd.config.training import Runtime
-from tgrd.running import sbatch
-from tgrd.running.graph import Stage, locked_project
+from tgrd.running import logs, sbatch
+from tgrd.running.squeue import Job, call, queued_jobs
+from tgrd.running.stage import Stage
 
 _ENDING_SECONDS = 120
 
 
-class Job(NamedTuple):
-    id: str
-    state: str  # Slurm's, such as PENDING
+class Queue:
+    """This project's unfinished jobs, by the ids of their stages."""
+
+    def __init__(self, jobs: Sequence[Job]) -> None:
+        self._jobs = {
+            sbatch.job_name(job.name): job for job in jobs if job.reason != "DependencyNeverSatisfied"
+        }
+
+    def __contains__(self, stage_id: object) -> bool:
+        return sbatch.job_name(str(stage_id)) in self._jobs
+
+    def __getitem__(self, stage_id: str) -> Job:
+        return self._jobs[sbatch.job_name(stage_id)]
 
 
-@contextmanager
-def settled_queue() -> Iterator[tuple[Repo, dict[str, Job]]]:
-    """Yield the locked project and its jobs, at a moment when none of them is ending.
+def settled_queue() -> Queue:
+    """Return the project's jobs, at a moment when none of them is ending.
 
-    Without the lock, two submissions at once would both find the queue empty. Of a job that is ending, the
-    queue does not say whether it succeeded, was cancelled or will be requeued.
+    Of a job that is ending, the queue does not say whether it succeeded, was cancelled or will be requeued.
     """
     for _ in range(_ENDING_SECONDS):
-        with locked_project() as repo:
-            queued = _queued_jobs()
-            ending = [job.id for job in queued.values() if job.state == "COMPLETING"]
-            if not ending:
-                yield repo, queued
-                return
+        jobs = queued_jobs()
+        ending = [job.id for job in jobs if job.state == "COMPLETING"]
+        if not ending:
+            return Queue(jobs)
         time.sleep(1)
     raise UserError(f"Job {ending[0]} is still ending. Submit again when squeue no longer lists it.")
 
 
-def _queued_jobs() -> dict[str, Job]:
-    """This user's unfinished jobs in this project, by their stages' names."""
-    if not shutil.which("sbatch"):
-        raise UserError("--slurm needs Slurm's sbatch on PATH. On this machine alone, use --jobs.")
-    jobs, here = {}, Path.cwd().resolve()
-    for line in _call("squeue", "--me", "--all", "--noheader", "--format=%i\t%T\t%r\t%j\t%Z").splitlines():
-        number, state, reason, name, folder = line.split("\t", 4)
-        if reason != "DependencyNeverSatisfied" and Path(os.path.realpath(folder)) == here:
-            jobs[name] = Job(number, state)
-    return jobs
+@dataclass(frozen=True)
+class Submission:
+    """The user's options for sbatch: those for every job, and those for the jobs that need no GPU."""
+
+    runtime: Runtime
+    options: Sequence[str]
+    cpu_options: Sequence[str] = ()
+
+    @property
+    def is_test(self) -> bool:
+        return "--test-only" in self.options
+
+    def submit(self, stages: Sequence[Stage], queue: Queue) -> Iterator[tuple[Stage, str, bool]]:
+        """Yield each stage with its job's id, and whether that job is new.
+
+        A queued job is kept, unless a stage that it needs gets a new job, which it would not wait for.
+        """
+        new: set[str] = set()
+        for stage in stages:
+            if stage.id not in queue or new.intersection(stage.needs):
+                new.add(stage.id)
+        _cancel({name: queue[name] for name in sorted(new) if name in queue})
+        with_gpus, ids = self._uses_gpus(), dict[str, str]()
+        for stage in stages:
+            if stage.id in new:
+                logs.put_aside(stage.log)
+                ids[stage.id] = _job_id(self._sbatch(stage, with_gpus, _dependency(stage, ids)))
+            else:
+                ids[stage.id] = queue[stage.id].id
+            yield stage, ids[stage.id], stage.id in new
+
+    def test(self, stages: Sequence[Stage]) -> Iterator[tuple[Stage, str]]:
+        """Yield what Slurm says of each stage's job under --test-only, which submits nothing."""
+        with_gpus = self._uses_gpus()
+        for stage in stages:
+            answer = re.search(r"to start at .*", self._sbatch(stage, with_gpus, []))
+            yield stage, f"would be taken, {answer[0]}" if answer else "would be taken"
+
+    def _uses_gpus(self) -> bool:
+        """With the device `auto`, stages take GPUs if the user asks for them or the cluster has any."""
+        if self.runtime.device != "auto":
+            return self.runtime.device == "cuda"
+        return (
+            sbatch.asks_for_gpus(self.options) or "gpu" in call("sinfo", "--noheader", "--format=%G").stdout
+        )
+
+    def _sbatch(self, stage: Stage, with_gpus: bool, dependency: Sequence[str]) -> str:
+        """Call sbatch, and return its answer."""
+        resources = sbatch.resources(stage, self.runtime, self.options, with_gpus, self.cpu_options)
+        own = [f"--job-name={sbatch.job_name(stage.id)}", f"--output={stage.log}", "--open-mode=append"]
+        own += ["--parsable", "--requeue", "--kill-on-invalid-dep=yes", *dependency]
+        try:
+            done = call("sbatch", *own, *resources, text=sbatch.script(stage))
+        except UserError as error:
+            cure = "Give other options after --slurm"
+            if with_gpus and not stage.uses_device:
+                cure = 'Give the stages that need no GPU their own options, as in --cpu-sbatch "-p cpu"'
+            raise UserError(
+                f"{stage.id} asked for {' '.join(resources)}, and {error}\n{cure}, and the command submits "
+                "the rest. Any jobs that are listed above stay in the queue."
+            ) from None
+        return done.stderr if self.is_test else done.stdout
 
 
-def submit(
-    stages: Sequence[Stage], queued: Mapping[str, Job], runtime: Runtime, options: Sequence[str]
-) -> Iterator[tuple[Stage, str, bool]]:
-    """Yield each stage with its job's id, and whether that job is new.
-
-    A queued job is kept, unless a stage that it needs gets a new job, which it would not wait for.
-    """
-    new: set[str] = set()
-    for stage in stages:
-        if stage.name not in queued or new.intersection(stage.needs):
-            new.add(stage.name)
-    replaced = {name: job for name, job in queued.items() if name in new}
+def _cancel(replaced: Mapping[str, Job]) -> None:
     for name, job in replaced.items():
         if job.state != "PENDING":
             raise UserError(
@@ -73,51 +115,18 @@ def submit(
                 f"Wait for it, or stop it with: scancel {job.id}"
             )
     if replaced:
-        _call("scancel", *(job.id for job in replaced.values()))
-    with_gpus, ids = _uses_gpus(runtime, options), dict[str, str]()
-    for stage in stages:
-        if stage.name in new:
-            after = [ids[name] for name in stage.needs]
-            ids[stage.name] = _sbatch(stage, after, sbatch.resources(stage, runtime, options, with_gpus))
-        else:
-            ids[stage.name] = queued[stage.name].id
-        yield stage, ids[stage.name], stage.name in new
+        call("scancel", *(job.id for job in replaced.values()))
 
 
-def _uses_gpus(runtime: Runtime, options: Sequence[str]) -> bool:
-    """With the device `auto`, stages take GPUs if the user asks for them or the cluster has any."""
-    if runtime.device != "auto":
-        return runtime.device == "cuda"
-    return sbatch.asks_for_gpus(options) or "gpu" in _call("sinfo", "--noheader", "--format=%G")
+def _dependency(stage: Stage, ids: Mapping[str, str]) -> list[str]:
+    kinds = {"afterok": stage.needs, "afterany": stage.follows}
+    parts = [":".join([kind, *(ids[name] for name in names)]) for kind, names in kinds.items() if names]
+    return [f"--dependency={','.join(parts)}"] if parts else []
 
 
-def _sbatch(stage: Stage, after: Sequence[str], resources: Sequence[str]) -> str:
-    stage.log.parent.mkdir(exist_ok=True)
-    stage.log.write_bytes(b"")  # a requeued job adds to it
-    options = [
-        "--parsable",
-        f"--job-name={stage.name}",
-        f"--output={stage.log}",
-        "--open-mode=append",
-        "--requeue",
-        "--kill-on-invalid-dep=yes",
-        *([f"--dependency=afterok:{':'.join(after)}"] if after else []),
-    ]
-    try:
-        return _call("sbatch", *options, *resources, text=sbatch.script(stage)).strip().partition(";")[0]
-    except UserError as error:
-        raise UserError(
-            f"{stage.name} asked for {' '.join(resources)}, and {error}\nThe jobs listed above stay in the "
-            "queue. Give other options after --slurm, and the command submits the rest."
-        ) from None
-
-
-def _call(*command: str, text: str = "") -> str:
-    # The user's SQUEUE_STATES and the like would hide jobs.
-    variables = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
-    done = subprocess.run(
-        command, input=text, capture_output=True, text=True, errors="replace", env=variables
-    )
-    if done.returncode:
-        raise UserError(f"{command[0]} failed: {done.stderr.strip()}")
-    return done.stdout
+def _job_id(answer: str) -> str:
+    """Find the id in sbatch's answer, before which some sites print a banner."""
+    ids = re.findall(r"(?m)^(?:Submitted batch job )?(\d+)(?:;\S+)?\s*$", answer)
+    if not ids:
+        raise UserError(f"sbatch gave no job's id. See with squeue --me whether it took the job.\n{answer}")
+    return ids[-1]

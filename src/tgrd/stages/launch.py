@@ -14,13 +14,15 @@ from contextlib import nullcontext
 
 from tgrd.common.console import print_any_text
 from tgrd.common.errors import UserError
-from tgrd.config.params import load_params
+from tgrd.config.params import Params, load_params
 from tgrd.config.training import Runtime
+from tgrd.stages.board import redraw_restored
 from tgrd.stages.edits import refusing_edits
 
 TRAININGS = ("expert", "carrier", "progressive", "control", "reciprocal")
 PARALLEL = (*TRAININGS, "evaluate", "merge")  # these can use several GPUs
 PORT_VARIABLE = "TGRD_PORT"  # where nodes meet; `tgrd run --slurm` gives each job its own
+SHARED_VARIABLE = "TGRD_SHARED"  # set for a stage that is only to be restored, and so was given no GPU
 
 
 def main(argv: Sequence[str]) -> int:
@@ -42,11 +44,18 @@ def main(argv: Sequence[str]) -> int:
 
 def _run(argv: Sequence[str], children: list[subprocess.Popen]) -> int:
     _, stage, *arguments = argv
+    if os.environ.get(SHARED_VARIABLE) and stage in TRAININGS:
+        raise UserError(
+            "This training was to take another combination's result, but their inputs turned out to differ. "
+            "Repeat the command, and it is trained."
+        )
     params = load_params()
     if params.runtime.threads != "auto":  # torch reads this when it is imported, here and under torchrun
         os.environ["OMP_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = str(params.runtime.threads)
     is_worker = "TORCHELASTIC_RUN_ID" in os.environ
-    if stage in PARALLEL and not is_worker and (command := torchrun_command(params.runtime)):
+    if stage == "evaluate" and not is_worker:
+        redraw_restored(group=arguments[0])
+    if stage in PARALLEL and not is_worker and (command := _torchrun_for(params, stage, arguments)):
         children.append(subprocess.Popen([*command, *argv]))
         return children[0].wait()
     if stage in TRAININGS:
@@ -60,6 +69,12 @@ def _attach_monitor() -> None:
     from tgrd.training.watching import EXTRA_WATCHERS
 
     EXTRA_WATCHERS[:] = [monitor]
+
+
+def _torchrun_for(params: Params, stage: str, arguments: Sequence[str]) -> list[str] | None:
+    from tgrd.runtime.stage_runtime import runtime_for  # most stages never import torch
+
+    return torchrun_command(runtime_for(params, stage, *arguments))
 
 
 def torchrun_command(runtime: Runtime) -> list[str] | None:

@@ -16,8 +16,9 @@ from tgrd.reporting.summary import summary_file
 from tgrd.reporting.verdict import verdict
 
 
-def run(params: Params) -> None:
-    experiment = _read()
+def run(params: Params, *options: str) -> None:
+    """With the option `without-reciprocal`, the project holds no reciprocal detectors."""
+    experiment = _read(with_reciprocal="without-reciprocal" not in options)
     dataset = Dataset.load(paths.split(experiment.split))
     write_json(paths.SUMMARY, summary_file(experiment))
     files = render(experiment, dataset, params.report.title, params.report.published)
@@ -29,12 +30,10 @@ def run(params: Params) -> None:
     note(f"{verdict(experiment)[1]} See {paths.REPORTS / 'index.html'}.")
 
 
-def _read() -> Experiment:
+def _read(with_reciprocal: bool) -> Experiment:
     society = read_json(paths.SOCIETY)
-    groups = [
-        read_json(paths.EVALUATION / f"{name}.json")
-        for name in ("experts", "carriers", "controls", "reciprocal")
-    ]
+    names = ["experts", "carriers", "controls", *["reciprocal"] * with_reciprocal]
+    groups = [read_json(paths.EVALUATION / f"{name}.json") for name in names]
     models = {key: _model(entry) for group in groups for key, entry in group["models"].items()}
     return Experiment(
         classes=society["classes"],

@@ -64,7 +64,7 @@ def fit(
     handover = dict(handover or {})
     student.set_image_size(settings.image_size)
     with join_world(params.runtime) as world:
-        with watching(Training(key, student, schedule, world, params.runtime)) as watchers:
+        with watching(Training(key, schedule, world, params.runtime), student) as watchers:
             curve = run_training(
                 key,
                 objective,
@@ -129,19 +129,9 @@ def run_training(
             detector.to(world.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         objective.prepare(_first_passes(make_batches(data, settings, seed, parts), parts, world))
         with compiled_features(detectors, is_mixed) if runtime.compile else nullcontext():
-            return train(
-                objective,
-                data,
-                schedule,
-                seed,
-                world,
-                runtime,
-                checkpoint,
-                key,
-                make_batches,
-                handover,
-                watchers,
-            )
+            batches = make_batches(data, settings, seed, count_parts(settings, world, runtime))
+            training = Training(key, schedule, world, runtime)
+            return train(objective, batches, training, checkpoint, handover, watchers)
 
 
 def _first_passes(batches: TrainingBatches, parts: int, world: World) -> Iterator[Batch]:

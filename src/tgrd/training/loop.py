@@ -2,9 +2,10 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import asdict
+from typing import Any
 
 import torch
 from torch import nn
@@ -18,12 +19,11 @@ from tgrd.data.dataset import Dataset
 from tgrd.data.loading import stream
 from tgrd.runtime.device import pick_precision
 from tgrd.runtime.processes import World
-from tgrd.training.batches import MakeBatches, TrainingBatches
+from tgrd.training.batches import TrainingBatches
 from tgrd.training.curve import Curve
 from tgrd.training.optimizer import Handover, Optimizer
 from tgrd.training.resume import Checkpoint
-from tgrd.training.schedule import Schedule
-from tgrd.training.watching import Watcher
+from tgrd.training.watching import Training, Watcher
 
 
 class Diverged(UserError):
@@ -32,14 +32,9 @@ class Diverged(UserError):
 
 def train(
     objective: nn.Module,
-    dataset: Dataset,
-    schedule: Schedule,
-    seed: int,
-    world: World,
-    runtime: Runtime,
+    batches: TrainingBatches,
+    training: Training,
     checkpoint: Checkpoint,
-    label: str = "training",
-    make_batches: MakeBatches = TrainingBatches,
     handover: Handover | None = None,
     watchers: Sequence[Watcher] = (),
 ) -> Curve:
@@ -49,11 +44,10 @@ def train(
     `handover` comes with what the schedule's earlier part left, and is left with what its next part needs.
     Each of the `watchers` is called after every step.
     """
-    settings, device, passes = schedule.settings, world.device, runtime.accumulate
-    parts = count_parts(settings, world, runtime)
-    dtype = pick_precision(settings.precision, device)
-    objective.to(device, memory_format=torch.channels_last).train()  # type: ignore[call-overload]
-    optimizer = Optimizer(objective, settings, device, dtype)
+    schedule, world = training.schedule, training.world
+    dtype = pick_precision(schedule.settings.precision, world.device)
+    objective.to(world.device, memory_format=torch.channels_last).train()  # type: ignore[call-overload]
+    optimizer = Optimizer(objective, schedule.settings, world.device, dtype)
     handover = {} if handover is None else handover
     optimizer.take_over(handover)
     handover.clear()
@@ -62,7 +56,7 @@ def train(
     if state := checkpoint.load():
         start, curve = state["step"], Curve(**state["curve"])
         objective.load_state_dict(state["weights"])
-        note(f"{label}: resuming after step {start} of {schedule.steps}")
+        note(f"{training.key}: resuming after step {start} of {schedule.steps}")
         if start == schedule.steps:
             handover.update(state.get("handover", {}))
             return curve
@@ -70,53 +64,59 @@ def train(
     if world.is_first:
         checkpoint.tidy()
 
-    model = _parallel(objective, world)
-    keys = (
-        (schedule.before + step, world.rank * passes + part)
-        for step in range(start, schedule.steps)
-        for part in range(passes)
-    )
-    batches = stream(make_batches(dataset, settings, seed, parts), keys, device, world.workers)
-    saved_at = time.monotonic()
-    for step in (bar := progress(range(start, schedule.steps), label, schedule.steps, start, delay=0)):
-        _seed_step(device, hash((seed, schedule.before + step, world.rank)))
-        means: dict[str, float] = {}
-        for part in range(passes):
-            batch = next(batches)
-            is_last = part == passes - 1
-            with (
-                model.no_sync()
-                if isinstance(model, DistributedDataParallel) and not is_last
-                else nullcontext()
-            ):
-                with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
-                    terms = model(batch, schedule.fraction_done(step))
-                losses = torch.stack(list(terms.values())) / passes
-                optimizer.backward(losses.sum())
-            for name, value in zip(terms, losses.tolist(), strict=True):
-                _require_finite(name, value, f"{label}, step {step + 1}", batch, dataset)
-                means[name] = means.get(name, 0.0) + value
-        optimizer.step(schedule.before + step, schedule.lr(step))
-        curve.add(step + 1, schedule.steps, schedule.lr(step), means)
-        bar.set_postfix_str(f"loss {curve.latest_total(step + 1):.3g}", refresh=False)
-        for watcher in watchers:
-            watcher(step + 1, curve)
+    def progress_at(done: int) -> dict[str, Any]:
+        return {"step": done, "weights": objective.state_dict(), "curve": asdict(curve)}
 
-        is_due = time.monotonic() - saved_at >= runtime.checkpoint_seconds
-        if world.is_first and is_due and step + 1 < schedule.steps:
-            state = {"step": step + 1, "weights": objective.state_dict(), "curve": asdict(curve)}
-            checkpoint.save({**state, "optimizer": optimizer.state_dict()})
+    saved_at = time.monotonic()
+    for done in _steps(_parallel(objective, world), optimizer, batches, training, curve, start):
+        for watcher in watchers:
+            watcher(done, curve)
+        is_due = time.monotonic() - saved_at >= training.runtime.checkpoint_seconds
+        if world.is_first and done < schedule.steps and (is_due or checkpoint.is_asked_for()):
+            checkpoint.save({**progress_at(done), "optimizer": optimizer.state_dict()})
             saved_at = time.monotonic()
 
     if schedule.after:
         handover.update(optimizer.hand_over())
     optimizer.finish()
     if not all(parameter.isfinite().all() for parameter in objective.parameters()):
-        raise Diverged(f"{label}: the last step left weights that are not finite.")
+        raise Diverged(f"{training.key}: the last step left weights that are not finite.")
     if world.is_first:
-        state = {"step": schedule.steps, "weights": objective.state_dict(), "curve": asdict(curve)}
-        checkpoint.save({**state, "handover": handover}, finished=True)
+        checkpoint.save({**progress_at(schedule.steps), "handover": handover}, finished=True)
     return curve
+
+
+def _steps(
+    model: nn.Module,
+    optimizer: Optimizer,
+    batches: TrainingBatches,
+    training: Training,
+    curve: Curve,
+    start: int,
+) -> Iterator[int]:
+    """Take the steps from `start` on, add each to the curve, and yield how many are done."""
+    schedule, world, passes = training.schedule, training.world, training.runtime.accumulate
+    dtype, steps = pick_precision(schedule.settings.precision, world.device), range(start, schedule.steps)
+    keys = ((schedule.before + step, world.rank * passes + part) for step in steps for part in range(passes))
+    loaded = stream(batches, keys, world.device, world.workers)
+    for step in (bar := progress(steps, training.key, schedule.steps, start, delay=0)):
+        _seed_step(world.device, hash((batches.seed, schedule.before + step, world.rank)))
+        means: dict[str, float] = {}
+        for part in range(passes):
+            batch = next(loaded)
+            is_synced = part == passes - 1 or not isinstance(model, DistributedDataParallel)
+            with nullcontext() if is_synced else model.no_sync():  # type: ignore[operator]
+                with torch.autocast(world.device.type, dtype, enabled=dtype != torch.float32):
+                    terms = model(batch, schedule.fraction_done(step))
+                losses = torch.stack(list(terms.values())) / passes
+                optimizer.backward(losses.sum())
+            for name, value in zip(terms, losses.tolist(), strict=True):
+                _require_finite(name, value, f"{training.key}, step {step + 1}", batch, batches.dataset)
+                means[name] = means.get(name, 0.0) + value
+        optimizer.step(schedule.before + step, schedule.lr(step))
+        curve.add(step + 1, schedule.steps, schedule.lr(step), means)
+        bar.set_postfix_str(f"loss {curve.latest_total(step + 1):.3g}", refresh=False)
+        yield step + 1
 
 
 def count_parts(settings: Train, world: World, runtime: Runtime) -> int:

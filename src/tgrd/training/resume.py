@@ -5,6 +5,7 @@ decides the result. State from other parameters, data or code has another name a
 """
 
 import hashlib
+import os
 import pickle
 from collections.abc import Iterable
 from contextlib import suppress
@@ -18,6 +19,7 @@ from torch import nn
 
 from tgrd.common.files import atomic, write_text
 from tgrd.common.progress import note
+from tgrd.config.paths import SAVE_REQUEST_VARIABLE
 from tgrd.data.dataset import Dataset
 
 
@@ -41,6 +43,11 @@ class Checkpoint:
     def __init__(self, folder: Path, name: str) -> None:
         self._running = folder / f"{name}.pt"
         self._finished = folder / f"{name}.finished"
+        self._request = Path(request) if (request := os.environ.get(SAVE_REQUEST_VARIABLE)) else None
+
+    def is_asked_for(self) -> bool:
+        """Tell whether a Slurm job that nears its time limit waits for a checkpoint."""
+        return bool(self._request and self._request.exists())
 
     def load(self) -> dict[str, Any] | None:
         for path in (self._finished, self._running):
@@ -65,6 +72,8 @@ class Checkpoint:
         else:
             if finished:
                 self._running.unlink(missing_ok=True)
+            elif self._request:
+                self._request.unlink(missing_ok=True)
 
     def tidy(self) -> None:
         """Remove this training's cut-off writes, and the finished states that are no longer needed.

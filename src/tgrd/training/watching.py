@@ -14,26 +14,27 @@ from tgrd.training.schedule import Schedule
 
 @dataclass(frozen=True)
 class Training:
+    """Which training this is, how long it lasts, and where it runs."""
+
     key: str  # see `paths.model`
-    student: Detector
     schedule: Schedule
     world: World
     runtime: Runtime
 
 
 Watcher = Callable[[int, Curve], None]  # gets the number of steps done, and the curve so far
-MakeWatcher = Callable[[Training], AbstractContextManager[Watcher]]
+MakeWatcher = Callable[[Training, Detector], AbstractContextManager[Watcher]]
 
 # The launcher adds the monitor. If a stage imported it, an edit to the scoring would retrain every model.
 EXTRA_WATCHERS: list[MakeWatcher] = []
 
 
 @contextmanager
-def watching(training: Training) -> Iterator[list[Watcher]]:
-    """Yield the watchers of one training, which only the first process has."""
+def watching(training: Training, student: Detector) -> Iterator[list[Watcher]]:
+    """Yield this process's watchers of one training. Only the first process writes the curve."""
     with ExitStack() as stack:
-        makers = [_growing_curve, *EXTRA_WATCHERS] if training.world.is_first else []
-        yield [stack.enter_context(make(training)) for make in makers]
+        watchers = [stack.enter_context(_growing_curve(training))] if training.world.is_first else []
+        yield watchers + [stack.enter_context(make(training, student)) for make in EXTRA_WATCHERS]
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from tgrd.detectors.parts.backbones import RESNETS, TIMM_PREFIX, dotted
 
 def load_weights(network: nn.Module, backbone: str, source: Path | None) -> None:
     """Match tensors by name, else by order. A classifier is left out; a misfit changes nothing."""
-    given = _learned(_download(backbone) if source is None else _read(source))
+    given = _learned(download(backbone) if source is None else _read(source))
     own = _learned(network.state_dict())
     by_name = {dotted(name.removeprefix("module.")): tensor for name, tensor in given.items()}
     if all(dotted(name) in by_name for name in own):
@@ -62,7 +62,8 @@ def _read(path: Path) -> dict[str, Tensor]:
         raise UserError(f"{path} is damaged, or holds more than tensors. {cure}") from None
 
 
-def _download(backbone: str) -> dict[str, Tensor]:
+def download(backbone: str) -> dict[str, Tensor]:
+    """Return a backbone's ImageNet weights. Its library keeps them, and needs no network the next time."""
     if backbone not in RESNETS and not backbone.startswith(TIMM_PREFIX):
         raise UserError(f"No hub has weights for the backbone {backbone}. Set `weights` to null or a file.")
     try:

@@ -1,0 +1,106 @@
+"""What `tgrd run --dry-run` prints: the stages that would run, their longest chain, and their cost."""
+
+import functools
+from collections.abc import Container, Sequence
+from pathlib import Path
+
+from tgrd.common.errors import UserError
+from tgrd.config import paths
+from tgrd.config.params import Params
+from tgrd.running.cost import GPU_TFLOPS, gpu_hours
+from tgrd.running.graph import longest_chain
+from tgrd.running.planning import Run
+from tgrd.running.stage import Stage
+
+
+def describe(run: Run, stages: Sequence[Stage], queued: Container[str] = ()) -> str:
+    if not stages:
+        return "All stages are up to date."
+    if run.combinations:
+        rows = {
+            combination.name: _counts(stages, combination.name, queued) for combination in run.combinations
+        }
+    else:
+        rows = {stage.id: _reason(stage, queued) for stage in stages}
+    lines = [f"{name:{max(map(len, rows))}}  {text}" for name, text in rows.items()]
+    trainings = [stage for stage in stages if stage.work.total]
+    chain, total = longest_chain(stages), sum(stage.work.total for stage in stages)
+    share = f", with about {chain[0].chain / total:.0%} of the training" if total else ""
+    lines += [
+        "",
+        f"The longest chain{share}:",
+        *(f"  {stage.id}" for stage in chain if not stage.is_shared),
+        "",
+    ]
+    lines.append(
+        f"Stages: {len(stages)}. Trainings: {len(trainings)}. DVC skips any whose inputs turn out the same."
+    )
+    return "\n".join([*lines, _cost(run, trainings)] if trainings else lines)
+
+
+def _reason(stage: Stage, queued: Container[str]) -> str:
+    if stage.id in queued:
+        return "queued already"
+    return "follows a stage above" if stage.needs else "changed"
+
+
+def _counts(stages: Sequence[Stage], combination: str, queued: Container[str]) -> str:
+    own = [stage for stage in stages if stage.combination == combination]
+    counts = {
+        "stages": len(own),
+        "trainings": sum(stage.work.total > 0 for stage in own),
+        "results taken from another combination": sum(stage.is_shared for stage in own),
+        "queued already": sum(stage.id in queued for stage in own),
+    }
+    return ", ".join(f"{name}: {count}" for name, count in counts.items() if count) or "up to date"
+
+
+def _cost(run: Run, trainings: Sequence[Stage]) -> str:
+    """Count every epoch as all the training images, which overstates a trajectory's early steps."""
+    images, hours = 0.0, list[float | None]()
+    for stage in trainings:
+        params = run.params_of(stage)
+        try:
+            per_epoch = _epoch_images(params, stage) or _training_images(params)
+        except UserError as error:
+            return f"The cost is unknown, since the data cannot be read: {error}"
+        images += stage.work.epochs * per_epoch
+        hours.append(gpu_hours(params, stage.work.total * per_epoch))
+    seen = f"Estimated cost: the trainings see up to {images:,.0f} images"
+    if None in hours:
+        return f"{seen}. `tgrd doctor` measures how long that takes on this machine."
+    return (
+        f"{seen}, in about {sum(filter(None, hours)):,.0f} GPU-hours at {GPU_TFLOPS} TFLOP/s. "
+        "`tgrd doctor` measures this machine's rate."
+    )
+
+
+def _epoch_images(params: Params, stage: Stage) -> int | None:
+    """Return the stage's `epoch_images`, if the parameters fix it."""
+    name = stage.name.partition("@")[2]
+    sections = {"expert": params.experts.get(name), "carrier": params.carriers.get(name)}
+    section = sections.get(stage.kind) or (
+        params.reciprocal if stage.kind == "reciprocal" else params.progressive
+    )
+    return section.train.get("epoch_images", params.train.epoch_images)
+
+
+def _training_images(params: Params) -> int:
+    generated = {(paths.GENERATED / name).as_posix(): data.train for name, data in params.generate.items()}
+    sources = params.datasets.values()
+    return sum(generated.get(source.path) or _count_images(source.model_dump_json()) for source in sources)
+
+
+@functools.cache
+def _count_images(settings: str) -> int:
+    from tgrd.config.society import DataSource
+    from tgrd.readers.archive import unpacked
+    from tgrd.readers.source import read_source
+
+    source = DataSource.model_validate_json(settings)
+    with unpacked(Path(source.path), Path()) as folder:
+        images = folder / source.images if source.images else None
+        splits = read_source(
+            folder / (source.file or ""), images=images, format=source.format, verify=False
+        ).splits
+    return len(splits.get("train", next(iter(splits.values()))))

@@ -1,0 +1,45 @@
+"""One stage of a run, in the workspace or in one combination of a sweep."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from tgrd.config import paths
+from tgrd.running.cost import Work
+
+STATE = Path(".dvc/tmp/tgrd")  # git and DVC ignore it in every project
+SAVING = "save-experiment"  # the last stage of a combination, which is in no dvc.yaml
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str  # as a target of DVC
+    kind: str  # the launcher's first argument, such as "expert"; empty for a stage of the user's own
+    needs: tuple[str, ...]  # the ids of the stages of this run that must succeed first
+    uses_device: bool
+    work: Work
+    chain: float  # the work of the longest chain of stages that starts with this one
+    combination: str = ""  # the name of its experiment; empty in the workspace
+    follows: tuple[str, ...] = ()  # the ids of stages that must end first, well or not
+    is_shared: bool = False  # another combination runs it, and this one takes the result from DVC's run cache
+
+    @property
+    def id(self) -> str:
+        return stage_id(self.combination, self.name)
+
+    @property
+    def log(self) -> Path:
+        return log_of(self.combination, self.name)
+
+
+def stage_id(combination: str, name: str) -> str:
+    return f"{combination}/{name}" if combination else name
+
+
+def log_of(combination: str, name: str) -> Path:
+    return paths.LOGS / combination / (re.sub(r"[^\w@.-]", "_", name) + ".log")
+
+
+def folder_of(combination: str) -> Path:
+    """Return where a combination's stages run: in a working copy of the project."""
+    return STATE / "copies" / combination if combination else Path()

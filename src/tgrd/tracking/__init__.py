@@ -1,0 +1,1 @@
+"""Asking DVC about a project. No other package uses a name that DVC does not document."""

@@ -1,0 +1,132 @@
+"""Opening a DVC project, and holding its lock no longer than need be.
+
+DVC documents few of the names that are used here, so tests/tracking has a test of each use.
+"""
+
+import logging
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import networkx
+from dvc import rwlock
+from dvc.exceptions import CheckoutError, DvcException
+from dvc.lock import make_lock
+from dvc.repo import Repo, lock_repo
+from dvc.repo.experiments.refs import CELERY_STASH
+from dvc.repo.reproduce import collect_stages, get_active_graph, plan_repro
+
+from tgrd.common.errors import UserError
+
+DvcStage = Any  # DVC's own description of a stage, with `addressing`, `cmd`, `deps` and `outs`
+
+
+@contextmanager
+def locked_project(folder: Path = Path(), config: dict[str, Any] | None = None) -> Iterator[Repo]:
+    """Open a project once its lock is free. No other DVC command starts or ends a stage within the block.
+
+    `config` changes some of the settings in .dvc/config. DVC's errors become errors for the user.
+    """
+    with _explaining_errors(), Repo(str(folder), config=config, _wait_for_lock=True) as repo, lock_repo(repo):
+        yield repo
+
+
+@contextmanager
+def project_at(folder: Path, revision: str | None = None) -> Iterator[Repo]:
+    """Open a project, or one of its git revisions, to read it. This takes no lock."""
+    with _explaining_errors(), Repo(str(folder), rev=revision) as repo:
+        yield repo
+
+
+@contextmanager
+def lock_beside(repo: Repo, name: str) -> Iterator[None]:
+    """Wait for a further lock in .dvc/tmp, which is of the kind that the project's file system needs."""
+    is_hard = repo.config["core"].get("hardlink_lock", False)
+    with make_lock(str(Path(repo.tmp_dir, name)), repo.tmp_dir, hardlink_lock=is_hard, wait=True):
+        yield
+
+
+@contextmanager
+def _explaining_errors() -> Iterator[None]:
+    try:
+        yield
+    except DvcException as error:
+        raise UserError(f"DVC says: {error}" + (f": {error.__cause__}" if error.__cause__ else "")) from None
+
+
+@contextmanager
+def unlocked(repo: Repo) -> Iterator[None]:
+    """Let other commands have the lock for the time of the block."""
+    repo.lock.unlock()
+    try:
+        yield
+    finally:
+        repo.lock.lock()
+
+
+def share_hashes(repo: Repo, owner: Path) -> None:
+    """Look up files' hashes in another project's database, so that a dataset of both is hashed once."""
+    with Repo(str(owner)) as other:
+        repo.state.hashes = other.state.hashes
+
+
+def hash_ahead(repo: Repo, stages: Iterable[DvcStage]) -> None:
+    """Hash the stages' files without the lock, so that DVC need only look their hashes up under it.
+
+    DVC keeps hashes on each machine. On a new one a dataset takes minutes, and jobs need the lock.
+    """
+    files = {entry.fs_path: entry for stage in stages for entry in (*stage.deps, *stage.outs)}
+    with unlocked(repo):
+        for entry in files.values():
+            with suppress(OSError, DvcException):  # such as a file that is yet to be made
+                entry.get_hash()
+
+
+def read_again(repo: Repo) -> None:
+    """Forget dvc.yaml and dvc.lock, which another command may have changed while the lock was free."""
+    repo._reset()
+
+
+def stage_graph(repo: Repo) -> networkx.DiGraph:
+    """Return the stages, with an edge from each to every stage that it needs."""
+    return get_active_graph(repo.index.graph)
+
+
+def stages_up_to(repo: Repo, targets: Sequence[str]) -> list[DvcStage]:
+    """List the stages that `dvc repro TARGETS` would look at, each after those that it needs."""
+    return plan_repro(stage_graph(repo), collect_stages(repo, targets or ["dvc.yaml"]))
+
+
+def check_out(repo: Repo) -> None:
+    """Take from the cache each output that dvc.lock records. Say nothing of those that it lacks."""
+    logging.disable(logging.WARNING)
+    try:
+        with suppress(CheckoutError):
+            repo.checkout(force=True, allow_missing=True)
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def has_queued_experiments(repo: Repo) -> bool:
+    """Tell whether `dvc exp run --queue` has left experiments that no worker has taken."""
+    return not repo.config["core"].get("no_scm") and bool(repo.scm.get_ref(CELERY_STASH))
+
+
+def tolerate_lost_claims() -> None:
+    """Let this process record a stage although its claims on the stage's files are gone.
+
+    DVC keeps them by process id. On another node even `dvc status` takes the process for dead and drops them,
+    and DVC here would then fail to release them, after the training.
+    """
+
+    def tolerant(release: Callable[..., None]) -> Callable[..., None]:
+        def release_each(lock: object, process: object, paths: list[str]) -> None:
+            for path in paths:
+                with suppress(AssertionError):
+                    release(lock, process, [path])
+
+        return release_each
+
+    for name in vars(rwlock).keys() & {"_release_read", "_release_write"}:
+        setattr(rwlock, name, tolerant(getattr(rwlock, name)))
