@@ -8,7 +8,7 @@ endif
 # DVC runs the stages with the `python` on PATH.
 ACTIVE := PATH="$$PWD/$(BIN):$$PATH"
 
-.PHONY: setup repro test types pytest
+.PHONY: setup repro test test-slow types pytest
 
 setup: .venv/installed
 
@@ -33,5 +33,12 @@ types: setup
 # glibc then reuses freed memory, and does not ask the system for it again.
 REUSING := MALLOC_TRIM_THRESHOLD_=268435456 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TOP_PAD_=16777216
 
+# -rs lists each skipped test with its reason.
+PYTEST := $(ACTIVE) $(REUSING) OMP_NUM_THREADS=1 $(BIN)/pytest -q -rfEs -n 2 --dist loadgroup --no-loadscope-reorder
+
 pytest: setup
-	$(ACTIVE) $(REUSING) OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
+
+# The tests on a real Slurm and on the make-believe GPU.
+test-slow: setup
+	$(PYTEST) -m slow
