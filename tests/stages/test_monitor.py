@@ -97,7 +97,7 @@ def test_after_a_restore_tensorboard_shows_the_restored_models_curve(unwatched, 
 
 
 def test_two_processes_share_the_scoring_and_log_the_whole_samples_ap(project):
-    changes = CHANGES | {"runtime": {"processes": 2, "device": "cpu"}}
+    changes = CHANGES | {"runtime": {"processes": 2, "device": "cpu"}, "model": {"norm": "group"}}
     (project / "params.yaml").write_text(small_params(changes, experts=["t1"]))
     printed = shell(project, f"{sys.executable} {ROOT / 'src/stage.py'} expert t1")
     evaluate.run(load_params(), "experts")
