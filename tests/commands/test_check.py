@@ -62,6 +62,11 @@ def test_report_and_conversion_leave_the_input_alone(tmp_path, capsys):
     assert {file: file.read_bytes() for file in root.rglob("*.*")} == before
 
 
+def test_oriented_boxes_are_not_taken_for_keypoints(tmp_path, capsys):
+    status, out, _ = check(capsys, one_yolo(tmp_path, "0 0.5 0.05 0.52 0.15 0.6 0.13 0.58 0.03"))
+    assert status == 0 and "1 box" in out and "keypoints" not in out
+
+
 def test_the_input_is_never_overwritten(tmp_path, capsys):
     lay_out(tmp_path, {"a.jpg": None, "train.json": coco({"a.jpg": [CAT]})})
     for path in (tmp_path, tmp_path / "train.json"):

@@ -26,12 +26,12 @@ def enclosing(values: Sequence[float]) -> Corners:
     return min(xs), min(ys), max(xs), max(ys)
 
 
-def overlap(one: Corners, other: Corners) -> float:
+def overlap(box: Corners, other: Corners) -> float:
     """Return the intersection of two boxes over their union, or 0 if either has no area."""
-    across, down = (min(one[at + 2], other[at + 2]) - max(one[at], other[at]) for at in (0, 1))
+    across, down = (min(box[at + 2], other[at + 2]) - max(box[at], other[at]) for at in (0, 1))
     if across <= 0 or down <= 0:
         return 0.0
-    areas = sum((x2 - x1) * (y2 - y1) for x1, y1, x2, y2 in (one, other))
+    areas = sum((x2 - x1) * (y2 - y1) for x1, y1, x2, y2 in (box, other))
     return across * down / (areas - across * down or 1)
 
 

@@ -96,7 +96,7 @@ class RowReader:
         self._polygons += 1
         self._tracked += _is_tracked(values)
         self._lengths.add(len(values))
-        if len(self._lengths) > 1:  # keypoints are as many in every row
+        if len(self._lengths) > 1 or _is_oriented_box(values):  # keypoints are as many in every row
             return
         x, y, width, height = values[:4]
         for step in (2, 3):
@@ -132,6 +132,14 @@ def corners_of(values: Sequence[float]) -> Corners:
         x, y, width, height = values
         return x - width / 2, y - height / 2, x + width / 2, y + height / 2
     return enclosing(values)
+
+
+def _is_oriented_box(values: list[float]) -> bool:
+    """Tell whether these are four corners of about a parallelogram, whose diagonals share their middle."""
+    if len(values) != 8:
+        return False
+    first, second, third, fourth = (complex(*values[at : at + 2]) for at in (0, 2, 4, 6))
+    return abs(first + third - second - fourth) <= 0.2 * abs(first - third)
 
 
 def _is_tracked(values: list[float]) -> bool:
