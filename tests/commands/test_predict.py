@@ -47,10 +47,10 @@ def write_truth(files):
     """The model's own surest boxes, under ids that are not positions."""
     model, ids = load("model.safetensors"), dict(zip(NAMES, (7, 0, 3), strict=True))
     annotations = [
-        {"image_id": f"id{index}", "category_id": ids[one.name], "bbox": [x1, y1, x2 - x1, y2 - y1]}
+        {"image_id": f"id{index}", "category_id": ids[found.name], "bbox": [x1, y1, x2 - x1, y2 - y1]}
         for index, name in enumerate(FILES)
-        for one in model.predict(name, 0.5)
-        for x1, y1, x2, y2 in [one.box]
+        for found in model.predict(name, 0.5)
+        for x1, y1, x2, y2 in [found.box]
     ]
     truth = {
         "images": [

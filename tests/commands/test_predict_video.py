@@ -53,8 +53,8 @@ def test_a_frame_gives_the_results_and_the_drawing_of_the_same_image(predict, ca
     drawn = pictures("predictions/drawn/50%d: é.mp4")
     for number, (line, time, picture) in enumerate(zip(lines("50%d: é"), TIMES, drawn, strict=True)):
         named = {"image_id": number + 1, "file_name": str(Path(f"stills/{number}.png"))}
-        found = [named | one for one in line.pop("detections")]
-        assert found and found == [one for one in results if one["image_id"] == number + 1]
+        found = [named | result for result in line.pop("detections")]
+        assert found and found == [result for result in results if result["image_id"] == number + 1]
         assert line == {"frame": number, "time": time / 1000, "width": 64, "height": 96}
         still = np.asarray(Image.open(f"predictions/drawn/{number}.jpg"), float)
         bare = np.asarray(Image.open(f"stills/{number}.png").resize(picture.size), float)

@@ -13,6 +13,7 @@ from tests.importing.cases import (
     run_without_tgrd,
 )
 from tgrd.config.architecture import Architecture
+from tgrd.exporting.checking import check_export, load_torchvision
 from tgrd.exporting.to_onnx import write_onnx
 from tgrd.exporting.to_torchvision import write_torchvision
 from tgrd.importing.subset import keep_classes
@@ -72,6 +73,8 @@ def check_torchvision(detector, folder):
     assert_same_detections(
         detections(detector, IMAGES[0]), json.loads(run_without_tgrd(_TORCHVISION, folder))
     )
+    said, _ = check_export(load_torchvision(folder / "model.pth"), detector, [folder / "0.png"])
+    assert said.startswith("model.pth was run in torchvision. On 1 image, it gives the same")
 
 
 @pytest.mark.parametrize(

@@ -51,8 +51,8 @@ def assert_nearly_same(ours, theirs):
     assert theirs and abs(len(ours) - len(theirs)) <= len(theirs) // 10
     matched = [
         any(
-            name == one and abs(score - own) < 0.02 and np.abs(box - corners).max() < 2
-            for one, own, corners in ours
+            name == label and abs(score - own) < 0.02 and np.abs(box - corners).max() < 2
+            for label, own, corners in ours
         )
         for name, score, box in theirs
     ]

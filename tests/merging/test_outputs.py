@@ -24,7 +24,8 @@ from tgrd.detectors.yolo.letterbox import letterbox
 from tgrd.detectors.yolo.library import ultralytics
 from tgrd.exporting.to_onnx import write_onnx
 from tgrd.importing.any import load_any, load_teacher
-from tgrd.merging.checking.stock import check_stock, is_same, seen_by, seen_by_stock
+from tgrd.merging.checking.comparing import is_same, seen_by
+from tgrd.merging.checking.stock import check_stock, seen_by_stock
 from tgrd.merging.checking.summary import closing_text, findings
 from tgrd.merging.methods import join
 from tgrd.merging.models.cuts import layers_of
@@ -222,7 +223,9 @@ def test_the_check_names_what_differs_and_nothing_else(original, tmp_path):
     report = check(model)
     assert (report["task"], report["differs"]) == ("segment", list(model.classes[6:]))
     assert "at 96 px, and not at their model's 64" in report["notes"][0]
-    assert "lose their keypoints" in report["notes"][1] and "and 0 are the same" in report["notes"][1]
+    assert (
+        "lose their keypoints" in report["notes"][1] and "gives none of them unchanged" in report["notes"][1]
+    )
 
     model = joined(original("v8", size=128), original("v8-p6", size=128))
     report = check(model)
@@ -395,3 +398,9 @@ def test_only_a_method_that_was_asked_for_loses_masks(method, first, chosen, is_
     assert (plan.method, plan.too_few) == (chosen, [])
     assert any("The masks of" in one for one in plan.warnings) == is_lost
     assert set(load_teacher(paths[1]).classes).isdisjoint(plan.unchanged) == is_lost
+
+
+def test_the_plan_says_that_a_new_class_gets_no_masks(original, files, tmp_path):
+    project = merge_project_of(tmp_path / "project", [original("v8-seg")], [files / "squares"])
+    plan = (run_until(project, "merge_plan") / paths_of.MERGE_PLAN_TEXT).read_text()
+    assert "warning: The new classes (red, green & <b>, blé) will have only boxes and no masks" in plan

@@ -23,3 +23,8 @@ def some(items: Sequence[object], shown: int = 3, separator: str = ", ") -> str:
 def listed(names: Sequence[str], most: int = 8) -> str:
     """Join the first names of classes or models, without any character that could steer a terminal."""
     return "".join(letter if letter.isprintable() else " " for letter in some(names, most))
+
+
+def counted(count: int, singular: str, plural: str = "") -> str:
+    """Return a number with its noun, such as "1 image" or "2,000 images"."""
+    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"

@@ -39,18 +39,18 @@ class Found:
         """Return it in a larger image. `gain` is [4], as a box."""
         return Found(
             replace(self.detections, boxes=self.detections.boxes * gain),
-            tuple(replace(one, gain=one.gain * gain[:2]) for one in self.extras),
+            tuple(replace(head, gain=head.gain * gain[:2]) for head in self.extras),
         )
 
 
 def united(found: Sequence[Found], tables: Sequence[Sequence[int]], most: int) -> Found:
     """Do what `joined.unite` does, and keep each head's values in step with the boxes."""
-    every, best = pooled([one.detections for one in found], tables)
+    every, best = pooled([part.detections for part in found], tables)
     best, extras = best[:most], []
-    counts = [torch._shape_as_tensor(one.detections.scores)[0] for one in found]
-    for one, count, end in zip(found, counts, accumulate(counts), strict=True):
+    counts = [torch._shape_as_tensor(part.detections.scores)[0] for part in found]
+    for part, count, end in zip(found, counts, accumulate(counts), strict=True):
         rows = torch.where((best >= end - count) & (best < end), best - (end - count) + 1, 0)
-        extras += [replace(own, values=_after_zeros(own.values)[rows]) for own in one.extras]
+        extras += [replace(own, values=_after_zeros(own.values)[rows]) for own in part.extras]
     return Found(every.take(best), tuple(extras))
 
 
@@ -59,8 +59,8 @@ def outputs(found: Found, size: Tensor) -> list[Tensor]:
     boxes = found.detections.boxes
     tensors = [boxes, found.detections.scores, found.detections.labels]
     for task, build in zip(OUTPUTS, (_masks, _keypoints, _rotated_boxes), strict=True):
-        if heads := [one for one in found.extras if one.task == task]:
-            heads = [replace(one, values=_after_zeros(one.values)) for one in heads]
+        if heads := [head for head in found.extras if head.task == task]:
+            heads = [replace(head, values=_after_zeros(head.values)) for head in heads]
             tensors.append(build(heads, _after_zeros(boxes), size)[1:])
     return tensors
 
@@ -84,7 +84,7 @@ def _masks(heads: Sequence[HeadExtras], boxes: Tensor, size: Tensor) -> Tensor:
             places = places.clamp(min=0).minimum(last)
             low, high = places.floor(), (places.floor() + 1).minimum(last)
             share = (places - low)[:, None] if axis else places - low
-            below, above = (logits.index_select(2 - axis, one.long()) for one in (low, high))
+            below, above = (logits.index_select(2 - axis, index.long()) for index in (low, high))
             logits = below + (above - below) * share
         masks = masks & ((logits > 0) | (head.values[:, 0] == 0)[:, None, None])
     return masks

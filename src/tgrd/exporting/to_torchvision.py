@@ -10,6 +10,7 @@ from tgrd.common.errors import UserError
 from tgrd.common.files import atomic, write_json
 from tgrd.config.architecture import Architecture
 from tgrd.detectors.base import Detector, Spec
+from tgrd.exporting.graph import MAX_DETECTIONS, SCORE_THRESHOLD
 
 _STOCK_EPS = 1e-5
 _ANCHORS = ("anchor_size", "anchor_scales", "anchor_ratios")
@@ -25,8 +26,8 @@ def recipe_file(path: Path) -> Path:
     return path.with_name(f"{path.name}.json")
 
 
-def write_torchvision(detector: Detector, path: Path) -> None:
-    recipe = _recipe(detector.spec)
+def write_torchvision(detector: Detector, path: Path, max_detections: int = MAX_DETECTIONS) -> None:
+    recipe = _recipe(detector.spec, max_detections)
     weights = detector.state_dict()
     for name, module in detector.named_modules():
         if isinstance(module, nn.BatchNorm2d) and module.eps != _STOCK_EPS:  # a state dict cannot carry eps
@@ -41,7 +42,7 @@ def write_torchvision(detector: Detector, path: Path) -> None:
     write_json(recipe_file(path), recipe)
 
 
-def _recipe(spec: Spec) -> dict[str, Any]:
+def _recipe(spec: Spec, max_detections: int) -> dict[str, Any]:
     if spec.family not in _BUILDERS:
         other = "ultralytics or --format onnx" if spec.family == "yolo" else "onnx"
         raise UserError(f"torchvision has no {spec.family} detector. Use --format {other}.")
@@ -56,7 +57,7 @@ def _recipe(spec: Spec) -> dict[str, Any]:
         settings = ", ".join(f"{key}: {getattr(shape, key)}" for key in differing)
         raise UserError(f"torchvision's {builder} cannot be built with {settings}. Use --format onnx.")
     labels = list(spec.classes)
-    limits: dict[str, float] = {"score_thresh": 0.05, "detections_per_img": 100}
+    limits: dict[str, float] = {"score_thresh": SCORE_THRESHOLD, "detections_per_img": max_detections}
     if spec.family == "faster_rcnn":
         labels = ["__background__", *["N/A"] * spec.dropped, *labels]
         limits = {f"box_{key}": value for key, value in limits.items()}

@@ -118,7 +118,7 @@ class OnnxGraph(Foreign):
         pixels = (
             np.asarray(image.resize(size, Image.Resampling.BILINEAR)) if smoothed else resized(image, *size)
         )
-        boxes, scores, labels = map(torch.from_numpy, _run(self._session, pixels)[:3])
+        boxes, scores, labels = map(torch.from_numpy, run_session(self._session, pixels)[:3])
         return Prediction(boxes * torch.tensor(image.size * 2) / torch.tensor(size * 2), scores, labels)
 
     def _yolo(self, image: Image.Image, image_size: tuple[int, int], threshold: float) -> Prediction:
@@ -152,7 +152,9 @@ class OnnxGraph(Foreign):
         """Count the convolutions and matrix products, from the shapes that a profiled run records."""
         with tempfile.TemporaryDirectory() as folder:
             twin = copy.copy(self)
-            twin._session = open_session(bytes(self.graph), "The ONNX graph in this model", Path(folder))
+            twin._session = open_session(
+                bytes(self.graph), "The ONNX graph in this model", profile_in=Path(folder)
+            )
             twin.find([self.grey_picture()], 1.0)
             events = read_json(Path(twin._session.end_profiling()))
         return sum(
@@ -176,7 +178,7 @@ def _shape_of(entry: Mapping[str, list[int]]) -> list[int]:
     return next(iter(entry.values()))
 
 
-def open_session(graph: bytes, name: object, profile_in: Path | None = None) -> Any:
+def open_session(graph: bytes, name: object, cure: str = _CURE, profile_in: Path | None = None) -> Any:
     """Load a graph in onnxruntime. With `profile_in`, it runs as written and records each node there."""
     runtime = library("onnxruntime", "An ONNX model", _INSTALL)
     options = runtime.SessionOptions()
@@ -188,10 +190,11 @@ def open_session(graph: bytes, name: object, profile_in: Path | None = None) -> 
     try:
         return runtime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
     except Exception as error:  # onnxruntime's errors have no common class
-        raise UserError(f"{name} cannot be run by onnxruntime ({first_line(error)}). {_CURE}") from None
+        raise UserError(f"{name} cannot be run by onnxruntime ({first_line(error)}). {cure}") from None
 
 
-def _run(session: Any, pixels: np.ndarray) -> list[np.ndarray]:
+def run_session(session: Any, pixels: np.ndarray) -> list[np.ndarray]:
+    """Return every output of a graph that has one input."""
     try:
         return session.run(None, {session.get_inputs()[0].name: pixels})
     except Exception as error:
@@ -207,7 +210,7 @@ def _outputs(session: Any, canvas: np.ndarray) -> list[Tensor]:
     count = entry.shape[0] if isinstance(entry.shape[0], int) else 1
     planes = canvas.transpose(2, 0, 1)[None].repeat(count, 0) / np.float32(255)
     pixels = np.ascontiguousarray(planes, np.float16 if "float16" in entry.type else np.float32)
-    return [torch.from_numpy(np.atleast_2d(output)[0]).float() for output in _run(session, pixels)]
+    return [torch.from_numpy(np.atleast_2d(output)[0]).float() for output in run_session(session, pixels)]
 
 
 def _own_spec(about: Mapping[str, str]) -> Spec:

@@ -86,7 +86,7 @@ class HuggingFaceForm:
             pixels = pixels * processor.rescale_factor
         if processor.do_normalize:
             mean, spread = (
-                torch.tensor(one).view(-1, 1, 1) for one in (processor.image_mean, processor.image_std)
+                torch.tensor(values).view(-1, 1, 1) for values in (processor.image_mean, processor.image_std)
             )
             pixels = (pixels - mean) / spread
         mask = torch.ones_like(pixels[:, 0])

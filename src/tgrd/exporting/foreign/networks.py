@@ -84,7 +84,7 @@ def _export(model: OnnxGraph, network: Subgraph, pixels: Tensor, threshold: floa
     size = whole if interface.is_stretched else size
     canvas, corner = letterboxed(pixels, size, whole)
     batch = (canvas / 255).repeat(entry.shape[0] if isinstance(entry.shape[0], int) else 1, 1, 1, 1)
-    outputs = [one[0].float() for one in network(batch.half() if "float16" in entry.type else batch)]
+    outputs = [output[0].float() for output in network(batch.half() if "float16" in entry.type else batch)]
     found, values = decode(outputs[0], interface, len(model.classes), threshold)
     if interface.is_stretched:
         found = replace(found, boxes=found.boxes * as_box(size))

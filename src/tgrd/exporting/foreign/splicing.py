@@ -28,9 +28,9 @@ class _Placeholder(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, subgraph: Subgraph, *inputs: Tensor) -> tuple[Tensor, ...]:
         names = (entry.name for entry in subgraph.session.get_inputs())
-        feed = {name: one.contiguous().numpy() for name, one in zip(names, inputs, strict=True)}
+        feed = {name: tensor.contiguous().numpy() for name, tensor in zip(names, inputs, strict=True)}
         subgraph.results = [
-            torch.from_numpy(one) for one in subgraph.session.run(None, feed)[: subgraph.count]
+            torch.from_numpy(output) for output in subgraph.session.run(None, feed)[: subgraph.count]
         ]
         return tuple(subgraph.results)
 
@@ -52,8 +52,8 @@ def spliced(model: Any) -> Any:
         return model
     parts = [onnx.inliner.inline_local_functions(onnx.load_from_string(graph)) for graph in stored]
     opset = max(map(_opset_of, [model, *parts]))
-    model, *parts = (_converted(one, opset) for one in [model, *parts])
-    domains = {entry.domain: entry.version for one in [*parts, model] for entry in one.opset_import}
+    model, *parts = (_converted(graph, opset) for graph in [model, *parts])
+    domains = {entry.domain: entry.version for graph in [*parts, model] for entry in graph.opset_import}
     nodes, waiting = [], iter(enumerate(parts))
     for node in model.graph.node:
         if node.domain != _DOMAIN:
@@ -70,7 +70,7 @@ def spliced(model: Any) -> Any:
         nodes, model.graph.name, model.graph.input, model.graph.output, model.graph.initializer
     )
     imports = [onnx.helper.make_opsetid(*entry) for entry in domains.items() if entry[0] != _DOMAIN]
-    version = max(one.ir_version for one in [model, *parts])
+    version = max(graph.ir_version for graph in [model, *parts])
     version = max(version, onnx.helper.find_min_ir_version_for(imports, ignore_unknown=True))
     return onnx.helper.make_model(
         kept, opset_imports=imports, ir_version=version, producer_name=model.producer_name
@@ -81,7 +81,8 @@ def _links(sources: Sequence[str], targets: Sequence[str]) -> list[Any]:
     import onnx
 
     return [
-        onnx.helper.make_node("Identity", [one], [other]) for one, other in zip(sources, targets, strict=True)
+        onnx.helper.make_node("Identity", [source], [target])
+        for source, target in zip(sources, targets, strict=True)
     ]
 
 

@@ -1,6 +1,8 @@
 """What stock Ultralytics cannot give of a merged model, as far as its networks alone tell."""
 
+import shlex
 from dataclasses import dataclass
+from pathlib import Path
 
 from tgrd.common.errors import listed
 from tgrd.detectors.base import Teacher
@@ -13,16 +15,23 @@ from tgrd.merging.models.stock_head import keeps_extras, leader
 from tgrd.merging.models.stock_network import heads_of
 
 _NAMED = 5  # classes in a sentence
+ONNX_ADVICE = (
+    "An ONNX file has room for each model's own size and outputs. This command writes one, and compares it "
+    "with the model:"
+)
 
 
 @dataclass(frozen=True)
 class Limit:
     classes: tuple[str, ...]
     effect: str  # completes "In Ultralytics, these classes …"
-    is_certain: bool = True  # false: their boxes differ only on some images
 
     def sentence(self) -> str:
         return f"In stock Ultralytics, the detections of {listed(self.classes, _NAMED)} {self.effect}."
+
+
+def onnx_command(model: Path) -> str:
+    return f"tgrd export {shlex.quote(str(model))} --format onnx"
 
 
 def stock_task(model: Teacher) -> Task:
@@ -41,30 +50,30 @@ def stock_limits(model: Teacher) -> list[Limit]:
     """Return each way in which the stock form of a model made of YOLOs differs from the model."""
     first, size = leader(_yolos(model)), max(model.spec.image_size)
     multiple = max(yolo.multiple for yolo in _yolos(model))
-    found: dict[tuple[str, bool], list[str]] = {}
+    found: dict[str, list[str]] = {}
     for part, names in parts_of(model):
         shared = []
         if (own := max(part.spec.image_size)) != size:
-            shared.append((f"are made at {size} px, and not at their model's {own}", True))
+            shared.append(f"are made at {size} px, and not at their model's {own} px")
         elif getattr(trunk_of(part), "multiple", multiple) != multiple:
-            shared.append((f"are made on images padded to a multiple of {multiple}, for a P6 model", True))
+            shared.append(f"are made on images padded to a multiple of {multiple}, for a P6 model")
         for yolo in _yolos(part):
             given, names = names[: len(yolo.classes)], names[len(yolo.classes) :]
             for effect in [*shared, *_of_head(yolo, first)]:
                 found.setdefault(effect, []).extend(name for name in given if name is not None)
-    return [Limit(tuple(dict.fromkeys(names)), *effect) for effect, names in found.items() if names]
+    return [Limit(tuple(dict.fromkeys(names)), effect) for effect, names in found.items() if names]
 
 
-def _of_head(yolo: Yolo, first: Yolo) -> list[tuple[str, bool]]:
+def _of_head(yolo: Yolo, first: Yolo) -> list[str]:
     effects = []
     if not keeps_extras(yolo, first):
         cause = f"has room only for {EXTRAS[first.task]}"
         if yolo.task == first.task:
             cause = "takes the shape of its keypoints from an earlier model"
         worse = ", which leaves a turned object's box wrong" if yolo.task == "obb" else ""
-        effects.append((f"lose their {EXTRAS[yolo.task]}{worse}, since the file {cause}", True))
+        effects.append(f"lose their {EXTRAS[yolo.task]}{worse}, since the file {cause}")
     if first.task == "obb" != yolo.task:
-        effects.append(("pass through the NMS for oriented boxes, which keeps other boxes", False))
+        effects.append("pass through the NMS for oriented boxes, which keeps other boxes")
     return effects
 
 
