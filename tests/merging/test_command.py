@@ -60,14 +60,16 @@ def test_the_readmes_first_merge_runs_line_by_line(tmp_path, monkeypatch, capsys
     out, err = capsys.readouterr()
     assert out.splitlines()[-1] == "Merged model: merged/merged.safetensors" and "distil: 6 classes" in out
     assert [
-        line for line in err.splitlines() if not re.match(r"\[\d/6\] |[A-Z][a-z ]+: |An earlier|$", line)
+        line
+        for line in err.splitlines()
+        if not re.match(r"\[\d/6\] |[A-Z][a-z ]+: |An earlier|Of \d|$", line)
     ] == []
     log = Path("merged/merge.log").read_text(encoding="utf-8")
     assert "Updating lock file" in log and "steps on" in log and is_up_to_date("merged")
     assert len(lines) > 1 and all(main(line[1:]) == 0 for line in lines[1:])
 
 
-def test_where_nothing_can_train_each_network_sees_only_the_held_out_images_once(
+def test_where_nothing_can_train_the_networks_see_only_the_validation_images(
     files, squares, tmp_path, monkeypatch
 ):
     find, seen = Yolo.find, Counter()
@@ -88,7 +90,12 @@ def test_where_nothing_can_train_each_network_sees_only_the_held_out_images_once
     result = api.merge([files / "first.safetensors", squares], files / "squares", out=tmp_path / "out")
     held_out = stages.Dataset.load(tmp_path / "out/data/partition/val.npz")
     paths = [held_out.path(index) for index in range(len(held_out))]
-    assert seen == Counter((classes, path) for classes in (("a", "unseen"), tuple(NAMES)) for path in paths)
+    runs = (
+        ("a", "unseen"),
+        tuple(NAMES),
+        tuple(NAMES),
+    )  # the model with labels also runs alone, for `before`
+    assert seen == Counter((classes, path) for classes in runs for path in paths)
     assert result.method == "join" and result.classes[NAMES[0]]["checked_on"] > 0
     assert re.search(rf"squares is joined whole.* under 20 boxes of {NAMES[0]} \(\d+\)", result.plan)
     assert re.search(rf"Nothing is learned from the labels of {NAMES[0]} .* --improve", result.plan)

@@ -76,4 +76,7 @@ def run(args: argparse.Namespace) -> None:
     if args.no_run:
         print(f"{result.plan}\n\nWrote the project. Run it without --no-run, or with:\n  {result.command}")
     else:
-        print(f"{result.summary}\n\nReport: {result.project / 'merge.html'}\nMerged model: {result.model}")
+        print(f"{result.summary}\n\nReport: {result.project / 'merge.html'}")
+        if (for_ultralytics := result.project / "merged.pt").exists():
+            print(f"For Ultralytics: {for_ultralytics}")
+        print(f"Merged model: {result.model}")

@@ -12,7 +12,8 @@ from typing import Any
 from tgrd.common.files import read_json
 from tgrd.config import paths
 from tgrd.config.training import Runtime
-from tgrd.merging.checking.summary import closing_text, lost
+from tgrd.merging.checking.summary import closing_text
+from tgrd.merging.checking.verdicts import lost, not_learned
 from tgrd.merging.planning.plan import Plan
 from tgrd.merging.planning.timing import START_SECONDS
 from tgrd.merging.project import folder
@@ -35,6 +36,7 @@ class MergeResult:
     classes: dict[str, dict[str, Any]] = field(default_factory=dict)  # as in merge.json
     lost: list[str] = field(default_factory=list)  # classes with a real loss, worst first
     summary: str = ""  # the closing table
+    not_learned: list[str] = field(default_factory=list)  # new or improved classes with next to no AP
 
 
 def run_merge(request: Request, no_run: bool = False) -> MergeResult:
@@ -65,4 +67,6 @@ def run_merge(request: Request, no_run: bool = False) -> MergeResult:
         finally:
             display.clear()
     result = replace(result, model=project / paths.MERGED, compute=found["compute"], classes=found["classes"])
-    return replace(result, lost=lost(found), summary=closing_text(found))
+    return replace(
+        result, lost=lost(found), not_learned=not_learned(found), summary=closing_text(found, project)
+    )

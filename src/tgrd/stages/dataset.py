@@ -9,6 +9,7 @@ from tgrd.common.progress import note
 from tgrd.config import paths
 from tgrd.config.params import Params
 from tgrd.readers.archive import is_zip, unpack
+from tgrd.readers.counts import COUNTS_FILE, BoxCounts
 from tgrd.readers.source import read_source, with_validation
 
 
@@ -29,6 +30,7 @@ def run(params: Params, name: str) -> None:
     )
     note(source.summary())
     splits = with_validation(source, settings.val_fraction, settings.seed)
+    BoxCounts.of(source, splits).save(paths.DATASETS / name / COUNTS_FILE)
     for split, data in zip(("train", "val"), splits, strict=True):
         if not folder.is_dir() or not _is_inside(data.path(0), folder):
             raise UserError(

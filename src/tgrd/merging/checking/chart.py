@@ -15,7 +15,9 @@ def branch_chart(candidates: Sequence[Mapping[str, Any]]) -> str:
     from matplotlib.figure import Figure  # it takes a second, which a join need not spend
 
     figure = Figure((6.4, 3.4), layout="constrained")
-    axes = figure.add_subplot(xlabel="Compute of the first model with this branch", ylabel="Held-out AP")
+    axes = figure.add_subplot(
+        xlabel="Compute of the first model with this branch", ylabel="AP on the selection images"
+    )
     for name in dict.fromkeys(branch["branch"] for branch in measured):
         own = sorted((branch["compute"], branch["AP"]) for branch in measured if branch["branch"] == name)
         (line,) = axes.plot(*zip(*own, strict=True), "o-", label=name)
@@ -32,7 +34,8 @@ def branch_chart(candidates: Sequence[Mapping[str, Any]]) -> str:
     with warnings.catch_warnings(action="ignore"):  # of a letter that the font lacks
         figure.savefig(file := io.BytesIO(), format="png", dpi=130, metadata={"Software": None})
     return (
-        "<h2>Branches tried</h2><p class=note>AP on training images that were held out. The chosen branch is "
+        "<h2>Branches tried</h2><p class=note>Each point is a branch, scored on the selection images: "
+        "training images that were set aside to choose one. The chosen branch is "
         'ringed, and a dashed line is its donor.</p><img style="max-width: min(100%, 40rem)" alt="AP against '
         f'compute" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">\n'
     )

@@ -1,10 +1,11 @@
 """What a merge kept of each class: by AP where there are labels, and else by agreement with its model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from tgrd.data.dataset import Dataset
 from tgrd.data.detections import Detections
@@ -14,83 +15,118 @@ from tgrd.evaluation.scoring import score
 from tgrd.labelling.calibration import MATCH_IOU, rows_of
 from tgrd.labelling.contest import UNSURE, groups
 from tgrd.labelling.filling import count_boxes, pool
+from tgrd.merging.checking.resampling import interval, mean_ap, resampled_ap
 from tgrd.merging.models.joined import SAME_NAME_IOU
 from tgrd.merging.planning.plan import Plan
 from tgrd.merging.settings import NEW_CLASSES
 from tgrd.runtime.processes import World
 
-_LEAST_SCORE, _MOST_BOXES = 0.005, 1000  # so many that one model's boxes do not crowd out another's
+LEAST_SCORE, MOST_BOXES = 0.005, 1000  # so many that one model's boxes do not crowd out another's
 ALARM_SCORE = 0.25  # Ultralytics' default confidence
 
 
-def predict_held_out(
-    plan: Plan, models: Mapping[str, Teacher], merged: Teacher, images: Dataset, world: World
-) -> tuple[Detections, Detections]:
-    """Return the boxes of the models, as their join would give them, and those of the merged model.
+@dataclass(frozen=True, eq=False)
+class Validation:
+    """The validation images, and what the models and the merged model find in them."""
 
-    A model that was kept whole is not run on its own, since the merged model has just run its network.
+    images: Dataset
+    before: Detections  # as the models' join would give them
+    after: Detections
+    device: torch.device
+
+
+@dataclass(frozen=True)
+class Checked:
+    classes: dict[str, dict[str, Any]]  # as in merge.json
+    interval: list[float] | None = None  # of the mean change in AP, over the changed classes that have labels
+
+
+def predict_validation(
+    plan: Plan, models: Mapping[str, Teacher], merged: Teacher, images: Dataset, world: World
+) -> Validation:
+    """Run the merged model, and each model for those of its classes that will be measured.
+
+    An unchanged class with no labels is not measured. On the page it has the merged model's boxes.
     """
 
     def predict(model: Teacher, name: str) -> Detections:
-        return detect(model, images, world, _LEAST_SCORE, _MOST_BOXES, label=f"checking {name}")
-
-    def only(found: Detections, classes: Sequence[str]) -> Detections:
-        return found.take(np.isin(found.classes, classes)[found.labels])
+        return detect(model, images, world, LEAST_SCORE, MOST_BOXES, label=f"checking {name}")
 
     after = pool([predict(merged, "the merged model")], list(plan.sources))
-    changed = {
-        name: [label for label in own if label not in plan.unchanged] for name, own in plan.given_by.items()
+    unmeasured = [name for name in plan.unchanged if name not in _with_objects(images)]
+    measured = {
+        model: [name for name in own if name not in unmeasured] for model, own in plan.given_by.items()
     }
-    found = [only(predict(models[name], name), own) for name, own in changed.items() if own]
-    before = pool([only(after, plan.unchanged), *found], after.classes)
-    kept = np.array([sum(label in own for own in changed.values()) < 2 for label in after.classes])[
+    found = [_only(predict(models[model], model), own) for model, own in measured.items() if own]
+    before = pool([_only(after, unmeasured), *found], after.classes)
+    kept = np.array([sum(name in own for own in measured.values()) < 2 for name in after.classes])[
         before.labels
     ]
     for image in np.unique(before.images[~kept]):  # several models give these classes
         rows = rows_of(before, image)
         kept[[group[0] for group in groups(before, rows[~kept[rows]], SAME_NAME_IOU, by_class=True)]] = True
-    return before.take(kept), after
+    return Validation(images, before.take(kept), after, world.device)
 
 
 def unchecked_classes(plan: Plan) -> dict[str, dict[str, Any]]:
     """Return each class's entry of merge.json, with what is known before any image is looked at."""
+    from_labels = {name for lesson in plan.lessons if not lesson.donor for name in lesson.classes}
     return {
         name: {
             "expert": source or NEW_CLASSES,
             "boxes": plan.boxes[name],
             "before": None,
             "after": None,
+            "interval": None,
             "measure": "unchanged" if name in plan.unchanged else "unchecked",
             "checked_on": 0,
+            "improved": bool(source) and name in from_labels,
         }
         for name, source in plan.sources.items()
     }
 
 
-def check_classes(
-    plan: Plan, held_out: Dataset, before: Detections, after: Detections, threshold: float
-) -> dict[str, dict[str, Any]]:
-    """Measure each class by AP, or else by agreement with the boxes `before` that score `threshold`."""
-    classes, truth = unchecked_classes(plan), held_out.with_classes(list(plan.sources))
-    changed = before.take(~np.isin(before.classes, plan.unchanged)[before.labels])
-    references = {"agreement": _as_labels(truth, changed, threshold), "AP": truth}  # the later one wins
-    for measure, reference in references.items():
-        now = score(reference, after)["per_class"]
-        was = score(reference, changed)["per_class"] | {name: now.get(name) for name in plan.unchanged}
+def check_classes(plan: Plan, validation: Validation, threshold: float) -> Checked:
+    """Measure each class by AP, or else by agreement with its model's boxes that score `threshold`."""
+    classes, truth = unchecked_classes(plan), validation.images.with_classes(list(plan.sources))
+    before, after, labelled = validation.before, validation.after, _with_objects(truth)
+    others = [name for name in plan.sources if name not in labelled and name not in plan.unchanged]
+    changes = {}
+    for measure, reference in (
+        ("agreement", _as_labels(truth, _only(before, others), threshold)),
+        ("AP", truth),
+    ):
+        was, now = (score(reference, found)["per_class"] for found in (before, after))
+        draws_before, draws_after = (resampled_ap(reference, found) for found in (before, after))
         for name, count in zip(reference.classes, count_boxes(reference).tolist(), strict=True):
             if name in now:
+                changes[name] = draws_after[name] - draws_before[name]  # a new class has 0 before
                 classes[name] |= {
                     "before": round(was[name], 2) if plan.sources[name] else None,
                     "after": round(now[name], 2),
+                    "interval": _rounded_interval(changes[name]),
                     "measure": "unchanged" if name in plan.unchanged else measure,
                     "checked_on": count,
                 }
-    return classes
+    known = [name for name in changes if classes[name]["measure"] == "AP" and plan.sources[name]]
+    return Checked(classes, _rounded_interval(mean_ap(changes, known)) if known else None)
+
+
+def _rounded_interval(resampled: np.ndarray) -> list[float]:
+    return [round(end, 2) + 0.0 for end in interval(resampled)]  # never -0.0
+
+
+def _with_objects(images: Dataset) -> set[str]:
+    return {images.classes[label] for label in np.flatnonzero(count_boxes(images))}
+
+
+def _only(found: Detections, classes: Sequence[str]) -> Detections:
+    return found.take(np.isin(found.classes, classes)[found.labels])
 
 
 def false_alarms(merged: Teacher, classes: Sequence[str], photos: Dataset, world: World) -> dict[str, float]:
     """Return each class's confident boxes for every 100 of these photos, which show none of the classes."""
-    found = detect(merged, photos, world, ALARM_SCORE, _MOST_BOXES, label="checking for false alarms")
+    found = detect(merged, photos, world, ALARM_SCORE, MOST_BOXES, label="checking for false alarms")
     counts = np.bincount(found.labels, minlength=len(found.classes))
     return {name: round(100 * int(counts[found.classes.index(name)]) / len(photos), 1) for name in classes}
 

@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from tgrd.config import paths
 from tgrd.data.dataset import Dataset
 from tgrd.data.detections import Detections
 from tgrd.data.drawing import draw
 from tgrd.data.images import open_rgb
-from tgrd.merging.checking import summary
+from tgrd.merging.checking import summary, verdicts
 from tgrd.merging.checking.chart import branch_chart
+from tgrd.merging.checking.classes import Validation
+from tgrd.merging.models.stock_limits import ONNX_ADVICE, onnx_command
 from tgrd.reporting.packing import encode
 from tgrd.reporting.style import CSS
 
@@ -24,19 +27,24 @@ _CSS = """\
 .pair img { width: 100%; }
 """
 
-Seen = tuple[Dataset, Detections, Detections]  # held-out images, the models' boxes, the merged model's
 
-
-def merge_page(result: Mapping[str, Any], seen: Seen | None = None) -> str:
-    names = summary.worst_first(result)
+def merge_page(result: Mapping[str, Any], validation: Validation | None = None) -> str:
+    names = verdicts.worst_first(result)
     is_unchecked = any(entry["measure"] == "unchecked" for entry in result["classes"].values())
-    is_partial = summary.differing(result) or result.get("lost_outputs") or summary.alarming(result)
-    tone = "loses" if summary.lost(result) else "mixed" if is_unchecked or is_partial else "wins"
+    is_partial = verdicts.differing(result) or result.get("lost_outputs") or verdicts.alarming(result)
+    has_failed = verdicts.lost(result) or verdicts.not_learned(result)
+    tone = "loses" if has_failed else "mixed" if is_unchecked or is_partial else "wins"
     points = "".join(f"<li>{escape(line)}</li>" for line in summary.findings(result))
+    if verdicts.differing(result):
+        points += f"<li>{escape(ONNX_ADVICE)} <code>{escape(onnx_command(paths.MERGED))}</code></li>"
     how = f"{result['architecture']}. The method is {result['method']}, since {result['reason']}."
-    pictures = _pairs(names, *seen) if seen else ""
-    caption = f"Held-out images, with the boxes that score {_LEAST_SCORE} or more. "
-    caption += "Left: the models. Right: the merged model."
+    pictures = _pairs(names, validation) if validation else ""
+    caption = f"These are validation images, with the boxes that score {_LEAST_SCORE} or more. "
+    caption += "On the left is what the models find, and on the right what the merged model finds."
+    if any(
+        entry["measure"] == "unchanged" and entry["before"] is None for entry in result["classes"].values()
+    ):
+        caption += " An unchanged class with no labels has the merged model's boxes on both sides."
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1"><link rel="icon" href="data:,">'
@@ -51,8 +59,9 @@ def merge_page(result: Mapping[str, Any], seen: Seen | None = None) -> str:
     )
 
 
-def _pairs(names: list[str], images: Dataset, before: Detections, after: Detections) -> str:
+def _pairs(names: list[str], validation: Validation) -> str:
     """Show, for each class in turn, the image on which its model is most confident, or else the merge."""
+    images, before, after = validation.images, validation.before, validation.after
     chosen: dict[int, str] = {}
     for name in names:
         for found in (before, after):

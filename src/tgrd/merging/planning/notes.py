@@ -31,7 +31,9 @@ def on_classes(job: Job) -> list[str]:
         if united := [label for label in own if job.sources[label] != name]:
             notes.append(f"What {name} finds of these is added to an earlier model's: {listed(united)}.")
     if job.new_classes:
-        notes.append(f"No model knows {listed(job.new_classes, 30)}. They are learned from their labels.")
+        notes.append(
+            f"No model knows {listed(job.new_classes, 30)}. They are learned from their labels, as boxes."
+        )
     return notes
 
 
@@ -81,8 +83,8 @@ def lost_outputs(job: Job, plan: Plan) -> list[str]:
 
 
 def on_result(job: Job, plan: Plan) -> list[str]:
-    """Return what a user of the result will meet: classes with new names, and the limits of merged.pt."""
-    return _renamed_classes(job) + _stock_limits(job, plan)
+    """Return what a user of the result will meet: new names, boxes without masks, and merged.pt's limits."""
+    return _renamed_classes(job) + _boxes_only(job, plan) + _stock_limits(job, plan)
 
 
 def name_apart(name: str, task: Task) -> str:
@@ -108,6 +110,20 @@ def _renamed_classes(job: Job) -> list[str]:
     return sentences
 
 
+def _boxes_only(job: Job, plan: Plan) -> list[str]:
+    """Beside a model that gives more than boxes, a user expects the same of the classes that are added."""
+    kept = [
+        job.tasks[name][label] for name in plan.models_as("whole", "exact") for label in job.given_by[name]
+    ]
+    extras = extras_in_words(task for task in kept if task != "detect")
+    if not (extras and job.new_classes):
+        return []
+    return [
+        f"The new classes ({listed(job.new_classes)}) will have only boxes and no {extras}, even if their "
+        f"labels have them. For {extras}, train a model of these classes in Ultralytics, and merge that."
+    ]
+
+
 def _stock_limits(job: Job, plan: Plan) -> list[str]:
     kept = [named for name in plan.models_as("whole", "exact") for named in job.networks(name)]
     if not kept:  # one network will be trained
@@ -115,7 +131,7 @@ def _stock_limits(job: Job, plan: Plan) -> list[str]:
     if not fits_ultralytics(model := Joined.of_named(kept, job.classes)):
         return []
     return _release_warnings(model) + [
-        f"{limit.sentence()} Only merged.pt differs: `tgrd predict` and `tgrd export --format onnx` do not."
+        f"{limit.sentence()} This limit is merged.pt's alone. The closing text will measure it."
         for limit in stock_limits(model)
     ]
 

@@ -8,6 +8,7 @@ from pydantic import TypeAdapter
 from tgrd.common.errors import listed
 from tgrd.common.files import read_json, write_json
 from tgrd.config import paths
+from tgrd.merging.planning.account import Account, account_lines
 
 Role = Literal[
     "whole",  # its networks are kept as they are
@@ -87,6 +88,7 @@ class Plan:
     warnings: list[str] = field(default_factory=list)
     why_whole: list[str] = field(default_factory=list)  # those of the warnings that explain a high compute
     lost_outputs: list[str] = field(default_factory=list)  # those of the warnings that the result repeats
+    account: Account = field(default_factory=dict)  # what becomes of each model, class and label
 
     def models_as(self, *roles: Role) -> list[str]:
         return [name for name, role in self.roles.items() if role in roles]
@@ -115,6 +117,7 @@ class Plan:
             "If needed": more if self.more_steps else "",
         }
         lines = [f"{name + ':':15}{text}" for name, text in rows.items() if text]
+        lines += account_lines(self.account)
         return "\n".join([*lines, *self.notes, *(f"warning: {text}" for text in self.warnings)])
 
 

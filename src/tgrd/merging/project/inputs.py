@@ -26,10 +26,18 @@ class Inputs:
         self.params, self.settings = params, parse_section(Merge, section, "merge")
         self.entries = {name: entry for name, entry in params.experts.items() if name != NEW_CLASSES}
         self._read = dict(read or {})
+        self._classes_of_files = {file: model.classes for file, model in self._read.items()}
 
     @cached_property
     def models(self) -> dict[str, Teacher]:
         return {name: self._load(entry, entry.classes) for name, entry in self.entries.items()}
+
+    def known_classes(self, name: str) -> list[str]:
+        """Return all of a model's classes by their new names, also those that `classes` leaves out."""
+        entry = self.entries[name]
+        if entry.imported in self._classes_of_files:
+            return [entry.aliases.get(old, old) for old in self._classes_of_files[entry.imported]]
+        return list(load_member(entry, None).classes)
 
     def job(self, plan: Plan | None = None) -> Job:
         """Return the job without its images."""

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,12 +13,19 @@ from tgrd.data.dataset import Dataset
 from tgrd.detectors import model_file
 from tgrd.detectors.base import Teacher
 from tgrd.labelling.labeller import Labeller, Thresholds, write_for_review
-from tgrd.merging.checking.classes import check_classes, false_alarms, predict_held_out, unchecked_classes
+from tgrd.merging.checking.classes import (
+    Checked,
+    check_classes,
+    false_alarms,
+    predict_validation,
+    unchecked_classes,
+)
 from tgrd.merging.checking.results import write_results
 from tgrd.merging.planning.cost import has_layers
 from tgrd.merging.planning.deciding import METHODS, make_plan, may_train
 from tgrd.merging.planning.plan import Plan
 from tgrd.merging.planning.timing import seconds_left
+from tgrd.merging.project.accounting import with_account
 from tgrd.merging.project.background import read_backgrounds
 from tgrd.merging.project.inputs import Inputs
 from tgrd.merging.settings import CANDIDATES, CARRIER, NEW_CLASSES
@@ -47,6 +54,7 @@ def plan(inputs: Inputs) -> None:
         for model in job.models.values():
             model.expect(held_out)  # or the check would fail, after the training
     made, trainings = make_plan(job, params.train)
+    made = with_account(made, job, inputs)
     made.save()
     # The time stays out of the plan's file, so that a busy machine does not make DVC merge again.
     write_json(paths.MERGE_SECONDS, seconds := seconds_left(job, trainings, len(held_out), params))
@@ -66,10 +74,11 @@ def train(inputs: Inputs) -> None:
 def check(inputs: Inputs) -> None:
     made, params, images = Plan.load(), inputs.params, Dataset.load(paths.split("val"))
     merged = model_file.read(paths.model(_final_key(inputs)))
-    before, after = predict_held_out(made, inputs.models, merged, images, single_world(params.runtime))
-    classes = check_classes(made, images, before, after, params.label.threshold)
-    classes = _with_false_alarms(inputs, made, merged, classes)
-    write_results(merged, inputs.models, made, classes, (images, before, after), read_json(CANDIDATES))
+    validation = predict_validation(made, inputs.models, merged, images, single_world(params.runtime))
+    checked = _with_false_alarms(
+        inputs, made, merged, check_classes(made, validation, params.label.threshold)
+    )
+    write_results(merged, inputs.models, made, checked, validation, read_json(CANDIDATES))
 
 
 def join(inputs: Inputs) -> None:
@@ -77,9 +86,8 @@ def join(inputs: Inputs) -> None:
     made = Plan.load()
     trainer = Trainer(inputs.settings, inputs.params, single_world(inputs.params.runtime))
     merged = METHODS[made.method].run(inputs.job(made), made, trainer)
-    write_results(
-        merged, inputs.models, made, _with_false_alarms(inputs, made, merged, unchecked_classes(made))
-    )
+    checked = _with_false_alarms(inputs, made, merged, Checked(unchecked_classes(made)))
+    write_results(merged, inputs.models, made, checked)
 
 
 def expert(inputs: Inputs, name: str) -> None:
@@ -117,12 +125,11 @@ def _labeller(inputs: Inputs) -> Labeller:
     return Labeller(classes, inputs.models.__getitem__, inputs.params.label, inputs.params.runtime)
 
 
-def _with_false_alarms(
-    inputs: Inputs, made: Plan, merged: Teacher, classes: dict[str, dict[str, Any]]
-) -> dict[str, dict[str, Any]]:
+def _with_false_alarms(inputs: Inputs, made: Plan, merged: Teacher, checked: Checked) -> Checked:
     _, photos = read_backgrounds(inputs.settings.background, made.added)
     rates = false_alarms(merged, made.added, photos, single_world(inputs.params.runtime)) if photos else {}
-    return {name: entry | {"false_alarms": rates.get(name)} for name, entry in classes.items()}
+    classes = {name: entry | {"false_alarms": rates.get(name)} for name, entry in checked.classes.items()}
+    return replace(checked, classes=classes)
 
 
 def _final_key(inputs: Inputs) -> str:

@@ -26,7 +26,7 @@ with_data:
     desc: planning
     cmd: python src/stage.py merge_step plan
     params: [merge, experts, carriers, label, train]
-    deps: [data/partition, data/labels/merge.npz, src/tgrd]
+    deps: [data/datasets, data/partition, data/labels/merge.npz, src/tgrd]
     outs: *plan
   merge:
     desc: merging
