@@ -45,9 +45,8 @@ def read_sweep(options: Sequence[str]) -> list[Combination]:
         varied = [override for override in overrides if not all(override in other for other in listed)]
         if any(map(_is_runtime, varied)):
             raise UserError("A key of `runtime` can have one value only, since it changes no result.")
-        name = _name(
-            varied or [override for override in overrides if not _is_runtime(override)], values, code
-        )
+        shown = varied or [override for override in overrides if not _is_runtime(override)][-2:]
+        name = _name(shown, values, code)
         found.setdefault(name, Combination(name, tuple(overrides), text, params))
     return list(found.values())
 
