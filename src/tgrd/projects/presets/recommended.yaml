@@ -1,4 +1,4 @@
-# Changes to the paper's recipe, chosen on held-out training images by benchmarks/recipe_search.py.
+# Changes to the paper's recipe, chosen on Uno cards at 800 steps, on training images that no model trained on.
 progressive:
   schedule: continuous
   grow: at_once
