@@ -1,7 +1,7 @@
 import gc
 
 # Groups of tests that share slow work, the longest first.
-LONGEST = ["whole", "small", "slurm", "merges", "nodes", "projects", "trajectory"]
+LONGEST = ["gpu", "whole", "small", "slurm", "merges", "nodes", "projects", "trajectory"]
 
 # The libraries' millions of objects last as long as the tests, so searching them for garbage is wasted.
 gc.set_threshold(50_000)

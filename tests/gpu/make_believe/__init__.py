@@ -38,13 +38,13 @@ _HERE = Path(__file__).parent
 def make_believe(gpu):
     """Give this machine the GPU. A refusal fails the block even if the code under test catches it."""
     with tempfile.TemporaryDirectory() as folder:
-        machine = Machine(gpu, Path(folder))
         path = [str(_HERE / "startup"), str(_HERE.parents[2]), os.environ.get("PYTHONPATH")]
-        for_children = {
+        variables = {
+            "CUDA_VISIBLE_DEVICES": ",".join(map(str, range(gpu.count))),
             _VARIABLE: json.dumps([asdict(gpu), folder]),
             "PYTHONPATH": os.pathsep.join(filter(None, path)),
         }
-        with patch.dict(os.environ, for_children), installed(machine):
+        with patch.dict(os.environ, variables), installed(machine := Machine(gpu, Path(folder))):
             yield machine
         refusals = machine.take_refusals()
         assert not refusals, f"The GPU refused something, and the error was caught:\n{refusals}"

@@ -50,7 +50,7 @@ def _cuda(machine):
 
     answers = {
         "is_available": True,
-        "device_count": gpu.count,
+        "device_count": len(machine.visible),
         "current_device": lambda: machine.current,
         "set_device": set_device,
         "get_device_name": gpu.name,

@@ -54,6 +54,7 @@ class Machine:
 
     def __init__(self, gpu, folder):
         self.gpu, self._folder = gpu, folder
+        self.visible = os.environ["CUDA_VISIBLE_DEVICES"].split(",")  # read once, as CUDA does
         self.current = 0  # the GPU that a plain "cuda" means
         self.calls = Counter()  # the operations that ran on a GPU, by name
         self.allocated = self.peak = 0  # bytes of the operations' results, without what autograd keeps
@@ -77,7 +78,7 @@ class Machine:
         if device.type in ("cpu", "meta"):
             return None
         index = self.current if device.index is None else device.index
-        if device.type != self.gpu.kind or index >= self.gpu.count:
+        if device.type != self.gpu.kind or index >= len(self.visible):
             self.refuse(f"there is no {device}")
         return torch.device(device.type, index)
 
@@ -86,7 +87,7 @@ class Machine:
         if os.getpid() != self._process:
             self.refuse("a forked process cannot use the GPU")
         if self.gpu.is_exclusive and device not in self._contexts:
-            lock = (self._folder / f"{device.index}.lock").open("w")
+            lock = (self._folder / f"{self.visible[device.index]}.lock").open("w")
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
