@@ -14,30 +14,44 @@ _Factors = Annotated[tuple[PositiveFloat, ...], Field(min_length=1)]
 class Architecture(Section):
     """The defaults are the paper's R50-FPN."""
 
-    backbone: str = "resnet50"  # small, a torchvision ResNet, or timm:NAME
-    norm: Literal["frozen", "batch", "group"] = "frozen"  # the backbone's
-    frozen_stride: NonNegativeInt = 4  # backbone layers up to this stride are not trained; 0 trains all
-    width: PositiveInt = 256  # FPN channels
-    head_depth: PositiveInt = 4  # convolutions in each tower of a dense head
-    strides: tuple[PositiveInt, ...] | None = None  # None: the family's own
-    # torchvision's two designs of RetinaNet and of Faster R-CNN, or MMDetection's of all four FPN families
+    backbone: str = "resnet50"
+    """`small`, a torchvision ResNet, `timm:NAME`, or for `family: yolo` a name such as `yolo11n`."""
+    norm: Literal["frozen", "batch", "group"] = "frozen"
+    """The backbone's normalisation. A timm backbone and a YOLO cannot have `group`."""
+    frozen_stride: NonNegativeInt = 4
+    """The backbone's layers up to this stride are not trained. 0 trains them all."""
+    width: PositiveInt = 256
+    """The FPN's channels."""
+    head_depth: PositiveInt = 4
+    """The convolutions in each tower of a dense head."""
+    strides: tuple[PositiveInt, ...] | None = None
+    """The FPN's levels, such as `[8, 16, 32]`. The default is the family's own."""
     variant: Literal["v1", "v2", "mmdetection"] = "v1"
-    norm_eps: NonNegativeFloat = 1e-5  # of batch norm; a timm backbone keeps its own
+    """`v1` and `v2` are torchvision's designs, and `mmdetection` is MMDetection's."""
+    norm_eps: NonNegativeFloat = 1e-5
+    """The epsilon of batch norm. A timm backbone keeps its own."""
 
-    anchor_size: PositiveFloat | None = None  # in strides. None: RetinaNet 4, Faster R-CNN and GFL 8
-    anchor_scales: _Factors | None = None  # None: RetinaNet three to the octave, Faster R-CNN one
-    anchor_ratios: _Factors = (0.5, 1.0, 2.0)  # height over width; RetinaNet and Faster R-CNN
-    level_reach: PositiveFloat = 8  # FCOS: a level takes box sides up to this many strides away
-    bins: Annotated[int, Field(ge=2)] = 17  # GFL: of each side's distribution, one stride apart
+    anchor_size: PositiveFloat | None = None
+    """An anchor's side, in strides. The default is 4 for RetinaNet, and 8 for Faster R-CNN and GFL."""
+    anchor_scales: _Factors | None = None
+    """Factors on that side. By default RetinaNet has three to the octave, and Faster R-CNN has one."""
+    anchor_ratios: _Factors = (0.5, 1.0, 2.0)
+    """The anchors' height over width, in RetinaNet and Faster R-CNN."""
+    level_reach: PositiveFloat = 8
+    """In FCOS, a level takes the boxes whose far side is up to this many strides away."""
+    bins: Annotated[int, Field(ge=2)] = 17
+    """In GFL, the bins of each side's distribution. They lie one stride apart."""
 
-    # Faster R-CNN, for each image
-    train_proposals: PositiveInt = (
-        2000  # kept on each level before NMS, and in all after it (mmdetection: half)
-    )
+    train_proposals: PositiveInt = 2000
+    """The proposals that Faster R-CNN keeps in training. `mmdetection` keeps half of them after NMS."""
     test_proposals: PositiveInt = 1000
-    rpn_samples: Annotated[int, Field(ge=2)] = 256  # anchors in the loss, at most half of them objects
-    roi_samples: Annotated[int, Field(ge=4)] = 512  # regions in the loss, at most a quarter of them objects
+    """The proposals that Faster R-CNN keeps when it predicts."""
+    rpn_samples: Annotated[int, Field(ge=2)] = 256
+    """The anchors in each image's RPN loss. At most half of them are objects."""
+    roi_samples: Annotated[int, Field(ge=4)] = 512
+    """The regions in each image's box loss, and on which a frozen head is distilled."""
     box_head_width: PositiveInt = 1024
+    """The hidden units of Faster R-CNN's box head."""
 
     @property
     def is_mmdetection(self) -> bool:

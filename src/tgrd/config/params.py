@@ -21,24 +21,46 @@ NAME = re.compile(r"[A-Za-z][A-Za-z0-9_-]*")  # names become file names, stage n
 
 class Params(Section):
     format: Literal[1] = 1
+    """The version of this file's layout."""
     seed: NonNegativeInt = 0
+    """The seed of the progressive, control and reciprocal trainings, and of a random order. Experts and
+    initial carriers have their own, so that several seeds share them."""
     runtime: Runtime = Runtime()
+    """The hardware. No stage depends on this section, so a change reruns nothing."""
     generate: dict[str, Generated] = Field(default_factory=dict)
+    """Datasets of drawn shapes, written to `data/generated/NAME`. Write `generate: {}` for none."""
     datasets: dict[str, DataSource]
+    """Several datasets are joined by class name. An image that is in more than one is kept once with all its
+    labels, and is not trained on if any of them validates on it."""
     partition: Partition = Partition()
+    """Which classes and images each expert gets."""
     model: Architecture = Architecture()
+    """The architecture of the experts and carriers that are trained here."""
     train: Train = Train()
+    """Each training takes this section, then its family's entry in `families`, then its own stage's
+    `train`."""
     experts: dict[str, Expert] = Field(min_length=1)
+    """The experts, by name."""
     carriers: dict[str, Member] = Field(min_length=1)
+    """The initial carriers, by name."""
     label: Label = Label()
+    """How the models fill the gaps in partly labelled data."""
     idtd: Idtd = Idtd()
+    """How the table of IDTD scores is measured."""
     plan: Plan = Plan()
+    """The order in which a carrier visits the experts."""
     progressive: Progressive
+    """How a carrier learns from the experts in turn."""
     control: Control
+    """The trainings that a carrier is compared with. A control runs if its key is present."""
     reciprocal: Reciprocal = Reciprocal()
+    """How each expert learns the classes that it lacks."""
     evaluate: Evaluate = Evaluate()
+    """How the models are scored."""
     report: Report = Report()
+    """The page and the tables."""
     merge: Overrides = Field(default_factory=dict)  # in a merge's project; `merging.settings` has its keys
+    """Only a merge's project has this section."""
 
 
 def steps_for(experts: int) -> list[dict[str, int]]:

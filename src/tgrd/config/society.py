@@ -21,32 +21,57 @@ class Generated(Section):
     """Drawn shapes: forms × colours classes."""
 
     train: PositiveInt = 4000
+    """The number of training images."""
     val: PositiveInt = 500
+    """The number of validation images."""
     size: Annotated[int, Field(ge=32)] = 96
+    """The images' side, in pixels."""
     forms: Annotated[int, Field(ge=1, le=10)] = 10
+    """The number of forms, up to 10."""
     colours: Annotated[int, Field(ge=1, le=8)] = 8
+    """The number of colours, up to 8. Each form in each colour is a class."""
     seed: NonNegativeInt = 0
+    """The seed of the drawing."""
 
 
 class DataSource(Section):
-    path: str  # the folder or zip that DVC watches
-    file: str | None = None  # a label file inside it, where the folder alone is ambiguous
+    path: str
+    """The folder or zip that holds the labels and the images. DVC watches it."""
+    file: str | None = None
+    """A label file inside it, if the folder alone is ambiguous."""
     images: str | None = None
+    """The folder of images inside it, if that is ambiguous."""
     format: str = "auto"  # the readers check the name: listing them here would tie every stage to them
-    skip_bad: bool = False  # leave out the images whose file or labels are faulty
+    """`coco`, `yolo`, `voc`, `cvat`, `labelme`, `ndjson`, or `images` to read no labels."""
+    skip_bad: bool = False
+    """Whether to leave out, and list, the images whose file or labels are faulty."""
     aliases: dict[str, str] = Field(default_factory=dict)
-    labelled: tuple[str, ...] | None = None  # None: every class that the dataset names
-    val_fraction: Annotated[float, Field(gt=0, lt=1)] = 0.2  # used when there is no validation split
+    """Classes to rename, such as `{sofa: couch}`."""
+    labelled: tuple[str, ...] | None = None
+    """The classes whose objects all have boxes here. The default is every class that the dataset names."""
+    val_fraction: Annotated[float, Field(gt=0, lt=1)] = 0.2
+    """The share of images to validate on, if the dataset has no validation split."""
     seed: NonNegativeInt = 0
+    """The seed of that split."""
 
 
 class Partition(Section):
     shared: Classes = 40
+    """The classes that every expert knows: the first so many, or a list of names. With none, the carriers
+    must be imported."""
     images: Literal["with_class", "shards", "all"] = "with_class"
+    """An expert trains on the images that show one of its classes, on a disjoint random shard, or on all that
+    are labelled for its classes."""
     labels: Literal["given", "own", "none"] = "given"
-    holdout: Share = 0.0  # of training images, kept from every training
-    calibration: Share = 0.0  # of training images, kept from the experts, to set their thresholds
+    """To study partial labels on complete data, `own` hides in each shard all but its expert's classes, and
+    `none` hides all. The experts are trained before that."""
+    holdout: Share = 0.0
+    """The share of training images that no model trains on, so that you can tune without the validation
+    split."""
+    calibration: Share = 0.0
+    """The share that the experts do not train on, which sets their thresholds for filling gaps."""
     seed: NonNegativeInt = 0
+    """The seed of these shares and of the shards."""
 
     @model_validator(mode="after")
     def _own_needs_shards(self) -> "Partition":
@@ -59,14 +84,25 @@ class Member(Section):
     """An initial carrier, and the part of an expert that is the same."""
 
     family: Family | Literal["import"]
-    weights: str  # the backbone's, or with `family: import` the trained detector's file or folder
-    source: str | None = None  # with `family: import` and HUB_WEIGHTS: hf:OWNER/NAME
+    """The kind of detector to train, or `import` for one that is trained already."""
+    weights: str
+    """The backbone's file, or with `import` the detector's. DVC needs a path here, so `models/pretrained/hub`
+    stands for downloaded ImageNet weights and `models/pretrained/none` for a random start."""
+    source: str | None = None
+    """With `import` and `weights: models/pretrained/hub`, a model on the Hugging Face hub:
+    `hf:OWNER/NAME[@REVISION]`."""
     epochs: PositiveFloat = 12
+    """The epochs of its own training."""
     seed: NonNegativeInt = 0
+    """The seed of its own training."""
     model: Overrides = Field(default_factory=dict)
+    """Keys of `model` for this detector."""
     train: Overrides = Field(default_factory=dict)
-    names: tuple[str, ...] | None = None  # for an imported file that does not name its classes
+    """Keys of `train` for its own training."""
+    names: tuple[str, ...] | None = None
+    """With `import`, the class names, if the file has none."""
     aliases: dict[str, str] = Field(default_factory=dict)
+    """With `import`, classes to rename before `classes` picks among them."""
 
     @property
     def imported(self) -> str:
@@ -94,5 +130,7 @@ class Member(Section):
 
 
 class Expert(Member):
-    classes: Classes  # beyond the shared ones
-    finetune: bool = False  # with `family: import`: train the file's detector on these classes
+    classes: Classes
+    """Its classes beyond the shared ones: the next so many, or a list of names. Lists may overlap."""
+    finetune: bool = False
+    """With `import`, whether to train the detector on `classes`, which it need not know yet."""

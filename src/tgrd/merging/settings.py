@@ -34,38 +34,66 @@ class Recipe(Section):
     """The settings of one kind of training. It lasts `passes` over its images, within the bounds `steps`."""
 
     passes: PositiveFloat = 20
+    """The passes over the images."""
     steps: tuple[PositiveInt, PositiveInt] = (200, 100_000)
-    norm: Literal["frozen", "batch"] = "frozen"  # batch: statistics follow the data, where a model's can
-    frozen_stride: NonNegativeInt = 0  # a YOLO's layers up to this stride are not trained
+    """The least and the most steps."""
+    norm: Literal["frozen", "batch"] = "frozen"
+    """`frozen` keeps the norms' statistics, and with `batch` they follow the data."""
+    frozen_stride: NonNegativeInt = 0
+    """A YOLO's layers up to this stride are not trained."""
     mosaic: Fraction = 0.5
-    backgrounds: Annotated[float, Field(ge=0, le=0.5)] = 0.125  # share of images with no class being added
-    decoys: NonNegativeInt = 0  # the most backgrounds that are made to look like the first model's classes
-    margin: NonNegativeFloat = 0.0  # added to the class logits on a background, where only boxes teach
-    labels: NonNegativeFloat = 1.0  # weight of the detection loss, beside 1 for the soft targets
-    outputs_on_labelled: Fraction = 0.0  # weight of the soft targets where there are true labels too
-    drift: NonNegativeFloat = Field(default=0.0, alias="anchor")  # weight of `objective.drift`
-    new_rows: PositiveFloat = 1.0  # new class rows learn this many times as fast
-    head: PositiveFloat = 1.0  # and the rest of a YOLO's class branch this many
-    blend: Fraction = 0.0  # distil: afterwards, the weights go this share of the way back to their start
+    """The share of images that are made of four."""
+    backgrounds: Annotated[float, Field(ge=0, le=0.5)] = 0.125
+    """The share of images that show none of the classes being added."""
+    decoys: NonNegativeInt = 0
+    """The most backgrounds that are changed until the first model sees its own classes in them."""
+    margin: NonNegativeFloat = 0.0
+    """What is added to a YOLO's class logits on a drawn background, when only boxes teach. A photo gets 0.4
+    of it."""
+    labels: NonNegativeFloat = 1.0
+    """The weight of the detection loss, beside 1 for the soft targets."""
+    outputs_on_labelled: Fraction = 0.0
+    """The weight of the soft targets for classes that the image has true labels for."""
+    drift: NonNegativeFloat = Field(default=0.0, alias="anchor")
+    """The weight of the loss that holds the neck's output near where it started."""
+    new_rows: PositiveFloat = 1.0
+    """How many times as fast the rows of new classes learn."""
+    head: PositiveFloat = 1.0
+    """How many times as fast the rest of a YOLO's class branch learns."""
+    blend: Fraction = 0.0
+    """After a distillation, the weights go this share of the way back to their start. More keeps more of the
+    student's own classes."""
     train: Overrides = Field(default_factory=dict)
+    """Keys of `train`."""
 
 
 class Merge(Section):
     method: str = "auto"
-    student: bool = False  # the carrier is a network that was asked for, and not the first model's
-    resize: bool = False  # every model runs at `train.image_size`, and not at its own
-    epochs: PositiveFloat | None = None  # replaces each recipe's `passes` and `steps`
-    branch_compute: PositiveFloat = 0.6  # the most that a branch may cost, over the larger of the two models
-    compute: PositiveFloat | None = None  # the most that the result may cost, over the first model
-    background: tuple[str, ...] = ()  # folders of photos that show none of the classes being added
-    improve: tuple[str, ...] = ()  # known classes that are learned anew from their labels
-    # The small branches to try: about what each one's head costs, and how many backbone stages it copies.
+    """As `--method`."""
+    student: bool = False
+    """Whether `carriers.merged` is the network of `--student`."""
+    resize: bool = False
+    """Whether every model runs at `train.image_size`, and not at its own. `--image-size` sets it."""
+    epochs: PositiveFloat | None = None
+    """As `--epochs`. It replaces each recipe's `passes` and `steps`."""
+    branch_compute: PositiveFloat = 0.6
+    """The most that a full branch may cost, over the larger of the two models. The cheapest cut is always
+    allowed."""
+    compute: PositiveFloat | None = None
+    """As `--compute`."""
+    background: tuple[str, ...] = ()
+    """As `--background`."""
+    improve: tuple[str, ...] = ()
+    """As `--improve`."""
     branch_sizes: tuple[tuple[PositiveFloat, NonNegativeInt], ...] = ((0.05, 0), (0.05, 1), (0.12, 2))
-    tolerance: NonNegativeFloat = 1.0  # the AP that a cheaper branch may give up
-    held_out: Annotated[float, Field(gt=0, lt=1)] = 0.1  # share of the training images that chooses a branch
-    # A branch learns its donor's outputs.
+    """The small branches to try, each as its head's rough cost and the backbone stages that it copies. `[]`
+    tries only the full branch."""
+    tolerance: NonNegativeFloat = 1.0
+    """The AP that a cheaper branch may give up."""
+    held_out: Annotated[float, Field(gt=0, lt=1)] = 0.1
+    """The share of the training images that become the selection images, up to 1,000."""
     graft: Recipe = Recipe(passes=14, outputs_on_labelled=0.3, train={"lr": 0.001})
-    # One network is trained, which knows more than the images can teach.
+    """The recipe of a full branch that learns its donor's outputs."""
     distil: Recipe = Recipe(
         passes=16,
         labels=0.3,
@@ -77,12 +105,13 @@ class Merge(Section):
         blend=0.3,
         train={"lr": 0.0001},
     )
-    # One network is trained, and the images can teach again all that it knows.
+    """The recipe of a student that knows more than the images can teach."""
     retrain: Recipe = Recipe(norm="batch", outputs_on_labelled=0.3, new_rows=3.0, train={"lr": 0.001})
-    # Small branches learn from boxes alone.
+    """The recipe of a student whose classes the images can all teach again."""
     small: Recipe = Recipe(passes=16, norm="batch", decoys=96, margin=8, new_rows=10.0, train={"lr": 0.001})
-    # A copy of all the layers above the backbone learns from boxes alone.
+    """The recipe of the small branches, which learn from boxes alone."""
     learn: Recipe = Recipe(passes=16, norm="batch", decoys=96, margin=8, new_rows=3.0, train={"lr": 0.001})
+    """The recipe of a full branch that learns from boxes alone."""
 
     @field_validator("graft", "distil", "retrain", "small", "learn", mode="before")
     @classmethod
