@@ -56,7 +56,8 @@ def test_a_resized_a_darker_and_a_mirrored_copy_are_of_their_photos_scene(tmp_pa
         edits = photo, photo.resize((200, 90)), photo.point(lambda level: level // 2), ImageOps.mirror(photo)
         for letter, edited in zip("abcd", edits, strict=True):
             edited.save(tmp_path / f"{letter}{number:02}.jpg", quality=60)
-    assert find_copies(images_in(tmp_path)).scenes.tolist() == [*range(20)] * 4
+    Image.new("L", (64, 64)).save(tmp_path / "0-blank.png")
+    assert find_copies(images_in(tmp_path)).scenes.tolist() == [0] + [*range(1, 21)] * 4
 
 
 def test_drawn_shapes_and_blank_images_are_not_taken_for_copies(tmp_path):

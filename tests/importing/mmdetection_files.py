@@ -72,8 +72,8 @@ def save(path, case, config=None, weights=None, meta=None):
     return path
 
 
-def rows_of(model, threshold=0.05):
+def rows_of(model, most=100):
     """tgrd's boxes as rows of label, score and box. For FCOS, MMDetection's score is the square of tgrd's."""
-    (found,) = model.find([Picture(image())], threshold)
+    (found,) = model.find([Picture(image())], 0.05, most)
     scores = found.scores ** (2 if model.spec.family == "fcos" else 1)
     return torch.cat([found.labels[:, None], scores[:, None], found.boxes.float()], 1)

@@ -182,6 +182,16 @@ def test_the_plain_fcos_trains_and_exports(tmp_path):
     assert [bool(weight.grad.any()) for weight in towers] == [True, False]
 
 
+def test_a_join_of_two_checkpoints_keeps_the_boxes_of_each(tmp_path):
+    cases = {"gfl": "abc", "retinanet_changed": "def"}
+    parts = [load_teacher(save(tmp_path / f"{case}.pth", case), names=names) for case, names in cases.items()]
+    model_file.save(family_class("joined").of(parts, tuple("abcdef")), tmp_path / "joined.safetensors")
+    found = rows_of(model_file.read(tmp_path / "joined.safetensors"), most=2000)
+    for first, case in zip((0, 3), cases, strict=True):
+        wanted = torch.tensor(recorded(case)["best"]) + torch.tensor([first, 0, 0, 0, 0, 0])
+        assert (wanted[:, None] - found).abs().amax(2).amin(1).max() < 2e-3
+
+
 def test_predict_writes_mmdetections_boxes(tmp_path):
     image().save(tmp_path / "a.png")
     path = save(tmp_path / "a.pth", "gfl")

@@ -109,12 +109,14 @@ def _alike_neighbours(paths: Sequence[Path], fingerprints: np.ndarray) -> Iterat
 
 
 def _join_alike(groups: _Groups, fingerprints: np.ndarray) -> None:
-    for start in progress(range(0, len(fingerprints), _BLOCK), "comparing images"):
+    images = np.flatnonzero(fingerprints.any(axis=1))  # not the blank or the missing ones
+    fingerprints = fingerprints[images]
+    for start in progress(range(0, len(images), _BLOCK), "comparing images"):
         end = start + _BLOCK
         is_alike = _likeness(fingerprints[start:end], fingerprints[:end]) > _ALIKE
         np.fill_diagonal(is_alike[:, start:], False)
         for row in np.flatnonzero(is_alike.any(axis=1)):
-            groups.join(np.append(np.flatnonzero(is_alike[row]), start + row))
+            groups.join(images[np.append(np.flatnonzero(is_alike[row]), start + row)])
 
 
 def _likeness(first: np.ndarray, second: np.ndarray) -> np.ndarray:
