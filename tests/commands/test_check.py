@@ -131,7 +131,7 @@ REPORTS = {  # the files, the exit status, and what must be said
         ["1 image, 1 box", "empty box dropped: 1"],
     ),
     "coco-empty-image-marker": (
-        coco_with({"category_id": 0, "bbox": [0, 0, 0, 0]}, {"id": 3, "category_id": None, "bbox": None}),
+        coco_with({"category_id": 0, "bbox": ["0", 0, 0, 0.0]}, {"id": 3, "category_id": None, "bbox": None}),
         0,
         ["1 image, 1 box", "empty box dropped: 2"],
     ),

@@ -86,9 +86,11 @@ def _is_painted(entry: dict) -> bool:
 
 
 def _marks_no_object(entry: dict) -> bool:
-    """Tell whether this stands for an image with no object: its box is empty or all zeros."""
-    box = entry.get("bbox", "absent")
-    return (not box or box == [0, 0, 0, 0]) and not entry.get("segmentation") and not entry.get("area")
+    """Tell whether this stands for an image with no object: its box is empty, or all 0 or -1."""
+    if "bbox" not in entry or entry.get("segmentation"):
+        return False
+    box = box_values(entry["bbox"], SIZES)
+    return set(box[0]) <= {0, -1} if box else not entry["bbox"]
 
 
 def _has_outline(entry: dict) -> bool:
