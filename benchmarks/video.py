@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from tgrd.predicting.video.reading import Frame
+from tgrd.predicting.video.frames import Frame
 from tgrd.predicting.video.writing import write_video
 
 WIDTH, HEIGHT, RATE = 640, 360, Fraction(30)

@@ -67,9 +67,10 @@ def export(capsys):
     return run
 
 
-def test_the_written_file_is_run_and_its_limit_is_set_and_said(export):
+def test_the_written_file_is_run_and_its_limit_is_set_and_said(export, capsys):
     said = export(lively_detector("fcos"), "--format", "onnx", "--max-detections", "5")
     assert len(load("lively.onnx").predict("photo.png", 0.05)) == 5
+    assert "export it again with --max-detections" in capsys.readouterr().err
     assert re.search(
         r"run in onnxruntime. On 1 image, it gives the same [1-5] detections? as the model", said
     )

@@ -23,6 +23,7 @@ CARRIER = "merged"  # the entry of `carriers`: the network that trainings start 
 NEW_CLASSES = "new_classes"  # the entry of `experts` that lists the labelled classes which no model knows
 
 CANDIDATES = paths.REPORTS / "merge_candidates.json"  # the branches that were tried
+IMAGES_AT_EACH_SIZE = 100  # of each model, on which merged.pt is scored if the models' input sizes differ
 
 
 def expert_file(name: str) -> str:

@@ -42,6 +42,7 @@ class OnnxGraph(Foreign):
         super().__init__(spec)
         self.interface = Interface.model_validate(spec.inner)
         self.graph, self.task = Stored(graph), self.interface.task
+        self._was_full = False
 
     @staticmethod
     def recognises(path: Path, start: bytes) -> bool:
@@ -110,7 +111,20 @@ class OnnxGraph(Foreign):
             else self._yolo(picture.image, size, score_threshold)
             for picture in pictures
         )
-        return [best_of(*pair, score_threshold, max_detections) for pair in zip(found, pictures, strict=True)]
+        best = [best_of(*pair, score_threshold, max_detections) for pair in zip(found, pictures, strict=True)]
+        if self.interface.layout == "tgrd":
+            self._note_a_full_output(best, max_detections)
+        return best
+
+    def _note_a_full_output(self, found: Sequence[Prediction], asked: int) -> None:
+        """Say, once, that the graph's own limit gave an image fewer detections than were asked for."""
+        limit = int(self._session.get_modelmeta().custom_metadata_map.get("max_detections", 100))
+        if asked > limit and not self._was_full and any(len(own.scores) >= limit for own in found):
+            self._was_full = True
+            note(
+                f"warning: the ONNX graph gives at most {limit:,} detections, and an image reached that. For "
+                "more, export it again with --max-detections."
+            )
 
     def _own(self, image: Image.Image, image_size: tuple[int, int]) -> Prediction:
         size = image.size if self.scales_itself else fitted_size(image.size, image_size)

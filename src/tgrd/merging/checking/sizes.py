@@ -19,9 +19,7 @@ from tgrd.labelling.filling import count_boxes
 from tgrd.merging.checking.classes import LEAST_SCORE, MOST_BOXES, Validation
 from tgrd.merging.checking.stock import load_stock, seen_by_stock
 from tgrd.merging.models.joined import parts_of
-from tgrd.merging.settings import NEW_CLASSES
-
-_IMAGES = 100  # for each model at most, since every network runs on each of them at every size
+from tgrd.merging.settings import IMAGES_AT_EACH_SIZE, NEW_CLASSES
 
 
 def check_sizes(
@@ -82,7 +80,9 @@ def size_findings(stock: Mapping[str, Any]) -> list[str]:
 def _labelled_images(images: Dataset, classes: Sequence[str]) -> np.ndarray:
     """Return the indices of some images, evenly spread, that hold a labelled object of these classes."""
     indices = np.flatnonzero(images.has_instance(classes))
-    return indices[np.linspace(0, len(indices) - 1, min(len(indices), _IMAGES)).round().astype(int)]
+    return indices[
+        np.linspace(0, len(indices) - 1, min(len(indices), IMAGES_AT_EACH_SIZE)).round().astype(int)
+    ]
 
 
 def _found_by_stock(file: Path, validation: Validation, images: np.ndarray, size: int) -> Detections:

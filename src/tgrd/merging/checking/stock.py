@@ -10,6 +10,7 @@ from PIL import Image
 
 from tgrd.common.errors import counted
 from tgrd.detectors.base import Teacher
+from tgrd.detectors.extras import Task
 from tgrd.detectors.teachers.foreign import first_line
 from tgrd.detectors.yolo.folding import folded
 from tgrd.detectors.yolo.library import ultralytics
@@ -141,7 +142,8 @@ def seen_by_stock(stock: Any, image: Image.Image, boxes_only: bool = False, **op
     if not len(result):
         return []
     boxes = (result.obb if stock.task == "obb" else result.boxes).cpu()
-    task, extras = "detect" if boxes_only else stock.task, [None] * len(boxes)
+    task: Task = "detect" if boxes_only else stock.task
+    extras = [None] * len(boxes)
     if task == "obb":
         extras = boxes.xywhr.numpy()
     elif task != "detect":

@@ -12,7 +12,7 @@ from tgrd.data.loading import batch_of
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.yolo.folding import folded
 from tgrd.merging.job import Job
-from tgrd.merging.settings import Recipe
+from tgrd.merging.settings import IMAGES_AT_EACH_SIZE, Recipe
 from tgrd.runtime.device import pick_precision
 from tgrd.runtime.processes import single_world
 
@@ -45,7 +45,12 @@ def seconds_left(job: Job, trainings: Sequence[Training], held_out: int, params:
         return _WRITING_SECONDS, 0
     device, checked = single_world(params.runtime).device, [job.models[name] for name in job.given_by]
     checked += [job.base] if trainings else []
-    checking = held_out * sum(_predicting(model, device) + _READING_SECONDS for model in checked)
+    one_pass = sum(_predicting(model, device) + _READING_SECONDS for model in checked)
+    checking = held_out * one_pass
+    if job.images and job.images.given.has_instance(job.classes).any():
+        sizes = {max(model.spec.image_size) for model in checked}
+        at_each_size = min(held_out, IMAGES_AT_EACH_SIZE * len(checked)) if len(sizes) > 1 else 0
+        checking += at_each_size * len(sizes) * one_pass
     seconds = {True: START_SECONDS * bool(trainings) + checking + _WRITING_SECONDS, False: 0.0}
     for training in trainings:
         seconds[training.is_certain] += training.steps(job, params.train) * _step(training, params, device)
