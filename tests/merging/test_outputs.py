@@ -345,11 +345,14 @@ def test_a_shared_class_keeps_every_output_and_the_reports_say_what_merged_pt_lo
     assert (result["stock"]["task"], result["stock"]["differs"]) == ("pose", with_masks)
     closing, page = " ".join(closing_text(result).split()), (project / "merge.html").read_text()
     assert (
-        "5 classes unchanged. 3 classes kept exactly in merged.safetensors, but NOT in merged.pt" in closing
+        "4 classes unchanged. 1 class TAKEN by a later model: person. "
+        "3 classes kept exactly in merged.safetensors, but NOT in merged.pt" in closing
     )
     plan = (project / paths_of.MERGE_PLAN_TEXT).read_text()
+    assert "8, of which 7 stay exactly" in plan
     assert "come with person_segment" in plan and not result["lost_outputs"]
     for text in (closing, page, plan):
+        assert "finds of person is NOT KEPT" in text and "--names" in text
         assert "lose their masks" in text and "model's 64" in html.unescape(text)
 
 

@@ -31,7 +31,12 @@ _CSS = """\
 def merge_page(result: Mapping[str, Any], validation: Validation | None = None) -> str:
     names = verdicts.worst_first(result)
     is_unchecked = any(entry["measure"] == "unchecked" for entry in result["classes"].values())
-    is_partial = verdicts.differing(result) or result.get("lost_outputs") or verdicts.alarming(result)
+    is_partial = (
+        verdicts.differing(result)
+        or result.get("lost_outputs")
+        or result.get("taken")
+        or verdicts.alarming(result)
+    )
     has_failed = verdicts.lost(result) or verdicts.not_learned(result)
     tone = "loses" if has_failed else "mixed" if is_unchecked or is_partial else "wins"
     points = "".join(f"<li>{escape(line)}</li>" for line in summary.findings(result))

@@ -45,6 +45,7 @@ def write_results(
         "account": plan.account,
         "candidates": list(candidates),
         "lost_outputs": plan.lost_outputs,
+        "taken": plan.taken,
         "stock": stock,
     }
     write_text(paths.MERGE_PAGE, merge_page(result, validation))

@@ -15,6 +15,7 @@ from tgrd.merging.checking.stock import stock_agreement, stock_warnings
 from tgrd.merging.checking.verdicts import Entry, is_within_noise
 from tgrd.merging.models.stock_limits import ONNX_ADVICE, onnx_command
 from tgrd.merging.planning.account import account_lines
+from tgrd.merging.planning.notes import on_taken
 from tgrd.reporting.table import Cell, Number, Table
 
 _ROWS, _WIDTH, _NAME_WIDTH = 10, 100, 30
@@ -78,7 +79,10 @@ def class_table(result: Mapping[str, Any], names: Sequence[str]) -> Table:
 
 def findings(result: Mapping[str, Any]) -> list[str]:
     """Say how the classes were checked, what was lost and what to do, and what became of the inputs."""
-    lines = _measures(result) + _failures(result) + _noise(result)
+    sources = {name: entry["expert"] for name, entry in result["classes"].items()}
+    lines = (
+        _measures(result) + _failures(result) + on_taken(result.get("taken", {}), sources) + _noise(result)
+    )
     lines += [
         *result.get("lost_outputs", ()),
         *_branches(result.get("candidates", ())),
@@ -94,8 +98,10 @@ def findings(result: Mapping[str, Any]) -> list[str]:
 def _measures(result: Mapping[str, Any]) -> list[str]:
     """Return a sentence for each way in which classes were checked."""
     groups: dict[str, dict[str, Entry]] = {}
+    taken = {name for classes in result.get("taken", {}).values() for name in classes}
     for name, entry in result["classes"].items():
         kind = "new" if entry["measure"] == "AP" and entry["before"] is None else entry["measure"]
+        kind = "taken" if kind == "unchanged" and name in taken else kind
         kind = "differs" if kind == "unchanged" and name in verdicts.differing(result) else kind
         groups.setdefault(kind, {})[name] = entry
 
@@ -104,6 +110,7 @@ def _measures(result: Mapping[str, Any]) -> list[str]:
 
     sentences = {
         "unchanged": lambda: "unchanged.",
+        "taken": lambda: f"TAKEN by a later model: {_names(list(groups['taken']))}.",
         "differs": lambda: "kept exactly in merged.safetensors, but NOT in merged.pt.",
         "AP": lambda: (
             f"checked against labels: {mean('AP', 'before')} AP before, {mean('AP', 'after')} after."

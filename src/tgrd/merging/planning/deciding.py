@@ -41,7 +41,8 @@ def make_plan(job: Job, train: Train) -> tuple[Plan, list[Training]]:
     _require_within_limit(plan, job.settings.compute)
     changed = {label for name in plan.models_as("donor", "teacher") for label in job.given_by[name]}
     unchanged = [name for name in job.classes if name not in (*changed, *job.improved, *job.new_classes)]
-    lost = notes.lost_outputs(job, plan)
+    lost, taken = notes.lost_outputs(job, plan), notes.taken_classes(job)
+    losses = [*notes.on_taken(taken, job.sources), *lost]
     return replace(
         plan,
         first=job.first,
@@ -58,8 +59,9 @@ def make_plan(job: Job, train: Train) -> tuple[Plan, list[Training]]:
         unchanged=unchanged,
         added=job.added,
         notes=notes.on_classes(job),
-        warnings=[*plan.warnings, *notes.unused_labels(job, unchanged), *lost, *notes.on_result(job, plan)],
+        warnings=[*plan.warnings, *notes.unused_labels(job, unchanged), *losses, *notes.on_result(job, plan)],
         lost_outputs=lost,
+        taken=taken,
     ), trainings
 
 

@@ -1,6 +1,6 @@
 """What a plan says in words: who gives a class, what will be lost, and where merged.pt will differ."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from tgrd.common.errors import listed
 from tgrd.detectors.base import Teacher
@@ -16,18 +16,11 @@ from tgrd.merging.planning.plan import Plan
 
 def on_classes(job: Job) -> list[str]:
     """Say which classes do not simply come from the one model that knows them."""
-    notes = []
+    notes, taken = [], taken_classes(job)
     for name, model in job.models.items():
         own = job.given_by.get(name, [])
-        if taken := [label for label in model.classes if label not in own]:
-            order = list(job.models)
-            later = [label for label in taken if order.index(str(job.sources[label])) > order.index(name)]
-            if earlier := [label for label in taken if label not in later]:
-                notes.append(f"An earlier model gives these of {name}'s classes: {listed(earlier)}.")
-            if later:
-                notes.append(
-                    f"A later model gives these of {name}'s classes, with more than boxes: {listed(later)}."
-                )
+        if earlier := [label for label in model.classes if label not in (*own, *taken.get(name, ()))]:
+            notes.append(f"An earlier model gives these of {name}'s classes: {listed(earlier)}.")
         if united := [label for label in own if job.sources[label] != name]:
             notes.append(f"What {name} finds of these is added to an earlier model's: {listed(united)}.")
     if job.new_classes:
@@ -35,6 +28,27 @@ def on_classes(job: Job) -> list[str]:
             f"No model knows {listed(job.new_classes, 30)}. They are learned from their labels, as boxes."
         )
     return notes
+
+
+def taken_classes(job: Job) -> dict[str, list[str]]:
+    """Return, by model, the classes that it loses to a later model which gives more than boxes for them."""
+    order, taken = list(job.models), {}
+    for place, (name, model) in enumerate(job.models.items()):
+        others = [label for label in model.classes if label not in job.given_by.get(name, [])]
+        if later := [label for label in others if order.index(str(job.sources[label])) > place]:
+            taken[name] = later
+    return taken
+
+
+def on_taken(taken: Mapping[str, Sequence[str]], sources: Mapping[str, str | None]) -> list[str]:
+    """Warn of the classes of `taken_classes`, since the later model may have learned other objects."""
+    return [
+        f"What {name} finds of {listed(classes)} is NOT KEPT. A later model "
+        f"({listed(list(dict.fromkeys(str(sources[label]) for label in classes)))}) has a class of the same "
+        "name with more than boxes, and takes it. If that model learned other objects or views, or to keep "
+        "both, give its class another name with --names MODEL=FILE."
+        for name, classes in taken.items()
+    ]
 
 
 def unused_labels(job: Job, unchanged: Sequence[str]) -> list[str]:

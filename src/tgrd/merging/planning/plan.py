@@ -88,6 +88,7 @@ class Plan:
     warnings: list[str] = field(default_factory=list)
     why_whole: list[str] = field(default_factory=list)  # those of the warnings that explain a high compute
     lost_outputs: list[str] = field(default_factory=list)  # those of the warnings that the result repeats
+    taken: dict[str, list[str]] = field(default_factory=dict)  # by model: classes that a later model takes
     account: Account = field(default_factory=dict)  # what becomes of each model, class and label
 
     def models_as(self, *roles: Role) -> list[str]:
@@ -106,9 +107,10 @@ class Plan:
         least, most = (f"{ratio:.2f}" for ratio in (self.least_compute, self.compute))
         compute = f"{f'{least} to ' * (least != most)}{most} × the first model's compute"
         more = f"up to {self.more_steps:,} more steps for larger branches, about {_duration(more_seconds)}"
+        exact = set(self.unchanged).difference(*self.taken.values())
         rows = {
             "Method": f"{self.method}, since {self.reason}",
-            "Classes": f"{len(self.sources)}, of which {len(self.unchanged)} stay exactly as they are",
+            "Classes": f"{len(self.sources)}, of which {len(exact)} stay exactly as they are",
             "Too few boxes": few if self.method != "join" else "",
             "Architecture": self.architecture,
             "Size": f"{max(self.image_size)} px, {compute}",
