@@ -119,7 +119,6 @@ def test_an_interrupted_training_goes_on_to_the_same_weights(gpu, finished, tmp_
     )
 
 
-@pytest.mark.xfail(reason="several GPUs are not handled yet")
 def test_three_exclusive_gpus_train_on_two_to_the_weights_of_a_cpu(tmp_path, capfd):
     plain = {"model": {"norm": "group"}, "train": {"precision": "fp32", "optimizer": "sgd"}}
     plain |= {"progressive": {"afd": {"adaptors": "fitted"}}, "runtime": {"workers": 0, "watch_images": 2}}

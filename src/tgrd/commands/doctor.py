@@ -1,4 +1,4 @@
-"""Show the hardware that a run would use, and check that each family trains there as on a CPU."""
+"""Check that this machine trains correctly and, in a project, measure its memory, speed and hours."""
 
 import argparse
 import platform
@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING
 from tgrd.common.errors import UserError
 
 if TYPE_CHECKING:
+    from tgrd.config.params import Params
     from tgrd.config.training import Runtime
+    from tgrd.diagnosis.check import Check
 
 FAMILIES = ("retinanet", "fcos", "faster_rcnn", "gfl", "yolo")
 
@@ -21,47 +23,82 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     default = "default: as in this folder's params.yaml, else auto"
     parser.add_argument("--device", choices=["auto", "cpu", "cuda", "mps"], help=default)
     parser.add_argument("--precision", choices=["auto", "fp32", "bf16", "fp16"], help=default)
-    parser.add_argument("--family", choices=FAMILIES, action="append", help="default: every installed one")
+    parser.add_argument(
+        "--family",
+        choices=FAMILIES,
+        action="append",
+        help="check only that this family computes correctly, and measure nothing",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
-    from tgrd.diagnosis.trials import Trials
-    from tgrd.runtime.device import PRECISIONS, describe_device, pick_precision
-    from tgrd.runtime.processes import count_processes, single_world
+    from tgrd.runtime.device import PRECISIONS, describe_device, pick_device, pick_precision
+    from tgrd.runtime.processes import count_processes, count_workers
 
-    runtime, precision = _settings(args)
+    params = _project(args)
+    runtime, precision = _settings(args, params)
     for name, value in _software():
         _show(name, value)
-    world, processes = single_world(runtime), count_processes(runtime)
-    precision = PRECISIONS[pick_precision(precision, world.device)]
-    _show("Device", describe_device(world.device))
-    _show("Precision", precision)
-    _show("Processes", f"{processes}, each with {world.workers} loader workers")
+    device, processes = pick_device(runtime.device, is_long=True), count_processes(runtime)
+    chosen = PRECISIONS[pick_precision(precision, device)]
+    _show("Device", describe_device(device))
+    _show("Precision", chosen)
+    _show("Processes", f"{processes}, each with {count_workers(runtime, device, processes)} loader workers")
 
-    families = args.family or [name for name in FAMILIES if name != "yolo" or find_spec("ultralytics")]
-    cures = []
+    checks = []
     with tempfile.TemporaryDirectory(prefix="tgrd-doctor-") as folder:
-        for check in Trials(Path(folder), runtime, processes).checks(families, precision):
-            _show(check.name, f"{'FAILED' if check.cure else 'ok'}: {check.finding}")
-            cures += [check.cure] if check.cure else []
-    if not args.family and "yolo" not in families:
+        for check in _checks(Path(folder), params, runtime, chosen, args.family):
+            _show(check.name, f"{check.verdict}: {check.finding}")
+            checks.append(check)
+    if not args.family and not find_spec("ultralytics"):
         _show("yolo", "not checked: the yolo extra is not installed")
-    if cures:
-        raise UserError(f"{len(cures)} of the checks failed. " + " ".join(dict.fromkeys(cures)))
-    print("All checks passed.")
+    cures = " ".join(dict.fromkeys(check.cure for check in checks if check.cure))
+    if failed := sum(check.has_failed for check in checks):
+        raise UserError(f"{failed} of the checks failed. {cures}")
+    print(f"No check failed. {cures}" if cures else "All checks passed.")
 
 
-def _settings(args: argparse.Namespace) -> tuple["Runtime", str]:
-    """Return the runtime of this one machine, and the precision."""
+def _checks(
+    folder: Path, params: "Params | None", runtime: "Runtime", precision: str, families: list[str] | None
+) -> Iterator["Check"]:
+    """This process uses a GPU last, since it then holds memory there, or all of an exclusive one."""
+    from tgrd.diagnosis.capacity import check_merge, check_pipeline, check_sample_merge
+    from tgrd.diagnosis.trials import Trials
+    from tgrd.runtime.processes import count_processes
+
+    processes = count_processes(runtime)
+    trials = Trials(folder, runtime, processes)
+    if processes > 1:
+        yield trials.of_processes()
+    if not families:
+        if params and params.merge:
+            yield from check_merge(params, folder)
+        else:
+            yield from check_pipeline(params, folder) if params else ()
+            yield from check_sample_merge(runtime, precision, folder)
+    installed = [name for name in FAMILIES if name != "yolo" or find_spec("ultralytics")]
+    yield from trials.of_families(families or installed, precision)
+
+
+def _project(args: argparse.Namespace) -> "Params | None":
+    """Return the parameters of the project in this folder, if there is one, with the options applied."""
     from tgrd.config.params import load_params
+
+    if not (Path("params.yaml").is_file() and Path("src/stage.py").is_file()):
+        return None
+    params = load_params()
+    runtime = params.runtime.model_copy(update={"device": args.device or params.runtime.device})
+    train = params.train.model_copy(update={"precision": args.precision or params.train.precision})
+    return params.model_copy(update={"runtime": runtime, "train": train})
+
+
+def _settings(args: argparse.Namespace, params: "Params | None") -> tuple["Runtime", str]:
+    """Return the runtime for small trainings on this one machine, and the precision."""
     from tgrd.config.training import Runtime
 
-    runtime, precision = Runtime(), "auto"
-    if Path("params.yaml").is_file() and Path("src/stage.py").is_file():
-        params = load_params()
-        runtime, precision = params.runtime, params.train.precision
-    own = {"device": args.device or runtime.device, "nodes": 1, "accumulate": 1}
-    return runtime.model_copy(update=own), args.precision or precision
+    if params is None:
+        return Runtime(device=args.device or "auto"), args.precision or "auto"
+    return params.runtime.model_copy(update={"nodes": 1, "accumulate": 1}), params.train.precision
 
 
 def _software() -> Iterator[tuple[str, str]]:

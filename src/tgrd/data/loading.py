@@ -1,6 +1,6 @@
 """From image files to batches: scale, pad, and keep the boxes in step."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +13,8 @@ from tgrd.data.dataset import Dataset
 from tgrd.data.images import open_rgb
 
 EVERYWHERE = (-1e6, -1e6, 1e6, 1e6)
+# Every stream of batches passes through these. `tgrd doctor` adds one, to time a training and stop it.
+TAPS: list[Callable[[Iterator[Batch]], Iterator[Batch]]] = []
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,10 +139,13 @@ def stream(
         batch_size=None,
         sampler=keys,
         num_workers=workers,
-        collate_fn=shared_memory.pack,
+        collate_fn=shared_memory.pack,  # type: ignore[arg-type]  # with no batch_size it gets no list
         pin_memory=device.type == "cuda",
         generator=torch.Generator(),  # or the loader would draw from the global one
     )
     with shared_memory.explaining_lack():
         parcels = iter(loader)
-    return (shared_memory.unpack(parcel).to(device) for parcel in parcels)
+    loaded: Iterator[Batch] = (shared_memory.unpack(parcel).to(device) for parcel in parcels)
+    for tap in TAPS:
+        loaded = tap(loaded)
+    return loaded

@@ -21,6 +21,7 @@ from tgrd.data.batch import Batch
 
 CURE = "Start the container with --shm-size=8g or --ipc=host, or in Kubernetes mount memory at /dev/shm."
 _FOLDER = Path("/dev/shm")
+_READ_AHEAD = 2  # batches of each worker, as is torch's default
 _SPARED = 2**25  # bytes, for the labels and for NCCL
 
 
@@ -33,6 +34,11 @@ def has_room(batch_bytes: int, workers: int) -> bool:
     """Tell whether every worker on this machine could pass on a batch of this size at the same moment."""
     free, processes = free_bytes(), int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
     return free is None or free >= processes * workers * batch_bytes + _SPARED
+
+
+def needed_bytes(batch_bytes: int, workers: int) -> int:
+    """Return the room in which none of the batches of so many workers has to take the pipe."""
+    return (_READ_AHEAD + 1) * workers * batch_bytes + _SPARED
 
 
 def pack(batch: Batch) -> Batch | bytes:

@@ -1,4 +1,4 @@
-"""The checks of `tgrd doctor`: short trainings by the real loop, each compared with the same on a CPU."""
+"""Whether a device computes correctly: short trainings by the real loop, compared with a CPU's."""
 
 import io
 import os
@@ -7,7 +7,6 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import redirect_stderr
-from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
 
@@ -24,6 +23,7 @@ from tgrd.data.images import open_rgb
 from tgrd.data.shapes import generate
 from tgrd.detectors.base import Picture, Spec
 from tgrd.detectors.families import build
+from tgrd.diagnosis.check import DEVICE_CURE, Check, explain
 from tgrd.method.progressive import FeatureDistillation
 from tgrd.readers.source import read_source
 from tgrd.runtime.processes import join_world
@@ -46,18 +46,10 @@ _SHAPE = {
 # Rounding changes which regions are sampled, so the limits are wide. A faulty kernel is off by far more.
 _LIMITS = {"losses": 0.1, "weight changes": 0.5, "scores": 0.1}
 _PROCESS_SECONDS = 180
-_DEVICE_CURE = (
-    "Install the torch build that fits this machine and update its driver (docs/install.md). "
-    "Until then, set runtime.device to cpu, or give --device cpu."
+_PROCESSES_CURE = (
+    "Run this again with NCCL_DEBUG=INFO to see the cause, or set runtime.processes to 1. In a container, "
+    "NCCL needs --shm-size=8g."
 )
-_PROCESSES_CURE = "Run this again with NCCL_DEBUG=INFO to see the cause, or set runtime.processes to 1."
-
-
-@dataclass(frozen=True)
-class Check:
-    name: str
-    finding: str
-    cure: str | None = None  # None: it passed
 
 
 Outcome = dict[str, Tensor]  # by the keys of _LIMITS
@@ -70,12 +62,17 @@ class Trials:
         self._on_cpu = cache(partial(self._train, runtime=Runtime(device="cpu"), precision="fp32"))
         generate(Generated(train=self._batch_size, val=1, size=_SIDE, forms=2, colours=2), folder / "shapes")
 
-    def checks(self, families: Sequence[str], precision: str) -> Iterator[Check]:
+    def of_processes(self) -> Check:
+        """Call this before this process uses a GPU, since an exclusive one would then refuse the others."""
+        name = f"{self._processes} processes"
+        return self._check(name, "retinanet", self._in_processes, ["weight changes"], _PROCESSES_CURE)
+
+    def of_families(self, families: Sequence[str], precision: str) -> Iterator[Check]:
         """A family's first failure ends its checks, so that a cure names the setting that is at fault."""
         plain = self._runtime.model_copy(update={"compile": False})
         for family in families:
             # fp16 skips its first steps while the loss scale settles, so only the losses can be compared.
-            ways = [("fp32", plain, "fp32", list(_LIMITS), _DEVICE_CURE)]
+            ways = [("fp32", plain, "fp32", list(_LIMITS), DEVICE_CURE)]
             if precision != "fp32":
                 ways.append((precision, plain, precision, ["losses"], "Set train.precision to fp32."))
             if self._runtime.compile and family == families[0]:
@@ -87,9 +84,6 @@ class Trials:
                 yield (check := self._check(f"{family} {way}", family, attempt, compared, cure))
                 if check.cure:
                     break
-        if self._processes > 1:
-            name = f"{self._processes} processes"
-            yield self._check(name, "retinanet", self._in_processes, ["weight changes"], _PROCESSES_CURE)
 
     def _check(
         self, name: str, family: str, attempt: Callable[[], Outcome], compared: Sequence[str], cure: str
@@ -99,8 +93,7 @@ class Trials:
                 wanted, found = self._on_cpu(family), attempt()
             gaps = {key: float((found[key] - wanted[key]).norm() / wanted[key].norm()) for key in compared}
         except Exception as error:  # a faulty driver can raise anything, and the other checks still count
-            said = str(error) if isinstance(error, UserError) else f"{type(error).__name__}: {error}"
-            return Check(name, " ".join(said.splitlines()[:2]), cure)
+            return Check(name, explain(error), cure)
         finding = "differs from the CPU's fp32 by " + ", ".join(
             f"{gap:.1%} in {k}" for k, gap in gaps.items()
         )
@@ -139,13 +132,13 @@ def train_briefly(folder: Path, family: str, runtime: Runtime, precision: str, b
     with torch.random.fork_rng(devices=[]), tempfile.TemporaryDirectory(dir=folder) as resume:
         torch.default_generator.manual_seed(0)
         student = build(spec)
-        start = parameters_to_vector(one.contiguous() for one in student.parameters()).detach()
+        start = parameters_to_vector(weight.contiguous() for weight in student.parameters()).detach()
         objective = FeatureDistillation(student, [build(spec)], Afd(adaptors="fitted"))
         runtime = runtime.model_copy(update={"resume_dir": resume})
         with join_world(runtime) as world:
             curve = run_training(family, objective, data, Schedule(settings, _STEPS), 0, world, runtime)
     (found,) = student.eval().find([Picture(open_rgb(data.path(0)))], 0.0, 1)
-    end = parameters_to_vector(one.cpu().contiguous() for one in student.parameters()).detach()
+    end = parameters_to_vector(weight.cpu().contiguous() for weight in student.parameters()).detach()
     losses = torch.tensor([row["total"] for row in curve.rows])
     return {"losses": losses, "weight changes": end - start, "scores": found.scores}
 

@@ -89,11 +89,16 @@ def single_world(runtime: Runtime) -> World:
                 f"{device} cannot be used: {str(error).splitlines()[0]}. See with nvidia-smi whether another "
                 "program holds it, and choose other GPUs with CUDA_VISIBLE_DEVICES."
             ) from None
+    return World(device, count_workers(runtime, device, int(os.environ.get("LOCAL_WORLD_SIZE", "1"))))
+
+
+def count_workers(runtime: Runtime, device: torch.device, processes: int) -> int:
+    """Count the loader's workers of each of a machine's processes."""
     if runtime.workers != "auto":
-        return World(device, runtime.workers)
+        return runtime.workers
     if device.type == "cpu":  # workers would take cores from the model
-        return World(device)
-    return World(device, min(8, count_cores() // int(os.environ.get("LOCAL_WORLD_SIZE", "1"))))
+        return 0
+    return min(8, count_cores() // processes)
 
 
 @contextmanager

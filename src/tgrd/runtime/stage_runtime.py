@@ -45,20 +45,27 @@ def _batch_size(params: Params, stage: str, arguments: tuple[str, ...]) -> int |
     Where it may be one of several, as for an imported model of any family, this is their common divisor.
     """
     overrides: list[Overrides]
-    match stage, arguments:
-        case "expert" | "carrier", (name,):
-            member = (params.experts if stage == "expert" else params.carriers)[name]
-            family, overrides = member.family, [member.train]
-        case "progressive" | "control", (carrier, _):
-            family, overrides = params.carriers[carrier].family, [params.progressive.train]
-        case "reciprocal", (_, expert):
-            family, overrides = params.experts[expert].family, [params.reciprocal.train]
-        case "merge", _:
-            recipes = [value for value in params.merge.values() if isinstance(value, dict)]
-            family, overrides = "import", [{}, *(recipe.get("train", {}) for recipe in recipes)]
-        case _:
-            return None
+    if stage == "merge":
+        recipes = [value for value in params.merge.values() if isinstance(value, dict)]
+        family, overrides = "import", [{}, *(recipe.get("train", {}) for recipe in recipes)]
+    elif trained := trained_by(params, stage, *arguments):
+        name, keys = trained
+        family, overrides = (params.experts | params.carriers)[name].family, [keys]
+    else:
+        return None
     families = [family, *(params.train.families if family == "import" else ())]
     return math.gcd(
         *(params.train.resolved(name, keys).batch_size for name in families for keys in overrides)
     )
+
+
+def trained_by(params: Params, stage: str, *arguments: str) -> tuple[str, Overrides] | None:
+    """Name the expert or carrier that a stage of the paper trains, with the stage's own keys of `train`."""
+    match stage, arguments:
+        case "expert" | "carrier", (name,):
+            return name, (params.experts | params.carriers)[name].train
+        case "progressive" | "control", (carrier, _):
+            return carrier, params.progressive.train
+        case "reciprocal", (_, expert):
+            return expert, params.reciprocal.train
+    return None
