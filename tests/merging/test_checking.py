@@ -21,7 +21,7 @@ LEFT, RIGHT = [0, 0, 20, 20], [50, 0, 70, 20]
 
 
 def checked(plan, images, before, after):
-    return check_classes(plan, Validation(images, before, after, torch.device("cpu")), 0.4)
+    return check_classes(plan, Validation(images, before, after), 0.4)
 
 
 def text_of(result):

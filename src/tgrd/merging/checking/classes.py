@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from tgrd.data.dataset import Dataset
 from tgrd.data.detections import Detections
@@ -32,7 +31,6 @@ class Validation:
     images: Dataset
     before: Detections  # as the models' join would give them
     after: Detections
-    device: torch.device
 
 
 @dataclass(frozen=True)
@@ -65,7 +63,7 @@ def predict_validation(
     for image in np.unique(before.images[~kept]):  # several models give these classes
         rows = rows_of(before, image)
         kept[[group[0] for group in groups(before, rows[~kept[rows]], SAME_NAME_IOU, by_class=True)]] = True
-    return Validation(images, before.take(kept), after, world.device)
+    return Validation(images, before.take(kept), after)
 
 
 def unchecked_classes(plan: Plan) -> dict[str, dict[str, Any]]:

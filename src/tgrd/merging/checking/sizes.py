@@ -43,7 +43,7 @@ def check_sizes(
         return entries
     chosen = [_labelled_images(validation.images, classes) for classes in groups.values()]
     every = np.unique(np.concatenate(chosen))
-    found = {size: _found_by_stock(file, validation, every, size) for size in sizes if len(every)}
+    found = {size: _found_by_stock(file, validation.images, every, size) for size in sizes if len(every)}
     for entry, classes, images in zip(entries, groups.values(), chosen, strict=True):
         if len(images):
             truth = validation.images.with_classes(list(dict.fromkeys(classes)))
@@ -85,9 +85,9 @@ def _labelled_images(images: Dataset, classes: Sequence[str]) -> np.ndarray:
     ]
 
 
-def _found_by_stock(file: Path, validation: Validation, images: np.ndarray, size: int) -> Detections:
-    stock, data = load_stock(file), validation.images
-    options = {"conf": LEAST_SCORE, "max_det": MOST_BOXES, "device": validation.device}
+def _found_by_stock(file: Path, data: Dataset, images: np.ndarray, size: int) -> Detections:
+    stock = load_stock(file)
+    options = {"conf": LEAST_SCORE, "max_det": MOST_BOXES}
     rows = [
         (image, seen)
         for image in progress(images, f"checking {file.name} at {size} px")

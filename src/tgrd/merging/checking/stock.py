@@ -141,7 +141,7 @@ def seen_by_stock(stock: Any, image: Image.Image, boxes_only: bool = False, **op
     (result,) = stock.predict(image, verbose=False, **usual | options)
     if not len(result):
         return []
-    boxes = (result.obb if stock.task == "obb" else result.boxes).cpu()
+    boxes = result.obb if stock.task == "obb" else result.boxes
     task: Task = "detect" if boxes_only else stock.task
     extras = [None] * len(boxes)
     if task == "obb":
