@@ -62,7 +62,7 @@ def _settings(folder):
     user, host, address = getpass.getuser(), socket.gethostname().partition(".")[0], _own_address()
     nodes = "".join(
         f"NodeName={name} NodeHostname={host} NodeAddr={address} Port={port} "
-        "CPUs=8 Gres=gpu:2 RealMemory=16000\n"
+        "CPUs=8 Gres=gpu:2 RealMemory=64000\n"
         for name, port in zip(NODES, ports, strict=True)
     )
     return f"""ClusterName=loopback
@@ -83,13 +83,13 @@ TaskPlugin=task/none
 MpiDefault=none
 MailProg=/bin/true
 SelectType=select/cons_tres
-SelectTypeParameters=CR_CPU
+SelectTypeParameters=CR_CPU_Memory
 SchedulerParameters=batch_sched_delay=0,sched_interval=1,sched_min_interval=0
 SlurmdParameters=config_overrides
 MinJobAge=3600
 DefMemPerNode=8000
 JobAcctGatherType=jobacct_gather/linux
-JobAcctGatherFrequency=1
+JobAcctGatherFrequency=task=1
 JobAcctGatherParams=OverMemoryKill
 GresTypes=gpu
 {nodes}PartitionName=all Nodes=ALL Default=YES State=UP
