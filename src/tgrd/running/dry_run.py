@@ -10,7 +10,7 @@ from tgrd.config.params import Params
 from tgrd.running.cost import GPU_TFLOPS, gpu_hours
 from tgrd.running.graph import longest_chain
 from tgrd.running.planning import Run
-from tgrd.running.stage import Stage
+from tgrd.running.stage import Stage, member_of
 
 
 def describe(run: Run, stages: Sequence[Stage], queued: Container[str] = ()) -> str:
@@ -77,9 +77,7 @@ def _cost(run: Run, trainings: Sequence[Stage]) -> str:
 
 def _epoch_images(params: Params, stage: Stage) -> int | None:
     """Return the stage's `epoch_images`, if the parameters fix it."""
-    name = stage.name.partition("@")[2]
-    sections = {"expert": params.experts.get(name), "carrier": params.carriers.get(name)}
-    section = sections.get(stage.kind) or (
+    section = member_of(params, stage) or (
         params.reciprocal if stage.kind == "reciprocal" else params.progressive
     )
     return section.train.get("epoch_images", params.train.epoch_images)

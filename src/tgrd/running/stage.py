@@ -1,10 +1,13 @@
 """One stage of a run, in the workspace or in one combination of a sweep."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from tgrd.config import paths
+from tgrd.config.params import Params
+from tgrd.config.society import Member
 from tgrd.running.cost import Work
 
 STATE = Path(".dvc/tmp/tgrd")  # git and DVC ignore it in every project
@@ -30,6 +33,12 @@ class Stage:
     @property
     def log(self) -> Path:
         return log_of(self.combination, self.name)
+
+
+def member_of(params: Params, stage: Stage) -> Member | None:
+    """Return the expert or the initial carrier that a stage makes, if it makes one."""
+    sections: dict[str, Mapping[str, Member]] = {"expert": params.experts, "carrier": params.carriers}
+    return sections.get(stage.kind, {}).get(stage.name.partition("@")[2])
 
 
 def stage_id(combination: str, name: str) -> str:

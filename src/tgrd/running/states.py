@@ -32,10 +32,10 @@ class State:
 def read_states(ledger: Ledger) -> dict[str, State]:
     """Return the state of each stage in the ledger, by its id."""
     entries = ledger.entries.values()
-    asks_slurm = has_slurm() and any(entry.job for entry in entries)
+    unfinished = [entry.job for entry in entries if entry.job and logs.ending(entry.log) != logs.DONE]
+    asks_slurm = bool(unfinished) and has_slurm()
     queue = {job.id: job for job in queued_jobs()} if asks_slurm else {}
-    ended = [entry for entry in entries if entry.job not in queue and logs.ending(entry.log) != logs.DONE]
-    finals = final_states([entry.job for entry in ended if entry.job]) if asks_slurm else {}
+    finals = final_states([job for job in unfinished if job not in queue]) if asks_slurm else {}
     digests, lives = functools.cache(lock_digests), functools.cache(is_alive)
     states: dict[str, State] = {}
     for entry in entries:

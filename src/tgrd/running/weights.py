@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from tgrd.common.progress import note
 from tgrd.config.society import HUB_WEIGHTS
 from tgrd.running.planning import Run
-from tgrd.running.stage import Stage
+from tgrd.running.stage import Stage, member_of
 
 
 def fetch_weights(run: Run, stages: Sequence[Stage]) -> None:
@@ -13,8 +13,7 @@ def fetch_weights(run: Run, stages: Sequence[Stage]) -> None:
     backbones, sources = set(), set()
     for stage in stages:
         params = run.params_of(stage)
-        members = {"expert": params.experts, "carrier": params.carriers}.get(stage.kind, {})
-        member = members.get(stage.name.partition("@")[2])
+        member = member_of(params, stage)
         if member and member.source:
             sources.add(member.source)
         elif member and member.weights == HUB_WEIGHTS and member.family != "yolo":
