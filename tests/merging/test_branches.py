@@ -40,8 +40,10 @@ from tgrd.merging.training.decoys import class_chances, make_decoys
 from tgrd.merging.training.mixing import MixedBatches, canvas_of
 from tgrd.merging.training.objective import RecipeObjective
 from tgrd.readers.source import read_source
+from tgrd.runtime.processes import World
 
 pytestmark = pytest.mark.xdist_group("merges")
+CPU = World(torch.device("cpu"))
 
 
 @pytest.mark.parametrize("kind", ["yolov8n", "yolo11n", "yolo26n"])
@@ -145,7 +147,7 @@ def test_decoys_show_the_first_model_the_class_that_is_asked_for_and_reach_a_bat
 
     plain = logits([dead_leaves((96, 64), random) for _ in range(4)])
     for asked in (0, 1):
-        decoys = make_decoys(model, np.eye(2)[asked], (96, 64), 4, random)
+        decoys = make_decoys(model, np.eye(2)[asked], (96, 64), 4, random, CPU)
         gains = logits(decoys) - plain
         assert gains[asked] > max(0.5, gains[1 - asked])
 
@@ -155,6 +157,21 @@ def test_decoys_show_the_first_model_the_class_that_is_asked_for_and_reach_a_bat
     batch = MixedBatches(data, Train(image_size=(64, 64), zoom=0.3), 0, 1, mosaic=1, **options)[0, 0]
     is_decoy = [np.array_equal(one.permute(1, 2, 0), decoy) for one in batch.pixels]
     assert batch.indices[1::2] == (DRAWN,) * 8 and 3 <= sum(is_decoy[1::2]) < 8 and not any(is_decoy[::2])
+
+
+def test_decoys_are_made_in_groups_and_are_the_same_for_any_number_of_processes(monkeypatch):
+    model, groups, shares = lively("yolo", "ab").freeze(), [], []
+    model.network.model[0].register_forward_hook(lambda _, __, maps: groups.append(len(maps)))
+    monkeypatch.setattr("tgrd.merging.training.decoys._PIXELS", 1)  # as for large images
+
+    def made(world):
+        return make_decoys(model, np.array([0.5, 0.5]), (64, 64), 5, np.random.default_rng(0), world, 2)
+
+    alone = made(CPU)
+    assert groups == [2] * 28 + [1] * 14
+    monkeypatch.setattr(World, "gather", lambda _, items: shares.extend(items) or shares)
+    _, shared = (made(replace(CPU, rank=rank, size=2)) for rank in (1, 0))
+    assert shared == alone and len(groups) == 2 * 42
 
 
 def test_no_decoy_shows_a_class_that_is_being_learned():

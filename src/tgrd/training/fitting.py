@@ -145,12 +145,19 @@ def _first_passes(batches: TrainingBatches, parts: int, world: World) -> Iterato
 @contextmanager
 def _explaining_failures(key: str, section: str, settings: Train) -> Iterator[None]:
     try:
-        yield
+        with explaining_memory(key):
+            yield
     except Diverged as error:
         raise Diverged(
             f"{error} Under {section} in params.yaml, set a lower `lr` (now {settings.lr:g}), more "
             f"`warmup_steps` (now {settings.warmup_steps}), a `clip`, or `precision: fp32`."
         ) from None
+
+
+@contextmanager
+def explaining_memory(key: str) -> Iterator[None]:
+    try:
+        yield
     except RuntimeError as error:
         if "out of memory" not in str(error):  # MPS has no class of error for it
             raise

@@ -23,6 +23,7 @@ from tgrd.detectors.base import Features
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.detectors.yolo.loss import Grid
 from tgrd.merging.training.backgrounds import dead_leaves
+from tgrd.runtime.processes import World
 
 _RATES = np.linspace(10, 2, 14).tolist()  # in grey levels, of each step of gradient descent on the pixels
 _COLOURS = {
@@ -33,7 +34,7 @@ _COLOURS = {
 _NATURAL = 30.0  # the weight of `_strangeness`
 _OBJECTS, _SIDES = 3, (0.2, 0.9)  # in one drawing; their sides over the drawing's
 _CELLS = 4.2  # an object is asked of the level at which it spans about this many cells
-_PIXELS = 2**19  # that are changed at once
+_PIXELS = 2**19  # that are changed at once, unless the caller asks for more
 
 
 @torch.no_grad()
@@ -46,20 +47,30 @@ def class_chances(model: Yolo, batches: Iterable[Batch], added: Sequence[str]) -
     if not is_other.any():
         return None
     best = torch.cat([model.outputs(model.features(batch))[0].amax(1).sigmoid() for batch in batches])
-    seen = is_other * (best.square().mean(0).double().cpu().numpy() + 1e-12)
+    seen = is_other * (best.square().mean(0).cpu().double().numpy() + 1e-12)
     return (seen / seen.sum() + is_other / is_other.sum()) / 2
 
 
 def make_decoys(
-    model: Yolo, chances: np.ndarray, size: tuple[int, int], count: int, random: np.random.Generator
+    model: Yolo,
+    chances: np.ndarray,
+    size: tuple[int, int],
+    count: int,
+    random: np.random.Generator,
+    world: World,
+    at_once: int = 1,
 ) -> list[Image.Image]:
-    """Return decoys of this width and height. Scaling one would take away most of what the model sees."""
-    group, decoys = max(1, _PIXELS // math.prod(size)), list[Image.Image]()
-    for start in progress(range(0, count, group), "drawing backgrounds"):
-        batch = collate([_wish(chances, size, random) for _ in range(min(group, count - start))])
-        pixels = _changed(model, batch.to(model.device))
-        decoys += map(Image.fromarray, pixels.permute(0, 2, 3, 1).cpu().numpy())
-    return decoys
+    """Return decoys of this width and height. Scaling one would take away most of what the model sees.
+
+    They are made in groups of `at_once` or more, which the processes share. Each process gets them all.
+    """
+    group, made = max(at_once, _PIXELS // math.prod(size)), list[tuple[int, np.ndarray]]()
+    for number, start in enumerate(progress(range(0, count, group), "drawing backgrounds")):
+        wishes = [_wish(chances, size, random) for _ in range(min(group, count - start))]
+        if number % world.size == world.rank:
+            pixels = _changed(model, collate(wishes).to(model.device))
+            made.append((number, pixels.permute(0, 2, 3, 1).cpu().numpy()))
+    return [Image.fromarray(decoy) for _, decoys in sorted(world.gather(made)) for decoy in decoys]
 
 
 def _wish(chances: np.ndarray, size: tuple[int, int], random: np.random.Generator) -> Sample:

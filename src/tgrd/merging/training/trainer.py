@@ -23,10 +23,11 @@ from tgrd.merging.training.objective import RecipeObjective
 from tgrd.runtime.allocator import keeping_freed_memory
 from tgrd.runtime.processes import World
 from tgrd.training.curve import Curve
-from tgrd.training.fitting import run_training, seed_training, write_outputs
+from tgrd.training.fitting import explaining_memory, run_training, seed_training, write_outputs
 from tgrd.training.schedule import Schedule
 
 _STEPS_FOR_A_DECOY = 16
+_DECOYS_ON_A_GPU = 8  # at once
 _SEEN_IMAGES = 32  # that tell which of its classes the first model sees in the data
 
 
@@ -90,16 +91,17 @@ class Trainer:
     def _decoys(
         self, key: str, base: Detector | None, data: Dataset, recipe: Recipe, schedule: Schedule
     ) -> list[Image.Image]:
-        """Return the decoys for one training. Each process makes its share of them."""
+        """Return the decoys for one training, which are the same for any number of processes."""
         count, world = min(recipe.decoys, schedule.steps // _STEPS_FOR_A_DECOY), self.world
         if not (count and recipe.backgrounds and isinstance(base, Yolo)):
             return []
-        size, random = base.spec.image_size, np.random.default_rng([self.seed_for(key), world.rank])
+        size, random = base.spec.image_size, np.random.default_rng(self.seed_for(key))
         model = copy.deepcopy(base).freeze().to(world.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         seen = PlainBatches(data.take(random.permutation(len(data))[:_SEEN_IMAGES]), size, batch_size=4)
-        with keeping_freed_memory(world.device):
+        # A GPU needs several at once to be busy. A higher `accumulate` saves memory here too.
+        at_once = 1 if world.device.type == "cpu" else _DECOYS_ON_A_GPU // self.params.runtime.accumulate
+        with explaining_memory(key), keeping_freed_memory(world.device):
             batches = (seen[group].to(world.device) for group in range(len(seen)))
             if (chances := class_chances(model, batches, data.classes)) is None:
                 return []
-            own = len(range(world.rank, count, world.size))
-            return world.gather(make_decoys(model, chances, canvas_of(data, size), own, random))
+            return make_decoys(model, chances, canvas_of(data, size), count, random, world, max(at_once, 1))
