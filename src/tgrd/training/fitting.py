@@ -31,8 +31,6 @@ from tgrd.training.resume import Checkpoint, checkpoint_name, fingerprint, note_
 from tgrd.training.schedule import Schedule, count_steps
 from tgrd.training.watching import Training, Watcher, watching
 
-_PREPARING_STEPS = 8
-
 
 def seed_training(seed: int, key: str) -> int:
     """Seed the new weights of one training, and return the seed of its data order."""
@@ -127,17 +125,18 @@ def run_training(
     with _explaining_failures(key, section, settings), keeping_freed_memory(world.device):
         for detector in detectors:
             detector.to(world.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        objective.prepare(_first_passes(make_batches(data, settings, seed, parts), parts, world))
+        first = make_batches(data, settings, seed, parts)
+        objective.prepare(_first_passes(first, objective.preparing_steps, world))
         with compiled_features(detectors, is_mixed) if runtime.compile else nullcontext():
             batches = make_batches(data, settings, seed, count_parts(settings, world, runtime))
             training = Training(key, schedule, world, runtime)
             return train(objective, batches, training, checkpoint, handover, watchers)
 
 
-def _first_passes(batches: TrainingBatches, parts: int, world: World) -> Iterator[Batch]:
+def _first_passes(batches: TrainingBatches, steps: int, world: World) -> Iterator[Batch]:
     """This process's share of the first steps' images, one part at a time."""
-    own = parts // world.size
-    for step in range(_PREPARING_STEPS):
+    own = batches.parts // world.size
+    for step in range(steps):
         for part in range(world.rank * own, (world.rank + 1) * own):
             yield batches[step, part].to(world.device)
 

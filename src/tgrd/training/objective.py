@@ -14,6 +14,8 @@ class Objective(nn.Module):
     Teachers are frozen and are not submodules, so no optimiser, checkpoint or `train()` reaches them.
     """
 
+    preparing_steps = 8
+
     def __init__(self, student: Detector, teachers: Sequence[Detector] = (), settings: object = None) -> None:
         super().__init__()
         self.student = student
@@ -25,7 +27,7 @@ class Objective(nn.Module):
         return repr((self._settings, [detector.spec for detector in (self.student, *self.teachers)]))
 
     def prepare(self, batches: Iterable[Batch]) -> None:
-        """Called once before training, with a few of its batches."""
+        """Called once before training, with this process's parts of the first `preparing_steps` batches."""
 
     def rates(self) -> dict[nn.Parameter, float | Tensor]:
         """Return a factor on the learning rate for each parameter that needs one, or for each of its rows."""

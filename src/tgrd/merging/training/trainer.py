@@ -77,6 +77,10 @@ class Trainer:
         self.curve = run_training(
             key, trained, data, schedule, seed, self.world, runtime, batches, section=section
         )
+        if self.world.size > 1:  # on a CPU each process has norm statistics of its own
+            own = [buffer.cpu() for buffer in objective.buffers()]
+            for buffer, first in zip(objective.buffers(), self.world.gather([own])[0], strict=True):
+                buffer.copy_(first)
         self.steps += schedule.steps
         objective.eval()
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import islice
 from typing import Any, cast
 
 import numpy as np
@@ -22,7 +21,6 @@ from tgrd.merging.training.backgrounds import DRAWN
 from tgrd.merging.training.objective import RecipeObjective
 from tgrd.merging.training.rates import row_rates
 
-_MEASURED_BATCHES = 2
 _INPUTS, _RATES = 400, (0.3, 4.0)  # a convolution with so many inputs has a rate of 1; the least and the most
 _MIXER_RATE, _NORM_RATE = 1.5, 3.0
 _GAIN_NOISE = 0.3  # the spread of the logarithm of a channel's gain
@@ -30,6 +28,8 @@ _GAIN_NOISE = 0.3  # the spread of the logarithm of a channel's gain
 
 class SideBySide(RecipeObjective):
     """The mean of the detection losses of small branches, and of the full one if it is given."""
+
+    preparing_steps = 2
 
     def __init__(
         self,
@@ -49,7 +49,7 @@ class SideBySide(RecipeObjective):
         return cast(list[Branch], list(self.branches))
 
     def prepare(self, batches: Iterable[Batch]) -> None:
-        pruning.start(self._smalls, cast(Yolo, self.teachers[0]), islice(batches, _MEASURED_BATCHES))
+        pruning.start(self._smalls, cast(Yolo, self.teachers[0]), batches)
 
     def rates(self) -> dict[nn.Parameter, float | Tensor]:
         """Slow down Adam where a layer has many inputs, since its weights are small and easily spoiled."""

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from tgrd.data.batch import Batch
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.merging.methods.graft.small import Small, blocks_of
+from tgrd.runtime.processes import sum_over_processes
 
 _RIDGE = 1e-4  # relative to a channel's mean square
 
@@ -30,6 +31,11 @@ class Moments:
         self._cells += len(cells)
         self._sum = self._sum + cells.sum(0).cpu().double()
         self._products = self._products + (cells.T @ cells).cpu().double()
+
+    def pool(self) -> None:
+        """Add what the other processes were given. All of them must call it."""
+        self._cells = int(sum_over_processes(torch.tensor(self._cells)))
+        self._sum, self._products = sum_over_processes(self._sum), sum_over_processes(self._products)
 
     @property
     def mean(self) -> Tensor:
@@ -87,6 +93,8 @@ def _measure(trunk: Yolo, batches: Iterable[Batch]) -> dict[nn.Module, Moments]:
             hooks.enter_context(layer.register_forward_hook(lambda block, _, maps: moments[block].add(maps)))
         for batch in batches:
             trunk.outputs(trunk.features(batch))
+    for measured in moments.values():
+        measured.pool()
     return moments
 
 
