@@ -1,6 +1,7 @@
 """The batches and the soft losses of a merge."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,12 +10,16 @@ import torch
 from tests.detectors.batches import small_spec
 from tests.importing.cases import COLOURS, draw_dataset
 from tests.made_up import dataset_of, noise_batch, tiny_detector
+from tests.merging.made_up import edit, merge_project_of, models, run_until
+from tgrd.config.params import load_params
 from tgrd.config.training import Train
 from tgrd.data.batch import NO_BOX
 from tgrd.detectors.families import build
 from tgrd.detectors.yolo.loss import Grid
 from tgrd.merging.methods.distil.blending import blend
 from tgrd.merging.methods.graft.cutting import candidates
+from tgrd.merging.planning import timing
+from tgrd.merging.project.inputs import Inputs
 from tgrd.merging.settings import Merge, Recipe
 from tgrd.merging.training.mixing import MixedBatches, image_weights
 from tgrd.merging.training.objective import OutputDistillation
@@ -116,3 +121,27 @@ def test_no_branch_reads_a_layer_that_gives_a_tuple_as_yolov9es_do(tmp_path):
 def test_a_recipe_keeps_its_own_defaults_for_the_keys_that_are_left_out():
     given = Merge.model_validate({"distil": {"anchor": 5}}).distil
     assert given == Merge().distil.model_copy(update={"drift": 5}) and given.blend > 0
+
+
+@pytest.mark.parametrize(("workers", "wanted"), [(0, 1 + 16), (4, 16 / 4), (32, 1)])
+def test_the_expected_time_counts_the_wait_for_images(workers, wanted, files, tmp_path, monkeypatch):
+    """By a made-up clock, a step computes for a second, and each of its 16 images takes another to load."""
+    project = merge_project_of(
+        tmp_path / "project", models(files, "first"), [files / "squares"], batch_size=16
+    )
+    edit(project, {"runtime": {"workers": workers}, "merge": {"small": {"steps": [100, 100]}}})
+    monkeypatch.chdir(run_until(project, "label"))
+    inputs, clock, compose = Inputs(load_params()), [0], MixedBatches._compose
+
+    def slowly(*arguments):
+        clock[0] += 1
+        return compose(*arguments)
+
+    monkeypatch.setattr(MixedBatches, "_compose", slowly)
+    monkeypatch.setattr(timing, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(timing, "_step", lambda *_: 1)
+    job = inputs.job_with_images()
+    seconds, _ = timing.seconds_left(
+        job, [timing.Training(job.settings.small, 8, job.base, 1)], 0, inputs.params
+    )
+    assert seconds == pytest.approx(100 * wanted, abs=15)

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 from tgrd.config.params import Params
@@ -13,12 +14,13 @@ from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.yolo.folding import folded
 from tgrd.merging.job import Job
 from tgrd.merging.settings import IMAGES_AT_EACH_SIZE, Recipe
+from tgrd.merging.training.mixing import MixedBatches
 from tgrd.runtime.device import pick_precision
 from tgrd.runtime.processes import single_world
 
-_TIMED_IMAGES = 4
+_TIMED_IMAGES, _LOADED_IMAGES = 4, 8
 _PASSES = 3.0  # training a layer costs about this many forward passes
-_OVERHEAD = 1.5  # heads, losses, batches and the optimiser, over the networks' features
+_OVERHEAD = 1.5  # heads, losses and the optimiser, over the networks' features
 START_SECONDS = 5  # to start a process and import torch
 _WRITING_SECONDS = 5  # to write and try the merged model
 _READING_SECONDS = 0.004  # to decode one image
@@ -43,9 +45,9 @@ def seconds_left(job: Job, trainings: Sequence[Training], held_out: int, params:
     """Estimate the certain trainings with the check on this many held-out images, and the other trainings."""
     if not (trainings or held_out):
         return _WRITING_SECONDS, 0
-    device, checked = single_world(params.runtime).device, [job.models[name] for name in job.given_by]
+    world, checked = single_world(params.runtime), [job.models[name] for name in job.given_by]
     checked += [job.base] if trainings else []
-    one_pass = sum(_predicting(model, device) + _READING_SECONDS for model in checked)
+    one_pass = sum(_predicting(model, world.device) + _READING_SECONDS for model in checked)
     checking = held_out * one_pass
     if job.images and job.images.given.has_instance(job.classes).any():
         sizes = {max(model.spec.image_size) for model in checked}
@@ -53,7 +55,9 @@ def seconds_left(job: Job, trainings: Sequence[Training], held_out: int, params:
         checking += at_each_size * len(sizes) * one_pass
     seconds = {True: START_SECONDS * bool(trainings) + checking + _WRITING_SECONDS, False: 0.0}
     for training in trainings:
-        seconds[training.is_certain] += training.steps(job, params.train) * _step(training, params, device)
+        computing, loading = _step(training, params, world.device), _loading(job, training, params.train)
+        step = max(computing, loading / world.workers) if world.workers else computing + loading
+        seconds[training.is_certain] += training.steps(job, params.train) * step
     return round(seconds[True]), round(seconds[False])
 
 
@@ -77,6 +81,15 @@ def _step(training: Training, params: Params, device: torch.device) -> float:
     return (
         _OVERHEAD * (trained + sum(map(forward, training.frozen))) * params.train.batch_size / _TIMED_IMAGES
     )
+
+
+def _loading(job: Job, training: Training, train: Train) -> float:
+    """Time the making of one batch. The second try is quicker only if the training would cache its images."""
+    data, size = job.data.given, training.trained.spec.image_size
+    settings = train.model_copy(update={"image_size": size, "batch_size": _LOADED_IMAGES})
+    chances = np.full(len(data), 1 / len(data))
+    batches = MixedBatches(data, settings, 0, 1, weights=chances, mosaic=training.recipe.mosaic)
+    return _fastest(lambda: batches[0, 0], tries=2) * train.batch_size / _LOADED_IMAGES
 
 
 @torch.no_grad()
