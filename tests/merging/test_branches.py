@@ -12,7 +12,17 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from tests.importing.cases import assert_same_detections
 from tests.made_up import dataset_of
-from tests.merging.made_up import IMAGES, SHOWN, lively, merge_project_of, models, rows_of, run_until, saved
+from tests.merging.made_up import (
+    IMAGES,
+    SHOWN,
+    edit,
+    lively,
+    merge_project_of,
+    models,
+    rows_of,
+    run_until,
+    saved,
+)
 from tests.projects.running import read
 from tgrd import api
 from tgrd.common.errors import UserError
@@ -24,9 +34,11 @@ from tgrd.importing.any import load_teacher
 from tgrd.merging.checking.stock import check_stock
 from tgrd.merging.job import Images, Job
 from tgrd.merging.methods.graft import method as graft
+from tgrd.merging.methods.graft import teaching
 from tgrd.merging.methods.graft.choosing import Candidate, Tried, choose
+from tgrd.merging.methods.graft.cutting import own_branch
 from tgrd.merging.methods.graft.pruning import Moments, start
-from tgrd.merging.methods.graft.scoring import hold_out
+from tgrd.merging.methods.graft.scoring import detect_branches, detect_donor
 from tgrd.merging.methods.graft.small import Size, needed_strides, small_branch
 from tgrd.merging.models.grafted import Grafted
 from tgrd.merging.models.joined import Joined
@@ -39,6 +51,7 @@ from tgrd.merging.training.backgrounds import DRAWN, PHOTO, Backgrounds, dead_le
 from tgrd.merging.training.decoys import class_chances, make_decoys
 from tgrd.merging.training.mixing import MixedBatches, canvas_of
 from tgrd.merging.training.objective import RecipeObjective
+from tgrd.merging.training.trainer import Trainer
 from tgrd.readers.source import read_source
 from tgrd.runtime.processes import World
 
@@ -107,27 +120,63 @@ def test_a_level_goes_only_if_no_class_needs_it():
     st.none() | st.integers(0, 10),
     st.integers(0, 90),
 )
-def test_the_choice_is_the_cheapest_good_one_and_never_over_the_limit(lessons, donor, spare):
+def test_a_limit_is_kept_and_only_ever_makes_branches_cheaper(lessons, donor, spare):
     tried = [Tried([Candidate(None, *pair) for pair in own.items()], donor) for own in lessons]
-    marks = [
-        donor if donor is not None and max(own.values()) >= donor - 1 else max(own.values())
-        for own in lessons
-    ]
-    wanted = [
-        min(price for price in own if own[price] >= mark - 1)
-        for own, mark in zip(lessons, marks, strict=True)
-    ]
     room = sum(map(min, lessons)) + spare
-    prices = [one.price for one in choose(tried, 1, room)]
-    assert sum(prices) <= room and (prices == wanted or sum(wanted) > room)
+    free, limited = ([candidate.price for candidate in choose(tried, 1, most)] for most in (np.inf, room))
+    assert sum(limited) <= room and (limited == free or sum(free) > room)
+    assert all(price <= unlimited for price, unlimited in zip(limited, free, strict=True))
 
 
-def test_copies_of_a_photo_are_held_out_together_and_a_lone_class_stays():
-    data = dataset_of(["common", "lone"], [[("common", [0, 0, 9, 9])]] * 57 + [[("lone", [0, 0, 9, 9])]] * 3)
-    data = replace(data, files=np.array([f"{one // 3}_jpg.rf.{one:032x}.jpg".encode() for one in range(60)]))
-    for seed in range(10):
-        held = hold_out(data, 0.5, seed).reshape(20, 3)
-        assert (held == held[:, :1]).all() and held[:, 0].sum() in (9, 10) and not held[-1].any()
+@pytest.mark.parametrize(
+    ("aps", "donor", "price"),
+    [
+        ([40, 49.2, 50], None, 2),  # within a point of the best
+        ([40, 48.8, 50], None, 3),
+        ([44.5, 49, 50], 45, 1),  # as good as its donor, though others are better
+        ([30, 39.5, 40], 60, 2),  # none is near the donor
+        ([None, None, None], None, 3),  # nothing was measured
+    ],
+)
+def test_the_cheapest_branch_that_is_good_enough_is_chosen(aps, donor, price):
+    tried = Tried([Candidate(None, *pair) for pair in enumerate(aps, 1)], donor)
+    assert choose([tried], 1, np.inf)[0].price == price
+
+
+def test_the_lesson_that_loses_least_for_what_it_saves_steps_down():
+    needy, easy = (Tried([Candidate(None, 1, low), Candidate(None, 5, 50)]) for low in (20, 45))
+    assert [candidate.price for candidate in choose([needy, easy], 1, 6)] == [5, 1]
+
+
+def test_a_donor_is_scored_as_its_branch_is(files):
+    """With the trunk's own upper layers, the branch is the donor."""
+    donor, images = lively("yolo", "cde"), read_source(files / "photos").splits["train"]
+    theirs = detect_donor(donor, images, CPU)
+    (ours,) = detect_branches(donor, [own_branch(donor)], images, CPU)
+    assert np.bincount(theirs.images).min() > 100
+    np.testing.assert_allclose(np.sort(ours.scores), np.sort(theirs.scores), atol=1e-5)
+
+
+def test_selection_images_are_kept_from_training_and_agreement_is_called_so(files, tmp_path, monkeypatch):
+    project = merge_project_of(
+        tmp_path / "project", models(files, "first", "second"), [files / "photos"], SHOWN
+    )
+    edit(project, {"merge": {"held_out": 0.3}})
+    trained, scored, fit = set(), set(), Trainer.fit
+
+    def fitting(trainer, key, objective, data, *arguments, **options):
+        trained.update(data.files)
+        fit(trainer, key, objective, data, *arguments, **options)
+
+    def scoring(trunk, branches, images, world):
+        scored.update(images.files)
+        return detect_branches(trunk, branches, images, world)
+
+    monkeypatch.setattr(Trainer, "fit", fitting)
+    monkeypatch.setattr(teaching, "detect_branches", scoring)
+    candidates = read(run_until(project, "merge"), "reports/merge_candidates.json")
+    assert (len(trained), len(scored)) == (5, 3) and not trained & scored
+    assert len(candidates) > 1 and {candidate["measure"] for candidate in candidates} == {"agreement"}
 
 
 def test_an_eighth_of_the_images_are_backgrounds_with_no_box(files):

@@ -44,6 +44,11 @@ class Lesson:
     rounds: tuple[Round, ...] = ()
 
     @property
+    def measure(self) -> str:
+        """What a branch's score is. Against model-labelled boxes, AP measures agreement and not accuracy."""
+        return "AP" if self.has_true_labels else "agreement"
+
+    @property
     def least_price(self) -> int:
         return min([*self.small_prices.values(), self.full_prices[0]])
 

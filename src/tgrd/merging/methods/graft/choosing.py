@@ -11,7 +11,7 @@ from tgrd.merging.models.grafted import Branch
 class Candidate:
     branch: Branch
     price: int  # in FLOPs
-    ap: float | None = None  # on held-out training images; None: not measured
+    ap: float | None = None  # on the selection images; None: not measured
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,6 +30,7 @@ def run(job: Job, plan: Plan, trainer: Trainer) -> Teacher:
             {
                 "branch": lesson.name,
                 "compute": round(1 + candidate.price / plan.first_flops, 3),
+                "measure": lesson.measure,
                 "AP": candidate.ap,
                 "donor_AP": own.donor_ap,
                 "chosen": candidate is best,

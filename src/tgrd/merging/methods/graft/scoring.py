@@ -1,7 +1,6 @@
-"""Measuring candidate branches on training images that they were not trained on."""
+"""Measuring candidate branches on the selection images: training images that they were not trained on."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,7 +8,8 @@ import numpy as np
 
 from tgrd.data.dataset import Dataset
 from tgrd.data.detections import Detections
-from tgrd.detectors.base import Detector
+from tgrd.data.splitting import hold_out
+from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.inference import detect
 from tgrd.evaluation.scoring import score
 from tgrd.labelling.filling import count_boxes
@@ -17,17 +17,17 @@ from tgrd.merging.models.grafted import Branch, Grafted
 from tgrd.runtime.processes import World
 
 _MOST_BOXES = 1000  # for each branch, so that one's boxes do not crowd out another's
-_MOST_PHOTOS = 1000
-_FULL_SAY = 50  # held-out boxes, from which a class counts in full
-_COPY = re.compile(r"\.rf\.[0-9a-f]+\.\w+$")  # how Roboflow ends the names of a photo's augmented copies
+_LEAST_SCORE = 0.005
+_MOST_IMAGES = 1000
+_FULL_SAY = 50  # boxes in the selection images, from which a class counts in full
 
 
 def detect_branches(
-    trunk: Detector, branches: Sequence[Branch], images: Dataset, world: World, least_score: float
+    trunk: Detector, branches: Sequence[Branch], images: Dataset, world: World
 ) -> list[Detections]:
     """Return each branch's detections, from one pass of the first model."""
     whole = Grafted.of(trunk, branches)
-    found = detect(whole, images, world, least_score, _MOST_BOXES * len(whole.heads), label="comparing")
+    found = detect(whole, images, world, _LEAST_SCORE, _MOST_BOXES * len(whole.heads), label="comparing")
     own = [found.take(np.isin(found.labels, rows)) for rows in whole.tables[1:]]
     return [
         replace(boxes, classes=branch.detector.classes, labels=boxes.labels - rows.start)
@@ -35,18 +35,18 @@ def detect_branches(
     ]
 
 
-def hold_out(data: Dataset, share: float, seed: int) -> np.ndarray:
-    """Return [N] which images to keep from training. Copies of a photo stay together, and no class goes."""
-    first: dict[str, int] = {}
-    names = (_COPY.sub("", str(data.path(index))) for index in range(len(data)))
-    photos = np.array([first.setdefault(name, len(first)) for name in names])
-    count = min(math.ceil(share * len(first)), _MOST_PHOTOS)
-    is_held = np.random.default_rng(seed).permutation(len(first))[photos] < count
-    gone = [name for name in data.classes if not data.has_instance([name])[~is_held].any()]
-    return is_held & ~np.isin(photos, photos[data.has_instance(gone)])
+def detect_donor(donor: Teacher, images: Dataset, world: World) -> Detections:
+    """Return the donor's detections, from the same score and as many as a branch may give."""
+    return detect(donor, images, world, _LEAST_SCORE, _MOST_BOXES, label="scoring the donor")
 
 
-def held_out_ap(truth: Dataset, found: Detections) -> float | None:
+def selection_images(data: Dataset, share: float, seed: int) -> np.ndarray:
+    """Return [N] which images choose a branch, and are kept from its training. No class goes with them."""
+    count = min(math.ceil(share * len(data)), _MOST_IMAGES)
+    return hold_out(data, count, np.random.default_rng(seed).permutation(len(data)), keep_classes=True)
+
+
+def selection_ap(truth: Dataset, found: Detections) -> float | None:
     """Return the AP in points, or None if the images hold no object.
 
     A class with few boxes counts for less, or it would decide between branches by chance.

@@ -6,14 +6,13 @@ import numpy as np
 
 from tgrd.common.progress import note
 from tgrd.detectors.base import Detector
-from tgrd.detectors.inference import detect
 from tgrd.importing.subset import keep_classes
 from tgrd.merging.job import Images, Job
 from tgrd.merging.methods.graft import cutting
 from tgrd.merging.methods.graft.choosing import Candidate, Tried
 from tgrd.merging.methods.graft.lessons import images_for, price_of, small_branches
 from tgrd.merging.methods.graft.objective import SideBySide
-from tgrd.merging.methods.graft.scoring import detect_branches, held_out_ap, hold_out
+from tgrd.merging.methods.graft.scoring import detect_branches, detect_donor, selection_ap, selection_images
 from tgrd.merging.models.grafted import Branch
 from tgrd.merging.planning.plan import Lesson
 from tgrd.merging.training.learning import fit_to_boxes, learn
@@ -22,12 +21,11 @@ from tgrd.merging.training.objective import OutputDistillation
 from tgrd.merging.training.soft_targets import shares_cells
 from tgrd.merging.training.trainer import Trainer
 
-_LEAST_SCORE = 0.005
 _DONOR_LEAD = 2  # tolerances by which a donor must lead for more to be trained: it may have seen these images
 
 
 def teach(job: Job, lesson: Lesson, trainer: Trainer) -> Tried:
-    """Train the lesson's branches. If there is a choice, some images are held out to make it."""
+    """Train the lesson's branches. If there is a choice, selection images are kept apart to make it."""
     key, images = f"graft/{lesson.name}", images_for(job, lesson.name)
     trunk, seed = job.base.to(trainer.world.device).freeze(), trainer.seed_for(key)
     smalls, data = (
@@ -37,7 +35,7 @@ def teach(job: Job, lesson: Lesson, trainer: Trainer) -> Tried:
     useful = np.flatnonzero(data.labelled.any(axis=1))
     is_held = np.zeros(len(useful), dtype=bool)
     if sum(len(lesson.prices_in(round_)) for round_ in lesson.rounds) > 1:
-        is_held = hold_out(data.take(useful), job.settings.held_out, seed)
+        is_held = selection_images(data.take(useful), job.settings.held_out, seed)
     truth = images.given.with_classes(lesson.classes) if lesson.has_true_labels else data
     truth, images = (
         truth.take(useful[is_held]),
@@ -46,9 +44,7 @@ def teach(job: Job, lesson: Lesson, trainer: Trainer) -> Tried:
 
     donor_ap, candidates = None, list[Candidate]()
     if lesson.can_match_donor and len(truth):
-        donor = job.models[str(lesson.donor)]
-        found = detect(donor, truth, trainer.world, _LEAST_SCORE, label=f"scoring {lesson.name}")
-        donor_ap = held_out_ap(truth, found)
+        donor_ap = selection_ap(truth, detect_donor(job.models[str(lesson.donor)], truth, trainer.world))
     for number, round_ in enumerate(lesson.rounds, 1):
         if round_.smalls:
             own = [smalls[place][0] for place in round_.smalls]
@@ -60,12 +56,12 @@ def teach(job: Job, lesson: Lesson, trainer: Trainer) -> Tried:
             branches = [_full_branch(key, job, lesson, images, trainer)]
         aps: list[float | None] = [None] * len(branches)
         if len(truth):
-            each = detect_branches(trunk, branches, truth, trainer.world, _LEAST_SCORE)
-            aps = [held_out_ap(truth, found) for found in each]
+            each = detect_branches(trunk, branches, truth, trainer.world)
+            aps = [selection_ap(truth, found) for found in each]
         candidates += [
             Candidate(branch, price_of(job, branch), ap) for branch, ap in zip(branches, aps, strict=True)
         ]
-        note(f"{key}: held-out AP {aps}, and the donor's {donor_ap}")
+        note(f"{key}: {lesson.measure} on the selection images {aps}, and the donor's {donor_ap}")
         best = max(ap or 0 for ap in aps)
         if donor_ap is not None and best >= donor_ap - _DONOR_LEAD * job.settings.tolerance:
             break
