@@ -1,6 +1,7 @@
 """Small branches, choosing among branches, and the limit on compute."""
 
 import copy
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -265,6 +266,28 @@ def test_background_photos_are_split_and_those_labelled_with_an_added_class_are_
     assert not any(
         one.has_instance([name]).any() for one in read_backgrounds([str(files / "squares")], [name])
     )
+
+
+def test_no_validation_image_is_trained_on_as_a_background(files, tmp_path, capsys):
+    folder = shutil.copytree(files / "photos", tmp_path / "copies")
+    validation = read_source(files / "photos").splits["train"].take(np.arange(3))
+    used = [
+        photos.path(index).name
+        for photos in read_backgrounds([folder], ["a"], validation)
+        for index in range(len(photos))
+    ]
+    assert sorted(used) == [f"{number}.png" for number in range(3, 10)]
+    assert "3 background photos are validation images" in capsys.readouterr().err
+
+    for split, numbers in (("train", range(6)), ("val", range(6, 10))):
+        (tmp_path / "set/images" / split).mkdir(parents=True)
+        (tmp_path / "set/labels" / split).mkdir(parents=True)
+        for number in numbers:
+            shutil.copy(folder / f"{number}.png", tmp_path / "set/images" / split)
+            (tmp_path / f"set/labels/{split}/{number}.txt").write_text("0 0.5 0.5 0.4 0.4")
+    (tmp_path / "set/data.yaml").write_text("train: images/train\nval: images/val\nnames: [blob]\n")
+    train, held = read_backgrounds([tmp_path / "set"], ["a"])
+    assert {train.path(index).parent.name for index in range(len(train))} == {"train"} and len(held) == 4 + 2
 
 
 def test_compute_turns_a_model_with_a_rare_class_into_a_branch_or_is_refused(files, tmp_path):

@@ -1,6 +1,6 @@
 """Reading a merge's models and images, as its params.yaml names them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from tgrd.detectors.base import History, Teacher
 from tgrd.merging.job import Images, Job, base_of
 from tgrd.merging.models.joined import parts_of
 from tgrd.merging.planning.plan import Plan
+from tgrd.merging.project.background import read_backgrounds
 from tgrd.merging.settings import CARRIER, NEW_CLASSES, Merge, expert_file
 from tgrd.training.members import load_member
 
@@ -59,6 +60,11 @@ class Inputs:
         given = Dataset.load(paths.split("train")).with_classes(job.classes)
         filled = Dataset.load(paths.MERGE_LABELS).with_classes(job.classes) if model_labelled else None
         return replace(job, images=Images(given, self.params.label, filled or None))  # it may be empty
+
+    def backgrounds(self, added: Sequence[str]) -> tuple[Dataset | None, Dataset | None]:
+        """Return the background photos to train on, and those to check on."""
+        validation = Dataset.load(paths.split("val")) if self.params.datasets else None
+        return read_backgrounds(self.settings.background, added, validation)
 
     def _load(self, entry: Member, classes: int | tuple[str, ...] | None) -> Teacher:
         if isinstance(classes, int):

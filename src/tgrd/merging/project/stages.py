@@ -26,7 +26,6 @@ from tgrd.merging.planning.deciding import METHODS, make_plan, may_train
 from tgrd.merging.planning.plan import Plan
 from tgrd.merging.planning.timing import seconds_left
 from tgrd.merging.project.accounting import with_account
-from tgrd.merging.project.background import read_backgrounds
 from tgrd.merging.project.inputs import Inputs
 from tgrd.merging.settings import CANDIDATES, CARRIER, NEW_CLASSES
 from tgrd.merging.training.learning import learn_new_classes
@@ -126,7 +125,7 @@ def _labeller(inputs: Inputs) -> Labeller:
 
 
 def _with_false_alarms(inputs: Inputs, made: Plan, merged: Teacher, checked: Checked) -> Checked:
-    _, photos = read_backgrounds(inputs.settings.background, made.added)
+    _, photos = inputs.backgrounds(made.added)
     rates = false_alarms(merged, made.added, photos, single_world(inputs.params.runtime)) if photos else {}
     classes = {name: entry | {"false_alarms": rates.get(name)} for name, entry in checked.classes.items()}
     return replace(checked, classes=classes)
@@ -138,6 +137,6 @@ def _final_key(inputs: Inputs) -> str:
 
 @contextmanager
 def _training(inputs: Inputs, added: Sequence[str]) -> Iterator[Trainer]:
-    photos, _ = read_backgrounds(inputs.settings.background, added)
+    photos, _ = inputs.backgrounds(added)
     with join_world(inputs.params.runtime) as world:
         yield Trainer(inputs.settings, inputs.params, world, photos)

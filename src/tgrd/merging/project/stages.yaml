@@ -32,7 +32,7 @@ with_data:
     desc: merging
     cmd: python src/stage.py merge train
     params: [merge, experts, carriers, label, train, seed]
-    deps: [reports/merge_plan.json, data/partition/train.npz, data/labels/merge.npz, src/tgrd]
+    deps: [reports/merge_plan.json, data/partition/train.npz, data/partition/val.npz, data/labels/merge.npz, src/tgrd]
     outs: ["models/carriers/step${progressive.steps[-1].k}/merged.safetensors", reports/merge_candidates.json]
     plots: ["reports/curves/carriers/step${progressive.steps[-1].k}/merged.csv": &curve {cache: false, x: step, y: total}]
   check:
@@ -50,7 +50,7 @@ for_the_paper:
     do:
       cmd: python src/stage.py merge expert ${key}
       params: ["experts.${key}", carriers, merge.resize, merge.learn, merge.epochs, merge.background, label, train, seed]
-      deps: [data/partition/train.npz, src/tgrd]
+      deps: [data/partition/train.npz, data/partition/val.npz, src/tgrd]
       outs: ["models/experts/${key}.safetensors"]
       plots: ["reports/curves/experts/${key}.csv": *curve]
   carrier:
