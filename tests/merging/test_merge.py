@@ -10,7 +10,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from tests.importing.cases import NAMES, assert_same_detections
+from tests.importing.cases import NAMES, assert_same_detections, photo
 from tests.merging.made_up import (
     IMAGES,
     SHOWN,
@@ -84,6 +84,19 @@ def test_a_graft_resumes_after_a_kill_on_a_device_that_rounds_differently(
     run_until(project, "merge", after="merge_plan")
     assert "resuming after step 2" in capsys.readouterr().err
     assert (project / FINAL).read_bytes() == (graft / FINAL).read_bytes()
+
+
+def test_more_background_photos_train_a_graft_anew(graft, tmp_path, capsys):
+    project = shutil.copytree(graft, tmp_path / "project", ignore=shutil.ignore_patterns(".resume", "step2"))
+    folder, weights = tmp_path / "backgrounds", []
+    folder.mkdir()
+    edit(project, {"merge": {"background": [str(folder)], "graft": {"backgrounds": 0.5}}})
+    for seeds in (range(20, 25), range(25, 30), ()):
+        for seed in seeds:
+            photo(96, 80, seed).save(folder / f"{seed}.png")
+        weights.append((run_until(project, "merge", after="merge_plan") / FINAL).read_bytes())
+        assert ("resuming" in capsys.readouterr().err) == (not seeds)
+    assert weights[0] != weights[1] == weights[2]
 
 
 def test_a_graft_trains_under_ddp_to_the_same_weights(graft, files, tmp_path):

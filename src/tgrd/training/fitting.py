@@ -103,13 +103,15 @@ def run_training(
     handover: Handover | None = None,
     section: str = "train",
     watchers: Sequence[Watcher] = (),
+    drawn_from: object = None,
 ) -> Curve:
     """Prepare the objective and train it in place, going on from this same training's checkpoint.
 
     `section` is where params.yaml holds this training's settings, for the advice after a divergence.
+    `drawn_from` is anything besides `data` that decides the batches, so that a change in it starts anew.
     """
     identity = fingerprint(
-        (schedule, seed, objective), data, [objective, *objective.teachers], loaded_sources()
+        (schedule, seed, objective, drawn_from), data, [objective, *objective.teachers], loaded_sources()
     )
     checkpoint = Checkpoint(Path(runtime.resume_dir), checkpoint_name(key, identity))
 

@@ -74,8 +74,18 @@ class Trainer:
             folded(objective.to(self.world.device), is_trained=True) if recipe.norm == "frozen" else objective
         )
         seed, runtime = self.seed_for(key), self.params.runtime
+        drawn_from = weights.tolist(), backgrounds.share, _files_of(self.photos)
         self.curve = run_training(
-            key, trained, data, schedule, seed, self.world, runtime, batches, section=section
+            key,
+            trained,
+            data,
+            schedule,
+            seed,
+            self.world,
+            runtime,
+            batches,
+            section=section,
+            drawn_from=drawn_from,
         )
         if self.world.size > 1:  # on a CPU each process has norm statistics of its own
             own = [buffer.cpu() for buffer in objective.buffers()]
@@ -109,3 +119,8 @@ class Trainer:
             if (chances := class_chances(model, batches, data.classes)) is None:
                 return []
             return make_decoys(model, chances, canvas_of(data, size), count, random, world, max(at_once, 1))
+
+
+def _files_of(images: Dataset | None) -> object:
+    """Return what tells these image files from others, also from new ones under the same names."""
+    return images and (images.files.tolist(), images.digests.tolist())
