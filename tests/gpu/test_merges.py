@@ -88,7 +88,6 @@ def planned(files, tmp_path_factory):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.xfail(raises=TypeError, reason="decoys take float64, which MPS lacks")
 def test_a_merge_trains_on_the_gpu_and_its_model_opens_on_a_cpu(gpu, kind, files, planned, tmp_path, capsys):
     project, (models, _, _, method) = tmp_path / "project", KINDS[kind]
     commands = planned(kind, project, WITH_A_DECOY if kind == "small branches" else {})
@@ -134,7 +133,6 @@ def weights_of(project):
     return load_file(model)
 
 
-@pytest.mark.xfail(raises=TypeError, reason="decoys take float64, which MPS lacks")
 def test_an_interrupted_merge_goes_on_to_the_same_weights(gpu, planned, tmp_path, capsys):
     whole, resumed = tmp_path / "whole", tmp_path / "resumed"
     longer = {"merge": {"small": {"steps": [6, 6]}, "learn": {"steps": [6, 6]}}}
@@ -150,7 +148,6 @@ def test_an_interrupted_merge_goes_on_to_the_same_weights(gpu, planned, tmp_path
     torch.testing.assert_close(weights_of(resumed), weights_of(whole), rtol=0, atol=0)
 
 
-@pytest.mark.xfail(reason="several GPUs are not handled yet")
 def test_the_whole_command_works_on_three_exclusive_gpus(files, planned, tmp_path):
     project = tmp_path / "project"
     planned("a YOLO's branch", project)
@@ -159,7 +156,6 @@ def test_the_whole_command_works_on_three_exclusive_gpus(files, planned, tmp_pat
     assert "(make-believe A100), bf16, 1 process" in (project / "merge.log").read_text()
 
 
-@pytest.mark.xfail(reason="several GPUs are not handled yet")
 def test_a_small_branch_starts_alike_on_one_gpu_and_on_two(planned, tmp_path):
     """At so low a rate, the trained weights are still those that pruning chose."""
     still = {"steps": [1, 1], "train": {"lr": 1e-12, "precision": "fp32"}}

@@ -16,7 +16,6 @@ from tests.made_up import dataset_of
 from tests.merging.made_up import (
     IMAGES,
     SHOWN,
-    edit,
     lively,
     merge_project_of,
     models,
@@ -35,7 +34,6 @@ from tgrd.importing.any import load_teacher
 from tgrd.merging.checking.stock import check_stock
 from tgrd.merging.job import Images, Job
 from tgrd.merging.methods.graft import method as graft
-from tgrd.merging.methods.graft import teaching
 from tgrd.merging.methods.graft.choosing import Candidate, Tried, choose
 from tgrd.merging.methods.graft.cutting import own_branch
 from tgrd.merging.methods.graft.pruning import Moments, start
@@ -52,7 +50,6 @@ from tgrd.merging.training.backgrounds import DRAWN, PHOTO, Backgrounds, dead_le
 from tgrd.merging.training.decoys import class_chances, make_decoys
 from tgrd.merging.training.mixing import MixedBatches, canvas_of
 from tgrd.merging.training.objective import RecipeObjective
-from tgrd.merging.training.trainer import Trainer
 from tgrd.readers.source import read_source
 from tgrd.runtime.processes import World
 
@@ -156,28 +153,6 @@ def test_a_donor_is_scored_as_its_branch_is(files):
     (ours,) = detect_branches(donor, [own_branch(donor)], images, CPU)
     assert np.bincount(theirs.images).min() > 100
     np.testing.assert_allclose(np.sort(ours.scores), np.sort(theirs.scores), atol=1e-5)
-
-
-def test_selection_images_are_kept_from_training_and_agreement_is_called_so(files, tmp_path, monkeypatch):
-    project = merge_project_of(
-        tmp_path / "project", models(files, "first", "second"), [files / "photos"], SHOWN
-    )
-    edit(project, {"merge": {"held_out": 0.3}})
-    trained, scored, fit = set(), set(), Trainer.fit
-
-    def fitting(trainer, key, objective, data, *arguments, **options):
-        trained.update(data.files)
-        fit(trainer, key, objective, data, *arguments, **options)
-
-    def scoring(trunk, branches, images, world):
-        scored.update(images.files)
-        return detect_branches(trunk, branches, images, world)
-
-    monkeypatch.setattr(Trainer, "fit", fitting)
-    monkeypatch.setattr(teaching, "detect_branches", scoring)
-    candidates = read(run_until(project, "merge"), "reports/merge_candidates.json")
-    assert (len(trained), len(scored)) == (5, 3) and not trained & scored
-    assert len(candidates) > 1 and {candidate["measure"] for candidate in candidates} == {"agreement"}
 
 
 def test_an_eighth_of_the_images_are_backgrounds_with_no_box(files):

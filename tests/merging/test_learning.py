@@ -6,6 +6,7 @@ import shutil
 
 import pytest
 import torch
+from safetensors.torch import load_file
 
 from tests.detectors.batches import small_spec
 from tests.importing.cases import assert_same_detections
@@ -20,7 +21,10 @@ from tgrd.detectors.inference import detect
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.evaluation.scoring import score
 from tgrd.importing.any import load_teacher
+from tgrd.merging.checking.classes import false_alarms
+from tgrd.merging.methods.graft import teaching
 from tgrd.merging.training.soft_targets import SoftTargets
+from tgrd.merging.training.trainer import Trainer
 from tgrd.readers.source import read_source
 from tgrd.runtime.processes import single_world
 from tgrd.training.fitting import run_training
@@ -191,3 +195,54 @@ def test_improving_a_class_keeps_the_others_and_shows_before_and_after(trained, 
         assert rows_of(model, image, SECOND[1:]) == rows_of(weak, image, SECOND[1:])
     warnings = " ".join(read(project, "reports/merge_plan.json")["warnings"])
     assert "labels of blue disc" in warnings and "--improve" in warnings and "green" not in warnings
+
+
+def test_selection_images_are_kept_from_training_and_agreement_is_called_so(trained, tmp_path, monkeypatch):
+    given = [trained / "first.safetensors", trained / "second.safetensors"]
+    changes = {"merge": {"held_out": 0.2, "branch_sizes": [[0.1, 0]]}, "label": {"least_boxes": 1}}
+    project = merge_project_of(tmp_path / "project", given, [trained / "shapes/val"], changes, method="graft")
+    seen, scored, fit, scoring = set(), set(), Trainer.fit, teaching.detect_branches
+
+    def watched_fit(trainer, key, objective, data, *arguments, **options):
+        seen.update(data.files)
+        fit(trainer, key, objective, data, *arguments, **options)
+
+    def watched_scoring(trunk, branches, images, world):
+        scored.update(images.files)
+        return scoring(trunk, branches, images, world)
+
+    monkeypatch.setattr(Trainer, "fit", watched_fit)
+    monkeypatch.setattr(teaching, "detect_branches", watched_scoring)
+    candidates = read(run_until(project, "merge"), "reports/merge_candidates.json")
+    assert len(seen) > len(scored) > 2 and not seen & scored
+    assert [candidate["measure"] for candidate in candidates] == ["agreement"] * 2
+
+
+def test_a_small_branch_starts_alike_however_a_batch_is_divided(trained, tmp_path):
+    """At so low a rate, the trained weights are still those that pruning chose."""
+    still = {"steps": [1, 1], "norm": "frozen", "train": {"lr": 1e-12}}
+    changes = {"merge": {"small": still, "branch_sizes": [[0.1, 0]], "compute": 1.3}}
+    given = [trained / "first.safetensors"]
+    project = merge_project_of(tmp_path / "project", given, [trained / "second"], changes, method="graft")
+    assert read(run_until(project, "merge_plan"), "reports/merge_plan.json")["lessons"][0]["rounds"] == [
+        {"smalls": [0], "has_full": False, "is_certain": True}
+    ]
+    weights = []
+    for parts in (1, 4):
+        edit(project, {"runtime": {"accumulate": parts, "resume_dir": f".resume/{parts}"}})
+        run_until(project, "merge", after="merge_plan")
+        weights.append(load_file(project / "models/carriers/step2/merged.safetensors"))
+    torch.testing.assert_close(*weights, rtol=1e-2, atol=1e-3)
+
+
+def test_false_alarms_are_counted_for_every_100_photos(trained):
+    """These images do show the objects, so each box that the model is sure of counts as an alarm."""
+    model, images = (
+        load_teacher(trained / "second.safetensors"),
+        read_source(trained / "shapes").splits["val"],
+    )
+    names = [
+        row[0] for index in range(30) for row in rows_of(model, open_rgb(images.path(index))) if row[1] > 0.25
+    ]
+    wanted = {name: pytest.approx(100 * names.count(name) / 30, abs=0.06) for name in SECOND}
+    assert false_alarms(model, SECOND, images, WORLD) == wanted and set(names) == set(SECOND)

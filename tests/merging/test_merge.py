@@ -111,19 +111,6 @@ def test_a_graft_trains_under_ddp_to_the_same_weights(graft, files, tmp_path):
     torch.testing.assert_close(together, alone, rtol=0, atol=moved / 20)
 
 
-def test_a_small_branch_starts_alike_however_a_batch_is_divided(files, tmp_path):
-    """At so low a rate, the trained weights are still those that pruning chose."""
-    still = {"steps": [1, 1], "norm": "frozen", "train": {"lr": 1e-12}}
-    changes = {"merge": {"small": still, "branch_sizes": [[0.05, 0]], "compute": 1.2}}
-    whole = merge_project_of(tmp_path / "whole", models(files, "first"), [files / "squares"], changes)
-    divided = shutil.copytree(run_until(whole, "merge_plan"), tmp_path / "divided")
-    assert [round_["smalls"] for round_ in plan_of(whole).lessons[0]["rounds"]] == [[0]]
-    edit(divided, {"runtime": {"accumulate": 4}})
-    for project in (whole, divided):
-        run_until(project, "merge", after="merge_plan")
-    torch.testing.assert_close(load_file(divided / FINAL), load_file(whole / FINAL), rtol=1e-2, atol=1e-3)
-
-
 def test_a_model_whose_classes_the_images_lack_is_joined_whole(files, tmp_path):
     given = models(files, "fcos", "first", "second")
     project = run_until(merge_project_of(tmp_path / "project", given, [files / "photos"], SHOWN))
