@@ -18,7 +18,6 @@ from tgrd.merging.planning.plan import Plan
 from tgrd.merging.planning.timing import START_SECONDS
 from tgrd.merging.project import folder
 from tgrd.merging.project.display import Display
-from tgrd.merging.project.runner import Refusal, running
 from tgrd.merging.request import Request
 from tgrd.projects.scaffold import remove_project
 
@@ -41,6 +40,8 @@ class MergeResult:
 
 def run_merge(request: Request, no_run: bool = False) -> MergeResult:
     """Write the project or reopen it, plan, and unless `no_run` train, check and write the model."""
+    from tgrd.merging.project.runner import Refusal, running  # only a merge waits for DVC's import
+
     project, existed, start = request.project, request.project.exists(), time.monotonic()
     last = "check" if request.data else "join"
     with redirect_stderr(Display(sys.stderr)) as display:

@@ -6,13 +6,12 @@ them. Only a training gets a process of its own.
 
 import codecs
 import importlib
-import logging
 import os
 import subprocess
 import sys
+import traceback
 from collections.abc import Iterator
-from contextlib import ExitStack, chdir, contextmanager, redirect_stdout
-from graphlib import TopologicalSorter
+from contextlib import chdir, contextmanager, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -25,6 +24,8 @@ from tgrd.merging.project.display import Display
 from tgrd.merging.project.inputs import Inputs
 from tgrd.merging.project.stages import STAGES
 from tgrd.projects.scaffold import has_this_code
+from tgrd.tracking.in_process import project_logging_to, recording
+from tgrd.tracking.project import DvcStage, stages_up_to
 
 
 class Refusal(UserError):
@@ -32,7 +33,7 @@ class Refusal(UserError):
 
 
 class Runner:
-    def __init__(self, stages: list[Any], inputs: Inputs, display: Display) -> None:
+    def __init__(self, stages: list[DvcStage], inputs: Inputs, display: Display) -> None:
         self._stages, self._inputs, self._display = stages, inputs, display
         self._done, self._has_this_code = 0, has_this_code(Path())
 
@@ -42,14 +43,10 @@ class Runner:
             stage, self._done = self._stages[self._done], self._done + 1
             if stage.changed():
                 self._display.begin(f"[{self._done}/{len(self._stages)}] {stage.desc or stage.name}")
-                logging.getLogger("dvc").info("Running stage '%s':\n> %s", stage.name, stage.cmd)
-                stage.remove_outs()
-                self._run(stage)
-                stage.save(run_cache=stage.name in ("label", "merge"))  # the others are quick to run again
-                stage.commit(relink=stage is not self._stages[-1])  # the results stay files of the user's own
-                stage.dump(update_pipeline=False)
+                with recording(stage, stage.name in ("label", "merge"), is_last=stage is self._stages[-1]):
+                    self._run(stage)
 
-    def _run(self, stage: Any) -> None:
+    def _run(self, stage: DvcStage) -> None:
         _, *command = stage.cmd.split()
         _, module, *arguments = command
         if not self._has_this_code or (stage.name == "merge" and Plan.load().steps):
@@ -89,30 +86,18 @@ class Runner:
 @contextmanager
 def running(project: Path, target: str, inputs: Inputs, display: Display) -> Iterator[Runner]:
     """Work in the project's folder, under DVC's lock and with its messages in the log."""
-    from dvc.exceptions import DvcException
-    from dvc.repo import Repo, lock_repo
-
-    logger = logging.getLogger("dvc")
-    with ExitStack() as stack:
-        stack.enter_context(chdir(project))
-        display.log = stack.enter_context(paths.MERGE_LOG.open("a", encoding="utf-8", errors="replace"))
-        stack.callback(setattr, display, "log", None)
-        stack.enter_context(redirect_stdout(display.log))
-        stack.callback(setattr, logger, "handlers", logger.handlers)
-        stack.callback(setattr, logger, "propagate", logger.propagate)
-        logger.handlers, logger.propagate = [logging.StreamHandler(display.log)], False
+    with chdir(project), paths.MERGE_LOG.open("a", encoding="utf-8", errors="replace") as log:
+        display.log = log
         try:
-            repo = stack.enter_context(Repo(config={"cache": {"type": "reflink,hardlink,copy"}}))
-            stack.enter_context(lock_repo(repo))
-            stack.enter_context(repo.scm_context(quiet=True))
-            graph, needed = repo.index.graph, repo.stage.collect(target, with_deps=True)
-            order = TopologicalSorter({stage: graph[stage] for stage in graph if stage in needed})
-            yield Runner(list(order.static_order()), inputs, display)
+            with redirect_stdout(log), project_logging_to(log) as repo:
+                yield Runner(stages_up_to(repo, [target]), inputs, display)
         except Refusal:
             raise
-        except (UserError, OSError, DvcException) as error:
-            logger.error("%s", error, exc_info=not isinstance(error, UserError))
+        except (UserError, OSError) as error:
+            traceback.print_exception(error, limit=0 if isinstance(error, UserError) else None, file=log)
             raise UserError(
                 f"{error}\nFinished work is kept, and the same command goes on from there. "
                 f"The log is {project / paths.MERGE_LOG}"
             ) from None
+        finally:
+            display.log = None
