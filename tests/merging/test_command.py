@@ -131,6 +131,26 @@ def test_the_same_command_goes_on_after_a_failure_that_points_to_the_log(
     assert load_params(out / "params.yaml").runtime.device == "cpu" and (out / "merged.pt").exists()
 
 
+@pytest.mark.parametrize(
+    ("script", "message", "is_kept"),
+    [
+        ("{}['key']", "The stage merge_plan failed: KeyError: 'key'", True),
+        (
+            "raise SystemExit('warning: look\\nerror: It cannot be.\\nDo this.')",
+            "It cannot be.\nDo this.",
+            False,
+        ),
+    ],
+)
+def test_the_cause_is_shown_when_a_stages_own_process_fails(script, message, is_kept, files, tmp_path):
+    project = merge_project_of(tmp_path / "project", models(files, "first"))
+    (project / "src/stage.py").write_text(script)
+    (project / "src/tgrd/__init__.py").write_text("")  # with other code, every stage has its own process
+    with pytest.raises(UserError) as raised:
+        api.merge(models(files, "first"), out=project, batch_size=4)
+    assert str(raised.value).startswith(message) and ("The log is" in str(raised.value)) == is_kept
+
+
 def test_mistakes_are_refused_before_a_folder_is_made(files, tmp_path):
     twin = shutil.copy(files / "second.safetensors", tmp_path / "twin.safetensors")
     given = [files / "second.safetensors", twin]

@@ -7,12 +7,12 @@ import time
 from typing import TextIO
 
 _BAR = re.compile(r".*\d+%\|.*\|.*\]\s*")  # as tqdm draws it
-_SHOWN = ("warning:", "skipped:", "error:")
+_SHOWN = ("warning:", "skipped:")
 _LOG_FILE_SECONDS = 20  # between two bars, where they cannot overwrite each other
 
 
 class Display(io.TextIOBase):
-    """Until `log` is set, every message is shown. Then only warnings and errors are, each once."""
+    """Until `log` is set, every message is shown. Then only warnings are, each once."""
 
     def __init__(self, screen: TextIO) -> None:
         self.log: TextIO | None = None

@@ -1,12 +1,14 @@
 """Running a merge's stages. DVC tells which are out of date and records them, as in `dvc repro`.
 
 But the stages share this process, since starting Python and reading the models takes longer than most of
-them. Only a training gets a process of its own.
+them. A training gets a process of its own. On a CUDA GPU so does every stage that runs a model on the data,
+since this process would hold the GPU until it ends, and an exclusive GPU would refuse the next.
 """
 
 import codecs
 import importlib
 import os
+import re
 import subprocess
 import sys
 import traceback
@@ -24,12 +26,22 @@ from tgrd.merging.project.display import Display
 from tgrd.merging.project.inputs import Inputs
 from tgrd.merging.project.stages import STAGES
 from tgrd.projects.scaffold import has_this_code
+from tgrd.runtime.device import pick_device
 from tgrd.tracking.in_process import project_logging_to, recording
 from tgrd.tracking.project import DvcStage, stages_up_to
+
+_KEPT_LETTERS = 200_000  # of a stage's messages: enough for an error behind the reports of eight processes
+# A stage's own message, up to whatever torchrun or another process adds; and the last line of a traceback.
+_OWN_ERROR = re.compile(r"^error: (.+(?:\n(?!error: |Traceback|\[|[WE]\d{4} ).+)*)", re.MULTILINE)
+_EXCEPTION = re.compile(r"^(?:\[rank\d+\]: )?([\w.]+(?:Error|Exception)\b.*)", re.MULTILINE)
 
 
 class Refusal(UserError):
     """The plan finds that there can be no such merge, so there is nothing to go on with."""
+
+
+class _Crash(UserError):
+    """A stage's process ended with no message of its own."""
 
 
 class Runner:
@@ -49,38 +61,54 @@ class Runner:
     def _run(self, stage: DvcStage) -> None:
         _, *command = stage.cmd.split()
         _, module, *arguments = command
-        if not self._has_this_code or (stage.name == "merge" and Plan.load().steps):
-            self._run_apart(stage.name, command)
-            return
+        params, is_merges_own = self._inputs.params, module in ("merge", "merge_step")
+        takes_gpu = is_merges_own and params.datasets and pick_device(params.runtime.device).type == "cuda"
         try:
+            if takes_gpu or not self._has_this_code or (stage.name == "merge" and Plan.load().steps):
+                self._run_apart(stage.name, command)
+                return
             with torch.random.fork_rng(devices=[]):
-                if module in ("merge", "merge_step"):
+                if is_merges_own:
                     STAGES[arguments[0]](self._inputs)
                 else:
-                    importlib.import_module(f"tgrd.stages.{module}").run(self._inputs.params, *arguments)
+                    importlib.import_module(f"tgrd.stages.{module}").run(params, *arguments)
         except UserError as error:
-            raise Refusal(error) if stage.name == "merge_plan" else error from None
+            is_refusal = stage.name == "merge_plan" and not isinstance(error, _Crash)
+            raise Refusal(error) if is_refusal else error from None
 
     def _run_apart(self, name: str, command: list[str]) -> None:
         """Run the stage as DVC would, so it can use several GPUs and `dvc repro` can resume it."""
         torch.cuda.empty_cache()
+        errors = ""
         settings = {"DVC_STAGE": name, "PYTHONIOENCODING": "utf-8", "PYTHONDONTWRITEBYTECODE": "1"}
         with subprocess.Popen(
             [sys.executable, *command],
             env=os.environ | settings,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
+            stdout=self._display.log,
+            stderr=subprocess.PIPE,
         ) as child:
-            output: Any = child.stdout
+            output: Any = child.stderr
             try:
                 for text in codecs.iterdecode(iter(output.read1, b""), "utf-8", "replace"):
                     self._display.write(text)
+                    errors = (errors + text)[-_KEPT_LETTERS:]
             except BaseException:
                 child.terminate()
                 raise
         if child.returncode:
-            killed = " It was killed, perhaps for lack of memory: raise runtime.accumulate in params.yaml."
-            raise UserError(f"The stage {name} failed.{killed * (child.returncode == -9)}")
+            raise _failure(name, child.returncode, errors.replace("\r", "\n"))
+
+
+def _failure(stage: str, status: int, errors: str) -> UserError:
+    """Say why a stage's process failed, from what it wrote to standard error."""
+    if own := _OWN_ERROR.search(errors):
+        return UserError(own[1])
+    cause = f"it ended with status {status}."
+    if status == -9:
+        cause = "it was killed, perhaps for lack of memory. Raise runtime.accumulate in params.yaml."
+    elif exception := _EXCEPTION.search(errors):
+        cause = exception[1]
+    return _Crash(f"The stage {stage} failed: {cause}")
 
 
 @contextmanager
