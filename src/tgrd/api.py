@@ -136,6 +136,8 @@ def merge(
     compute: float | None = None,
     background: _Path | Sequence[_Path] | None = None,
     improve: str | Sequence[str] = (),
+    seed: int = 0,
+    overwrite: bool = False,
 ) -> MergeResult:
     """`tgrd merge`, with its options by the same names. Progress goes to standard error.
 
@@ -151,6 +153,8 @@ def merge(
     for option, value in numbers.items():
         if value is not None and not 0 < value < math.inf:
             raise UserError(f"--{option} must be more than 0.")
+    if seed < 0:
+        raise UserError("--seed must be 0 or more.")
     _require_size(image_size)
     files, network = _paths(models), None if student is None else Path(student)
     if not files:
@@ -178,6 +182,8 @@ def merge(
         batch_size=batch_size,
         skip_bad=skip_bad,
         device=device,
+        seed=seed,
+        overwrite=overwrite,
     )
     return run_merge(request, no_run)
 

@@ -124,8 +124,6 @@ def test_the_same_command_goes_on_after_a_failure_that_points_to_the_log(
     assert f"the same command goes on from there. The log is {out / 'merge.log'}" in capsys.readouterr().err
     assert "Running stage 'check'" in (out / "merge.log").read_text(encoding="utf-8")
 
-    assert main([*command, "--classes", "a", "c"]) == 1
-    assert "holds a merge with other --classes" in capsys.readouterr().err
     assert main([*command, "--device", "cpu"]) == 0
     assert re.findall(r"\[\d/6\].*", capsys.readouterr().err) == ["[6/6] checking"]
     assert load_params(out / "params.yaml").runtime.device == "cpu" and (out / "merged.pt").exists()

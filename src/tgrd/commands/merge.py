@@ -62,6 +62,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--image-size", type=int, metavar="PIXELS", help="for every model; default: each one's own")
     add("--batch-size", type=int, default=argparse.SUPPRESS, metavar="N", help="default: 16")
     add("--device", default="auto", help="cpu, cuda or mps; default: auto")
+    add(
+        "--seed",
+        type=int,
+        default=0,
+        metavar="N",
+        help="the seed of the training; the validation images are the same for every seed; default: 0",
+    )
+    add(
+        "--overwrite",
+        action="store_true",
+        help="start again in a folder that an earlier merge wrote, and discard its results and settings",
+    )
     add_skip_bad(parser)
     add("--no-run", action="store_true", help="write the project and print the plan, but train nothing")
 

@@ -27,6 +27,8 @@ class Request:
     batch_size: int = 16
     skip_bad: bool = False
     device: str = "auto"
+    seed: int = 0
+    overwrite: bool = False
 
     @property
     def files(self) -> list[Path]:
@@ -34,7 +36,7 @@ class Request:
         return [*self.models, *filter(None, [self.student])]
 
     def record(self) -> dict[str, Any]:
-        """Return, as JSON values, all that decides the result. Two requests for one merge give the same."""
+        """Return, as JSON values, the options that decide the result."""
         values = asdict(self) | {"names": [self.names.get(path) for path in self.files]}
-        del values["project"], values["device"]
+        del values["project"], values["device"], values["overwrite"]
         return json.loads(json.dumps(values, default=os.path.realpath))

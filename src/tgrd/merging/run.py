@@ -45,8 +45,8 @@ def run_merge(request: Request, no_run: bool = False) -> MergeResult:
     project, existed, start = request.project, request.project.exists(), time.monotonic()
     last = "check" if request.data else "join"
     with redirect_stderr(Display(sys.stderr)) as display:
-        begun = folder.reopen(request)
-        inputs = begun or folder.create(request)
+        begun = folder.holds_merge(project)
+        inputs = folder.reopen(request) if begun and not request.overwrite else folder.create(request)
         try:
             with running(project, last, inputs, display) as runner:
                 runner.run_until("merge_plan")

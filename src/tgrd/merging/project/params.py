@@ -112,6 +112,7 @@ def _settings(request: Request, base: Teacher, experts: int) -> dict[str, Any]:
     per_step = {"epochs": round((request.epochs or _EPOCHS) / experts, 3)}
     reciprocal = per_step | {"lambda_glob": 0.0}  # a join or a graft has no one head to teach through
     return {
+        "seed": request.seed,
         "runtime": {"device": request.device},
         "merge": merge,
         "train": train,
