@@ -4,17 +4,16 @@ python benchmarks/branches.py MODELS DATA FOLDER [--only NAME ...]
 
 MODELS holds yolov8n.pt and hogs.pt. DATA holds hogs, asl_letters, bccd, and coco_photos with its folders
 unlabelled and valid. False alarms are counted on the first 100 photos of the latter, which no merge is given.
-Each merge is kept under FOLDER, so a second run makes only those that are missing.
+Each merge is kept under FOLDER, so a second run of the same code on the same files makes only the missing.
 """
 
 import argparse
 import json
-import os
 import time
 from pathlib import Path
 
 import stock
-from merging import SIZE, merge
+from merging import SIZE, merge, work_under
 
 from tgrd.readers.source import read_source
 
@@ -42,8 +41,7 @@ def main():
         parser.add_argument(name, type=lambda text: Path(text).resolve())
     parser.add_argument("--only", nargs="+", metavar="NAME")
     args = parser.parse_args()
-    args.folder.mkdir(parents=True, exist_ok=True)
-    os.chdir(args.folder)
+    work_under(args.folder, [args.models, args.data])
     every = merges(args.models, args.data)
     photos = next(iter(read_source(args.data / "coco_photos/valid").splits.values()))
     others = [photos.path(index) for index in range(100)]
@@ -64,7 +62,9 @@ def main():
             fired, boxes = stock.alarms(donor, stock.load(donor).names.values(), others, size)
             print(f"  {donor.name} itself fires on {fired} photos, with {boxes} boxes")
         tried = json.loads(Path(name, "merge.json").read_text())["candidates"]
-        print("  Tried: " + ", ".join(f"{one['AP']} at {one['compute']}" for one in tried), flush=True)
+        print(
+            "  Tried: " + ", ".join(f"{branch['AP']} at {branch['compute']}" for branch in tried), flush=True
+        )
 
 
 if __name__ == "__main__":

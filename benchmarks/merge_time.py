@@ -14,7 +14,7 @@ import sys
 import time
 from pathlib import Path
 
-from two_yolos import write_yolo
+from stock import write_yolo
 
 from tgrd.readers.source import read_source
 

@@ -3,10 +3,11 @@
 python benchmarks/merging.py COCO.pt OTHER.pt OTHER_DATA PHOTOS COCO_VAL FOLDER [--only WAY ...]
 
 PHOTOS are unlabelled. COCO_VAL and OTHER_DATA's validation split judge, by stock Ultralytics at 256 px.
-Each model is kept under FOLDER, so a second run makes only those that are missing.
+Each model is kept under FOLDER, so a second run of the same code on the same files makes only the missing.
 """
 
 import argparse
+import hashlib
 import json
 import os
 import shutil
@@ -17,6 +18,7 @@ from pathlib import Path
 
 import stock
 
+import tgrd
 from tgrd.importing.any import load_any
 from tgrd.merging.models.cuts import layers_of
 from tgrd.merging.models.grafted import Branch, Grafted, Link
@@ -26,6 +28,19 @@ from tgrd.readers.source import read_source
 
 SIZE = 256
 STEPS = 800  # of the two alternatives: as many as the graft has
+
+
+def work_under(folder, inputs):
+    """Go to a subfolder that is named for the code and these inputs, so that no result outlives a change."""
+    digest = hashlib.sha256()
+    for source in sorted([*Path(tgrd.__file__).parent.rglob("*"), *Path(__file__).parent.glob("*.py")]):
+        if source.suffix in (".py", ".yaml"):
+            digest.update(source.read_bytes())
+    for file in sorted(file for path in inputs for file in (path, *path.rglob("*")) if file.is_file()):
+        digest.update(repr((file, file.stat().st_size, file.stat().st_mtime_ns)).encode())
+    (own := folder / digest.hexdigest()[:12]).mkdir(parents=True, exist_ok=True)
+    print(f"Working in {own}", file=sys.stderr)
+    os.chdir(own)
 
 
 def merge(name, *arguments, size=SIZE):
@@ -64,8 +79,7 @@ def main():
     parser.add_argument("--only", nargs="+", metavar="WAY", help="make and compare only these models")
     parser.add_argument("--no-table", action="store_true", help="only make them")
     args = parser.parse_args()
-    args.folder.mkdir(parents=True, exist_ok=True)
-    os.chdir(args.folder)
+    work_under(args.folder, [args.coco, args.other, args.data, args.photos])
     pair, splits = (args.coco, args.other), read_source(args.data).splits
     ways = {
         "join": lambda: merge("join", *pair),

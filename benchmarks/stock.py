@@ -8,10 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
+import yaml
 from torch.utils.flop_counter import FlopCounterMode
-from two_yolos import QUIET, write_yolo
 
 BATCH = 16
+QUIET = {"workers": 0, "plots": False, "verbose": False, "exist_ok": True}
 ENVIRONMENT = dict(os.environ)  # for other processes: importing Ultralytics limits them to one thread
 
 
@@ -19,6 +20,21 @@ def load(file):
     from ultralytics import YOLO
 
     return YOLO(file, task="detect")
+
+
+def write_yolo(splits, folder):
+    for split, data in splits.items():
+        for kind in ("images", "labels"):
+            (folder / split / kind).mkdir(parents=True, exist_ok=True)
+        for image in range(len(data)):
+            source, rows = data.path(image), data.span(image)
+            shutil.copyfile(source, folder / split / "images" / source.name)
+            corners = data.boxes[rows].reshape(-1, 2, 2) / data.sizes[image]
+            table = np.column_stack([data.labels[rows], corners.mean(1), corners[:, 1] - corners[:, 0]])
+            np.savetxt(folder / split / "labels" / f"{source.stem}.txt", table, fmt="%d" + " %.6f" * 4)
+    paths = {split: f"{split}/images" for split in splits}
+    (folder / "data.yaml").write_text(yaml.safe_dump({**paths, "names": list(data.classes)}))
+    return folder / "data.yaml"
 
 
 def fine_tune(start, splits, steps, size, target, **options):
@@ -42,9 +58,9 @@ def per_class(file, data, size):
         return dict.fromkeys(present, 0.0)
     shutil.rmtree(folder, ignore_errors=True)
     val = data.with_classes(names)  # Ultralytics compares class numbers
-    yaml = write_yolo({"val": val}, folder)
+    settings = write_yolo({"val": val}, folder)
     yaml.write_text(yaml.read_text() + "train: val/images\n")
-    maps = model.val(data=str(yaml), imgsz=size, project=str(folder), **QUIET).box.maps
+    maps = model.val(data=str(settings), imgsz=size, project=str(folder), **QUIET).box.maps
     return {name: 100 * float(maps[names.index(name)]) if name in names else 0.0 for name in present}
 
 
