@@ -1,18 +1,26 @@
 """Repeating a merge's command in its folder, after its files or options have changed."""
 
 import shutil
+from pathlib import Path
 
 import pytest
 
-from tests.importing.cases import NAMES
-from tests.merging.made_up import edit, lively, models, saved
+from tests.importing.cases import NAMES, assert_same_detections
+from tests.merging.made_up import IMAGES, edit, lively, models, rows_of, saved
+from tests.projects.running import read
+from tests.shared_data import ROOT
 from tgrd import api
 from tgrd.common.errors import UserError
 from tgrd.common.text import load_yaml
+from tgrd.importing.any import load_teacher
+from tgrd.merging.checking.summary import closing_text
+from tgrd.merging.planning.plan import Plan
 from tgrd.merging.project.folder import create, reopen
 from tgrd.merging.request import Request
+from tgrd.projects.scaffold import write_project
 
 pytestmark = pytest.mark.xdist_group("merges")
+EARLIER = ROOT / "tests/stored/merge-3"  # written by ad84e8c, for a merge of the same files
 
 
 def test_a_replaced_model_brings_its_further_class_and_other_models_need_overwrite(files, tmp_path, capsys):
@@ -75,3 +83,36 @@ def test_labels_for_a_class_that_had_none_are_used_or_named(has_other_code, file
         assert (
             params.experts["new_classes"].classes == tuple(NAMES) and not params.datasets["squares"].labelled
         )
+
+
+def test_a_folder_that_an_earlier_release_left_half_done_is_finished(files, tmp_path):
+    """It has that release's settings, pipeline, request and plan, and was moved to today's code."""
+
+    def stored(name):
+        return (EARLIER / name).read_text(encoding="utf-8").replace("INPUTS", files.resolve().as_posix())
+
+    reports = {name: stored(name) for name in ("reports/merge_request.json", "reports/merge_plan.json")}
+    texts = {"dvc.yaml": stored("pipeline.yaml"), **reports}
+    write_project(
+        out := tmp_path / "out", stored("params.yaml"), {Path(name): text for name, text in texts.items()}
+    )
+    edit(out, {"merge": {"learn": {"steps": [2, 2]}}})
+    before = (out / "params.yaml").read_bytes()
+    given, data = models(files, "first", "second"), [files / "squares", files / "photos"]
+    with pytest.raises(UserError, match=r"with other --epochs\..*--overwrite"):
+        api.merge(given, data, out=out, batch_size=4, epochs=3)
+    result = api.merge(given, data, out=out, batch_size=4)
+    assert list(result.classes) == list(read(EARLIER, "merge.json")["classes"]) and result.method == "graft"
+    assert result.compute == pytest.approx(read(EARLIER, "merge.json")["compute"], abs=0.05)
+    assert_same_detections(
+        rows_of(load_teacher(given[0]), IMAGES[0]),
+        rows_of(load_teacher(out / "merged.pt"), IMAGES[0], ["a", "unseen"]),
+    )
+    assert (out / "params.yaml").read_bytes() == before
+
+
+def test_the_plan_and_the_result_of_an_earlier_releases_own_code_are_shown(monkeypatch):
+    """A folder that keeps its own code is finished by that code, and today's words what it wrote."""
+    monkeypatch.chdir(EARLIER)
+    assert "Classes:       8, of which 2 stay exactly as they are" in Plan.load().text(10)
+    assert "3 classes LOST much of what the model knew: e, d, c." in closing_text(read(EARLIER, "merge.json"))
