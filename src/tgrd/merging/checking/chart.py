@@ -15,8 +15,9 @@ def branch_chart(candidates: Sequence[Mapping[str, Any]]) -> str:
     from matplotlib.figure import Figure  # it takes a second, which a join need not spend
 
     figure = Figure((6.4, 3.4), layout="constrained")
+    measures = " or ".join(dict.fromkeys(branch.get("measure", "AP") for branch in measured))
     axes = figure.add_subplot(
-        xlabel="Compute of the first model with this branch", ylabel="AP on the selection images"
+        xlabel="Compute of the first model with this branch", ylabel=f"{measures} on the selection images"
     )
     for name in dict.fromkeys(branch["branch"] for branch in measured):
         own = sorted((branch["compute"], branch["AP"]) for branch in measured if branch["branch"] == name)

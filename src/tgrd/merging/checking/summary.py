@@ -176,9 +176,10 @@ def _branches(candidates: Sequence[Entry]) -> list[str]:
     lines = []
     for chosen in (branch for branch in candidates if branch["chosen"] and branch["AP"] is not None):
         rivals = [other["AP"] for other in candidates if other["branch"] == chosen["branch"]]
+        measure = chosen.get("measure", "AP")  # an earlier release does not say
         line = (
             f"The branch for {_cell(chosen['branch'])} adds {chosen['compute'] - 1:.0%} to the first model's "
-            f"compute, and has {chosen['AP']:.1f} AP on the selection images."
+            f"compute, and has {chosen['AP']:.1f} {measure} on the selection images."
         )
         if chosen["donor_AP"] is not None:
             line += f" Its donor has {chosen['donor_AP']:.1f}."
