@@ -59,7 +59,7 @@ def per_class(file, data, size):
     shutil.rmtree(folder, ignore_errors=True)
     val = data.with_classes(names)  # Ultralytics compares class numbers
     settings = write_yolo({"val": val}, folder)
-    yaml.write_text(yaml.read_text() + "train: val/images\n")
+    settings.write_text(settings.read_text() + "train: val/images\n")
     maps = model.val(data=str(settings), imgsz=size, project=str(folder), **QUIET).box.maps
     return {name: 100 * float(maps[names.index(name)]) if name in names else 0.0 for name in present}
 

@@ -17,7 +17,7 @@ from tgrd.config.params import load_params
 from tgrd.detectors.base import Spec
 from tgrd.detectors.families import build, build_teacher
 from tgrd.merging.models.stock_file import write_ultralytics
-from tgrd.projects.render import change, dump, load_commented
+from tgrd.projects.render import change, dump
 from tgrd.projects.scaffold import write_project
 
 STORED = Path(__file__).parent / "stored"
@@ -142,7 +142,7 @@ def test_the_trained_models_parameters_open_whole(folder):
 
 
 def test_parameters_of_format_1_run_every_stage(tmp_path):
-    values = load_commented(STORED / "params-1.yaml")
+    values = load_yaml(STORED / "params-1.yaml")
     smaller = {
         "generate": {"main": {"train": 32, "val": 8, "size": 64, "forms": 3, "colours": 2}},
         "partition": {"shared": 2},
