@@ -126,6 +126,5 @@ class Merge(Section):
         if self.epochs:
             return Schedule(settings, count_steps(self.epochs, images, settings))
         least, most = recipe.steps
-        return Schedule(
-            settings, min(max(math.ceil(recipe.passes * images / settings.batch_size), least), most)
-        )
+        steps = math.ceil(recipe.passes * images / settings.batch_size)
+        return Schedule(settings, min(max(steps, least), most))

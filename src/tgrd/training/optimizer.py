@@ -1,6 +1,6 @@
 """One update of the weights, with all the state that it needs."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import nn
@@ -52,7 +52,7 @@ class Optimizer:
         # A group has one rate. So rows with rates of their own get their gradient and their step scaled.
         starts = {weight: weight.clone() for weight in self._row_rates if weight.grad is not None}
         for weight in starts:
-            weight.grad *= self._row_rates[weight]
+            cast(torch.Tensor, weight.grad).mul_(self._row_rates[weight])
         if self._settings.clip:
             self._scaler.unscale_(self._inner)
             nn.utils.clip_grad_norm_(self._trained, self._settings.clip)

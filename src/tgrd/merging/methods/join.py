@@ -29,9 +29,8 @@ def outline(job: Job) -> tuple[Plan, list[Training]]:
             "with `tgrd predict`, or make one graph of it with `tgrd export --format onnx`."
         )
     words = f"{listed(names)}, whole and side by side"
-    return Plan(
-        roles=dict.fromkeys(names, "whole"), architecture=words, compute=compute, warnings=warnings
-    ), []
+    plan = Plan(roles=dict.fromkeys(names, "whole"), architecture=words, compute=compute, warnings=warnings)
+    return plan, []
 
 
 def run(job: Job, plan: Plan, trainer: Trainer | None = None) -> Teacher:

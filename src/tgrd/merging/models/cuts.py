@@ -82,9 +82,8 @@ class YoloLayers(Layers):
 
     def read_across(self, cut: int) -> list[int]:
         above = range(cut, self.neck_cut + 1)
-        return sorted(
-            {source for number in above for source in self.detector.sources(number) if source < cut}
-        )
+        read = {source for number in above for source in self.detector.sources(number)}
+        return sorted(source for source in read if source < cut)
 
     def features_above(self, cut: int, maps: Maps) -> Features:
         return self.detector.neck(self.detector.run_layers(maps, cut))

@@ -20,9 +20,8 @@ SAME_NAME_IOU = 0.7  # between boxes of two classes that were given one name
 DROPPED = -1
 _BEFORE_DROPPING = 1000  # detections asked of a network that has classes to drop or to unite
 
-Named = tuple[
-    Teacher, Sequence[str | None]
-]  # a network, and what each of its classes is called; None: dropped
+# A network, and what each of its classes is called. None stands for a class that is dropped.
+Named = tuple[Teacher, Sequence[str | None]]
 
 
 class Joined(Teacher):
@@ -89,9 +88,8 @@ class Joined(Teacher):
         named = [
             (part, [name and mapping.get(name, name) for name in names]) for part, names in parts_of(self)
         ]
-        renamed = Joined.of_named(
-            named, list(dict.fromkeys(mapping.get(name, name) for name in self.classes))
-        )
+        classes = dict.fromkeys(mapping.get(name, name) for name in self.classes)
+        renamed = Joined.of_named(named, list(classes))
         self.spec, self.tables = renamed.spec, renamed.tables
 
     def open_image(self, path: Path, size: tuple[int, int], scale: float = 1.0) -> Image.Image:
@@ -145,9 +143,8 @@ def pooled(found: Sequence[Prediction], tables: Sequence[Sequence[int]]) -> tupl
     uses = Counter(index for table in tables for index in table if index != DROPPED)
     namesakes = torch.tensor([uses[index] for table in tables for index in table])
     starts = accumulate(map(len, tables), initial=0)
-    namesakes = namesakes[
-        torch.cat([part.labels + start for part, start in zip(found, starts, strict=False)])
-    ]
+    rows = torch.cat([part.labels + start for part, start in zip(found, starts, strict=False)])
+    namesakes = namesakes[rows]
     kept, rivals = (namesakes == 1).nonzero()[:, 0], (namesakes > 1).nonzero()[:, 0]
     if max(uses.values()) > 1:
         left = batched_nms(boxes[rivals].float(), scores[rivals].float(), labels[rivals], SAME_NAME_IOU)

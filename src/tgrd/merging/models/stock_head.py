@@ -83,12 +83,9 @@ def add_head(layers: Table, heads: Sequence[Head], count: int) -> Any:
     stock.nc, stock.nl, stock.reg_max, stock.no = count, len(levels), reg_max, count + 4 * reg_max
     stock.stride = torch.tensor([level.stride for level in levels])
     stock.dfl = ultralytics("nn.modules").DFL(reg_max) if reg_max > 1 else nn.Identity()
-    stock.cv2 = nn.ModuleList(
-        level.boxes or constant(level.width, torch.ones(4 * reg_max)) for level in levels
-    )
-    stock.cv3 = nn.ModuleList(
-        level.classes or constant(level.width, torch.full((count,), NEVER)) for level in levels
-    )
+    no_box, no_class = torch.ones(4 * reg_max), torch.full((count,), NEVER)
+    stock.cv2 = nn.ModuleList(level.boxes or constant(level.width, no_box) for level in levels)
+    stock.cv3 = nn.ModuleList(level.classes or constant(level.width, no_class) for level in levels)
     if blank is not None:
         stock.cv4 = nn.ModuleList(level.extras or constant(level.width, blank) for level in levels)
     layers.add(stock, [level.source for level in levels])

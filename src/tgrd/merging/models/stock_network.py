@@ -45,9 +45,8 @@ def stock_network(model: Joined) -> Any:
 
     # A DetectionModel's `augment=True` takes the levels for one pyramid. BaseModel declines aloud.
     is_one_pyramid = head.nl == heads[0].yolo.head.nl
-    kind = getattr(
-        ultralytics("nn.tasks"), NETWORKS[task] if task != "detect" or is_one_pyramid else "BaseModel"
-    )
+    name = NETWORKS[task] if task != "detect" or is_one_pyramid else "BaseModel"
+    kind = getattr(ultralytics("nn.tasks"), name)
     network = kind.__new__(kind)
     nn.Module.__init__(network)
     network.model, network.stride, network.nc = nn.Sequential(*layers.layers), head.stride, head.nc
@@ -69,9 +68,8 @@ def _add_above(layers: Table, yolo: Yolo, cut: int, places: dict[int, int]) -> d
     places = dict(places)
     for number in range(cut, len(yolo.network.model) - 1):
         layer, sources = yolo.network.model[number], [places[source] for source in yolo.sources(number)]
-        places[number] = layers.add(
-            for_any_release(layer), sources[0] if isinstance(layer.f, int) else sources
-        )
+        read = sources[0] if isinstance(layer.f, int) else sources
+        places[number] = layers.add(for_any_release(layer), read)
     return places
 
 

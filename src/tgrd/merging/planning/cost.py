@@ -58,17 +58,13 @@ def widening(
     """Return the FLOPs that a network gains in merged.pt, where each head scores all the merged classes."""
     total, rows = 0, iter(names)
     for head in network.heads if isinstance(network, Grafted) else [network]:
-        own = [
-            classes.index(name) if name in classes else DROPPED for name in islice(rows, len(head.classes))
-        ]
+        own = islice(rows, len(head.classes))
+        table = [classes.index(name) if name in classes else DROPPED for name in own]
         if isinstance(head, Yolo):
             for stride, tower in zip(head.channels, head.head.cv3, strict=True):
-                layers = nn.ModuleList(
-                    class_layers(tower[-1], own + [DROPPED] * head.spec.dropped, len(classes))
-                )
-                weights = sum(
-                    layer.weight.numel() for layer in layers.modules() if isinstance(layer, nn.Conv2d)
-                )
+                layers = class_layers(tower[-1], table + [DROPPED] * head.spec.dropped, len(classes))
+                inner = nn.ModuleList(layers).modules()
+                weights = sum(layer.weight.numel() for layer in inner if isinstance(layer, nn.Conv2d))
                 total += 2 * (weights - tower[-1].weight.numel()) * math.prod(size) // stride**2
     return total
 

@@ -78,9 +78,8 @@ def _step(training: Training, params: Params, device: torch.device) -> float:
             return _fastest(lambda: [level.sum().item() for level in detector.features(batch).values()], 3)
 
     trained = forward(training.trained) * (1 + (_PASSES - 1) * training.share)
-    return (
-        _OVERHEAD * (trained + sum(map(forward, training.frozen))) * params.train.batch_size / _TIMED_IMAGES
-    )
+    frozen = sum(map(forward, training.frozen))
+    return _OVERHEAD * (trained + frozen) * params.train.batch_size / _TIMED_IMAGES
 
 
 def _loading(job: Job, training: Training, train: Train) -> float:

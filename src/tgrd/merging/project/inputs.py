@@ -48,9 +48,8 @@ class Inputs:
         if start.weights == expert_file(job.first):
             return job
         named = {expert_file(name): model for name, model in self.models.items()}
-        return replace(
-            job, student=base_of(named.get(start.weights) or self._load(start, None), start.weights)
-        )
+        student = named.get(start.weights) or self._load(start, None)
+        return replace(job, student=base_of(student, start.weights))
 
     def job_with_images(self, plan: Plan | None = None, model_labelled: bool = True) -> Job:
         """Return the job with its true labels, and if asked with any that the `label` stage has added."""

@@ -74,9 +74,8 @@ def check(inputs: Inputs) -> None:
     made, params, images = Plan.load(), inputs.params, Dataset.load(paths.split("val"))
     merged = model_file.read(paths.model(_final_key(inputs)))
     validation = predict_validation(made, inputs.models, merged, images, single_world(params.runtime))
-    checked = _with_false_alarms(
-        inputs, made, merged, check_classes(made, validation, params.label.threshold)
-    )
+    checked = check_classes(made, validation, params.label.threshold)
+    checked = _with_false_alarms(inputs, made, merged, checked)
     write_results(merged, inputs.models, made, checked, validation, read_json(CANDIDATES))
 
 

@@ -78,13 +78,10 @@ def _wish(chances: np.ndarray, size: tuple[int, int], random: np.random.Generato
     least, most = np.log(_SIDES)
     shares = np.exp(random.uniform(least, most, (_OBJECTS, 1)) + random.normal(0, 0.25, (_OBJECTS, 2)))
     sides = shares.clip(0, 1) * size
-    corners, labels = (
-        random.random((_OBJECTS, 2)) * (size - sides),
-        random.choice(len(chances), _OBJECTS, p=chances),
-    )
-    return Sample(
-        dead_leaves(size, random), np.c_[corners, corners + sides], labels, np.zeros(_OBJECTS, bool)
-    )
+    corners = random.random((_OBJECTS, 2)) * (size - sides)
+    labels = random.choice(len(chances), _OBJECTS, p=chances)
+    boxes = np.c_[corners, corners + sides]
+    return Sample(dead_leaves(size, random), boxes, labels, np.zeros(_OBJECTS, bool))
 
 
 def _changed(model: Yolo, batch: Batch) -> Tensor:

@@ -36,9 +36,8 @@ def learn(
     layers.below(layers.backbone_cut).requires_grad_(False)
     new = [name for name in classes if name not in base.classes]
     recipe, excludes = trainer.settings.learn, images.exclusive_among(classes)
-    fit_to_boxes(
-        key, OutputDistillation(student, [], recipe, excludes, new=new), base, images, trainer, count
-    )
+    objective = OutputDistillation(student, [], recipe, excludes, new=new)
+    fit_to_boxes(key, objective, base, images, trainer, count)
     return student
 
 

@@ -97,10 +97,9 @@ class MixedBatches(TrainingBatches):
     ) -> Sample:
         canvas = Image.new("RGB", tuple(self._canvas), FILL)
         drawn = [augment_onto(canvas, np.array(tile), draw(random), self.settings, random) for tile in tiles]
-        boxes, labels, ignore = (
-            np.concatenate([getattr(sample, name) for sample in drawn])
-            for name in ("boxes", "labels", "ignore")
-        )
+        boxes = np.concatenate([sample.boxes for sample in drawn])
+        labels = np.concatenate([sample.labels for sample in drawn])
+        ignore = np.concatenate([sample.ignore for sample in drawn])
         gaps = tuple(gap for sample in drawn for gap in sample.gaps)
         return Sample(canvas, boxes, labels, ignore, drawn[0].index, int(random.integers(2**31)), gaps)
 

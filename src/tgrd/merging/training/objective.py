@@ -118,9 +118,8 @@ class OutputDistillation(RecipeObjective):
         else:
             features = student.features(batch)
         if self.soft_teachers:
-            terms = self._with_soft_targets(
-                features, [necks[teacher] for teacher in self.soft_teachers], batch
-            )
+            theirs = [necks[teacher] for teacher in self.soft_teachers]
+            terms = self._with_soft_targets(features, theirs, batch)
         else:
             with self.margins(student, batch, fraction_done):
                 terms = student.loss(features, replace(batch, exclusive=self.excludes(batch))).terms
@@ -134,10 +133,8 @@ class OutputDistillation(RecipeObjective):
         student = cast(Yolo, self.student)  # only a YOLO shares its cells with a teacher
         outputs, device = student.outputs(features), batch.pixels.device
         taught = [teacher.outputs(own) for teacher, own in zip(self.soft_teachers, necks, strict=True)]
-        terms = {
-            name: self.recipe.labels * term
-            for name, term in student.loss_of(outputs, features, batch).terms.items()
-        }
+        on_boxes = student.loss_of(outputs, features, batch).terms
+        terms = {name: self.recipe.labels * term for name, term in on_boxes.items()}
         self._columns = [pairs.to(device) for pairs in self._columns]
         with torch.autocast(device.type, enabled=False):
             grid = Grid.of(features)
@@ -148,9 +145,8 @@ class OutputDistillation(RecipeObjective):
             terms |= targets.losses(*outputs, grid)
             boxed = targets.as_boxes(batch, grid) if student.has_one_to_one else None
         if boxed is not None:
-            loss = student.loss_of(
-                student.outputs(features, one_to_one=True), features, boxed, one_to_one=True
-            )
+            outputs = student.outputs(features, one_to_one=True)
+            loss = student.loss_of(outputs, features, boxed, one_to_one=True)
             terms["one_to_one"] = torch.stack(list(loss.terms.values())).sum()
         return terms
 

@@ -50,9 +50,8 @@ class SoftTargets:
         box = regression[:0].sum()  # a gradient for every parameter, also with no object
         for number, wanted in enumerate(self.regressions):
             cells = ((best == number) & (confidence > 0)).nonzero(as_tuple=True)
-            box = (
-                box + (_box_loss(regression[cells], wanted[cells], grid, cells[1]) * confidence[cells]).sum()
-            )
+            losses = _box_loss(regression[cells], wanted[cells], grid, cells[1])
+            box = box + (losses * confidence[cells]).sum()
         return {"soft_class": entropy / total, "soft_box": _BOX_GAIN * box / total}
 
     def as_boxes(self, batch: Batch, grid: Grid) -> Batch:
@@ -67,14 +66,10 @@ class SoftTargets:
         for image in range(len(batch)):
             sure, real = (scores[image] >= _CONFIDENT).nonzero()[:, 0], batch.labels[image] != NO_BOX
             sure = sure[batched_nms(boxes[image, sure], scores[image, sure], labels[image, sure], NMS_IOU)]
-            all_boxes.append(
-                torch.cat([batch.boxes[image, real], boxes[image, sure], batch.boxes[image, :1] * 0])
-            )
-            all_labels.append(
-                functional.pad(
-                    torch.cat([batch.labels[image, real], labels[image, sure]]), (0, 1), value=NO_BOX
-                )
-            )
+            padding = batch.boxes[image, :1] * 0
+            all_boxes.append(torch.cat([batch.boxes[image, real], boxes[image, sure], padding]))
+            own = torch.cat([batch.labels[image, real], labels[image, sure]])
+            all_labels.append(functional.pad(own, (0, 1), value=NO_BOX))
         pad = torch.nn.utils.rnn.pad_sequence
         return replace(
             batch,

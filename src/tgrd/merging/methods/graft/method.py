@@ -40,7 +40,6 @@ def run(job: Job, plan: Plan, trainer: Trainer) -> Teacher:
     trunk = trunk_of(network)
     assert isinstance(trunk, Detector)
     grafted: Named = (Grafted.of(trunk, branches), classes)
-    beside += [
-        named for name in plan.models_as("whole") if name != plan.first for named in job.networks(name)
-    ]
+    for name in plan.models_as("whole"):
+        beside += job.networks(name) if name != plan.first else []
     return Joined.of_named([grafted, *beside], job.classes)

@@ -64,7 +64,7 @@ class SideBySide(RecipeObjective):
             for mixer in _layers(small, small.mixers.values()):
                 rates[mixer.conv.weight] = _MIXER_RATE * (2 if mixer.conv.weight in by_muon else 1)
             rates |= _rows(small.branch, self.recipe.new_rows)
-        by_row = {}
+        by_row: dict[nn.Parameter, Tensor] = {}
         for branch in self.trained:
             by_row |= row_rates(branch.detector, (), self.recipe)
         return {**rates, **{weight: rate * rates.get(weight, 1) for weight, rate in by_row.items()}}

@@ -39,9 +39,8 @@ def outline(job: Job) -> tuple[Plan, list[Training]]:
         most = min(plan.fixed_flops + sum(lesson.most_price for lesson in lessons), job.limit)
     else:
         most = sum(flops(job.models[name]) for name in plan.models_as("whole"))
-        most += sum(
-            branch_flops(cutting.own_branch(job.models[name]), job.base) for name in plan.models_as("exact")
-        )
+        for name in plan.models_as("exact"):
+            most += branch_flops(cutting.own_branch(job.models[name]), job.base)
     why_whole, risks = _warnings(job, plan, forcing)
     return replace(
         plan,

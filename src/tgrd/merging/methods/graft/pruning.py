@@ -85,9 +85,8 @@ def _measure(trunk: Yolo, batches: Iterable[Batch]) -> dict[nn.Module, Moments]:
     """Return the moments of the neck's levels and of the head's blocks, by the layer that makes each."""
     towers = (*trunk.head.cv2, *trunk.head.cv3)
     blocks = [block for tower in towers for block in blocks_of(tower).values()]
-    moments = {
-        layer: Moments() for layer in (*blocks, *(trunk.network.model[number] for number in trunk.head.f))
-    }
+    levels = [trunk.network.model[number] for number in trunk.head.f]
+    moments = {layer: Moments() for layer in (*blocks, *levels)}
     with ExitStack() as hooks:
         for layer in moments:
             hooks.enter_context(layer.register_forward_hook(lambda block, _, maps: moments[block].add(maps)))

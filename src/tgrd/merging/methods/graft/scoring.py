@@ -53,8 +53,6 @@ def selection_ap(truth: Dataset, found: Detections) -> float | None:
     """
     aps = score(truth, found)["per_class"]
     boxes = count_boxes(truth.with_classes(list(aps))) if aps else np.zeros(0)
-    return (
-        round(float(np.average(list(aps.values()), weights=boxes.clip(0, _FULL_SAY))), 2)
-        if boxes.any()
-        else None
-    )
+    if not boxes.any():
+        return None
+    return round(float(np.average(list(aps.values()), weights=boxes.clip(0, _FULL_SAY))), 2)

@@ -82,9 +82,8 @@ def small_branch(trunk: Yolo, classes: Sequence[str], strides: Sequence[int], si
 
     shares = {stride: _share(trunk, stride, size.head / len(strides)) for stride in strides}
     # Tracking with re-identification needs each level's width to be a multiple of the narrowest one's.
-    widths = {
-        stride: int(trunk.channels[stride] * 2.0 ** round(math.log2(shares[stride]))) for stride in strides
-    }
+    rounded = {stride: 2.0 ** round(math.log2(share)) for stride, share in shares.items()}
+    widths = {stride: int(trunk.channels[stride] * rounded[stride]) for stride in strides}
     mixers, layers, level_of = dict[int, int](), dict[str, Layer](), list(trunk.channels).index
     for stride in reversed(strides):
         end, read = ends[stride]
@@ -140,9 +139,8 @@ def _narrowed(name: str, tower: Any, read: int, share: float) -> dict[str, Layer
     layers: dict[str, Layer] = {}
     for inner, block in blocks_of(tower).items():
         whole, is_depthwise = block.conv, block.conv.groups > 1
-        width = (
-            read if is_depthwise else min(8 * math.ceil(share * whole.out_channels / 8), whole.out_channels)
-        )
+        narrowed = min(8 * math.ceil(share * whole.out_channels / 8), whole.out_channels)
+        width = read if is_depthwise else narrowed
         geometry = {"padding": whole.padding, "groups": read if is_depthwise else 1, "bias": False}
         layers |= _block(f"{name}.{inner}", nn.Conv2d(read, width, whole.kernel_size, **geometry))
         read = width

@@ -28,19 +28,15 @@ def teach(job: Job, lesson: Lesson, trainer: Trainer) -> Tried:
     """Train the lesson's branches. If there is a choice, selection images are kept apart to make it."""
     key, images = f"graft/{lesson.name}", images_for(job, lesson.name)
     trunk, seed = job.base.to(trainer.world.device).freeze(), trainer.seed_for(key)
-    smalls, data = (
-        small_branches(job, lesson.classes, lesson.strides),
-        images.filled.with_classes(lesson.classes),
-    )
+    smalls = small_branches(job, lesson.classes, lesson.strides)
+    data = images.filled.with_classes(lesson.classes)
     useful = np.flatnonzero(data.labelled.any(axis=1))
     is_held = np.zeros(len(useful), dtype=bool)
     if sum(len(lesson.prices_in(round_)) for round_ in lesson.rounds) > 1:
         is_held = selection_images(data.take(useful), job.settings.held_out, seed)
     truth = images.given.with_classes(lesson.classes) if lesson.has_true_labels else data
-    truth, images = (
-        truth.take(useful[is_held]),
-        images.take(np.setdiff1d(np.arange(len(data)), useful[is_held])),
-    )
+    truth = truth.take(useful[is_held])
+    images = images.take(np.setdiff1d(np.arange(len(data)), useful[is_held]))
 
     donor_ap, candidates = None, list[Candidate]()
     if lesson.can_match_donor and len(truth):
@@ -58,9 +54,8 @@ def teach(job: Job, lesson: Lesson, trainer: Trainer) -> Tried:
         if len(truth):
             each = detect_branches(trunk, branches, truth, trainer.world)
             aps = [selection_ap(truth, found) for found in each]
-        candidates += [
-            Candidate(branch, price_of(job, branch), ap) for branch, ap in zip(branches, aps, strict=True)
-        ]
+        for branch, ap in zip(branches, aps, strict=True):
+            candidates.append(Candidate(branch, price_of(job, branch), ap))
         note(f"{key}: {lesson.measure} on the selection images {aps}, and the donor's {donor_ap}")
         best = max(ap or 0 for ap in aps)
         if donor_ap is not None and best >= donor_ap - _DONOR_LEAD * job.settings.tolerance:
