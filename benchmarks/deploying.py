@@ -3,7 +3,8 @@
     python benchmarks/deploying.py */merged.pt --photos PHOTOS --older OLDER --runtimes RUNTIMES
 
 OLDER and RUNTIMES are folders that `pip install --no-deps --target` filled, so that nothing joins the
-project's environment: one with Ultralytics 8.3, and one with the runtimes. See docs/ultralytics.md.
+project's environment: one with Ultralytics 8.3, and one with the runtimes.
+docs/results/README.md has those commands.
 """
 
 import argparse

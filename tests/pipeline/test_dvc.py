@@ -99,7 +99,7 @@ class TestTwoExpertsAndOneCarrier:
         assert not any(key.startswith("experts") or ".final." in key for key in changed)
         assert "carriers.retinanet.final.AP" in shell(project, "dvc exp show --csv")
         (narrow,) = re.findall(
-            r"(?m)^dvc exp show .*", (ROOT / "docs/pipeline.md").read_text(encoding="utf-8")
+            r"(?m)^dvc exp show .*", (ROOT / "docs/how-to/experiments.md").read_text(encoding="utf-8")
         )
         assert shell(project, f"{narrow} --csv").splitlines()[0].split(",") == [
             *("Experiment", "rev", "typ", "carriers.retinanet.final.AP", "reciprocal.AP.max"),

@@ -40,9 +40,9 @@ class Params(Section):
     """Each training takes this section, then its family's entry in `families`, then its own stage's
     `train`."""
     experts: dict[str, Expert] = Field(min_length=1)
-    """The experts, by name."""
+    """The experts, by name. A name starts with a letter, and has only letters, digits, `_` and `-`."""
     carriers: dict[str, Member] = Field(min_length=1)
-    """The initial carriers, by name."""
+    """The initial carriers, by name. They have the keys of an expert, without `classes` and `finetune`."""
     label: Label = Label()
     """How the models fill the gaps in partly labelled data."""
     idtd: Idtd = Idtd()

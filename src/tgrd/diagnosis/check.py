@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from tgrd.common.errors import UserError
 
 DEVICE_CURE = (
-    "Install the torch build that fits this machine and update its driver (docs/install.md). "
+    "Install the torch build that fits this machine and update its driver (docs/how-to/install.md). "
     "Until then, set runtime.device to cpu, or give --device cpu."
 )
 

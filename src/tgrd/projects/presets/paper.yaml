@@ -1,4 +1,4 @@
-# Every key is described in docs/parameters.md of the tgrd repository.
+# Every key is described in docs/reference/parameters.md of the tgrd repository.
 # Change one for an experiment with: dvc exp run -S reciprocal.lambda_glob=0.5
 format: 1
 seed: 0  # of all that follows the society; each expert and carrier has its own
