@@ -10,6 +10,7 @@ import yaml
 from tests.projects.running import read, run_here, shell, small_project
 from tests.running.projects import tgrd
 from tests.source_dependencies import ROOT
+from tgrd.projects.render import load_preset, render
 from tgrd.stages.launch import TRAININGS
 
 COMMIT = "git -c user.name=a -c user.email=a@example.com commit -qm run"
@@ -31,7 +32,8 @@ def test_the_whole_dag_in_a_new_project(tmp_path):
     shell(project, "dvc commit --force")
     assert "carriers.retinanet.controls.avg_fpn.AP" in tgrd(project, "compare", ".")
 
-    tgrd(project, "use", "smoke")
+    tgrd(project, "use", "--scope", "all")
+    assert (project / "params.yaml").read_text() == render(load_preset("smoke"))
     assert (project / "dvc.yaml").read_bytes() == (ROOT / "dvc.yaml").read_bytes()
     narrow = yaml.safe_load((project / "dvc.lock").read_text(encoding="utf-8"))["stages"]
     shell(run_here(project), "dvc commit --force")

@@ -11,7 +11,7 @@ import sys
 import pytest
 
 from tests.projects.running import read, run_here, small_project
-from tests.running.projects import project_of, status, study, tgrd, trained
+from tests.running.projects import project_of, run, status, study, tgrd, trained
 from tests.running.slurm_cluster import cluster, free_ports, wait_for, why_unavailable
 from tgrd.cli import main
 from tgrd.detectors.parts import backbone_weights
@@ -128,6 +128,20 @@ def test_three_seeds_of_two_values_end_as_experiments_and_share_their_expert(tmp
         group["parameters"]["progressive.epochs"]: group["metrics"]["carriers.c.final.AP"] for group in groups
     }
     assert {epochs: (own["seeds"], own["mean"]) for epochs, own in means.items()} == {1: (3, 11), 2: (3, 21)}
+
+
+def test_a_later_sweep_waits_for_the_expert_that_an_earlier_one_has_queued(tmp_path, capsys):
+    project = study(tmp_path / "project")
+    first, second = (submit(project, "-S", f"seed={seed}", "--slurm", "--hold") for seed in (1, 2))
+    leader, follower = (
+        next(job for name, job in jobs.items() if "expert" in name) for jobs in (first, second)
+    )
+    assert details(follower)["Dependency"].startswith(f"afterok:{leader}") and "TresPerNode" not in details(
+        follower
+    )
+    assert run(project, "-S", "seed=3") == 1 and "would repeat the work of" in capsys.readouterr().err
+    assert "Cancelled 8 Slurm jobs" in tgrd(project, "cancel")
+    ends(first | second)
 
 
 def test_status_names_memory_time_and_a_cancellation_and_cancel_spares_other_jobs(tmp_path):

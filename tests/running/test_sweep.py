@@ -2,13 +2,15 @@
 
 import contextlib
 import json
+import shutil
 
 from dvc.repo import Repo
 
 from tests.projects.running import shell, small_project
 from tests.running.projects import run, status, study, tgrd, trained
 from tgrd.cli import main
-from tgrd.running.copies import make_copy
+from tgrd.running.copies import make_copy, save_experiment
+from tgrd.running.experiments import take_snapshot
 from tgrd.running.planning import Run, plan
 from tgrd.running.sweep import read_sweep
 
@@ -40,6 +42,11 @@ def test_a_failed_combination_stops_no_other_and_the_same_command_goes_on(tmp_pa
     assert (
         "up to date" in tgrd(project, "run", *sweep) and shell(project, "git for-each-ref refs/exps") == saved
     )
+    assert "Trainings: 1." in tgrd(
+        project, "run", "-S", "seed=5", "--dry-run"
+    )  # the expert is in the run cache
+    shutil.rmtree(project / "logs")
+    assert {own["state"] for own in status(project)["combinations"].values()} == {"done"}
     with (project / "src/stage.py").open("a") as file:
         file.write("# Other code makes other experiments.\n")
     assert first not in tgrd(project, "run", *sweep, "--dry-run")
@@ -52,6 +59,33 @@ def test_a_project_in_a_subfolder_keeps_the_rest_of_its_repository(tmp_path):
     (reference,) = shell(project, "git for-each-ref --format=%(refname) refs/exps").split()
     changed = shell(tmp_path, f"git diff --name-status HEAD {reference}")
     assert changed.split() == ["A", "project/dvc.lock", "M", "project/params.yaml"]
+
+
+def test_a_kept_copy_follows_the_workspace_and_no_earlier_figure_is_lost(tmp_path):
+    """The data comes late, is partly tracked by git, and then changes in place."""
+    project, sweep = study(tmp_path / "project"), ["run", "-S", "seed=1"]
+    (project / "data").rename(tmp_path / "data")
+    assert "Trainings: 2" in tgrd(project, *sweep, "--dry-run") and run(project, *sweep[1:]) == 1
+    (tmp_path / "data").rename(project / "data")
+    for name in ("notes.md", "data/mine/labels.txt"):
+        (project / name).write_text("mine")
+    shell(project, "git add --force notes.md data/mine/labels.txt")
+    shell(project, "git -c user.name=a -c user.email=a@example.com commit -qm notes")
+    tgrd(project, *sweep)
+    (first,) = shell(project, "git for-each-ref --format=%(refname) refs/exps").split()
+    changed = shell(project, f"git diff --name-only HEAD {first}").split()
+    assert changed == ["dvc.lock", "params.yaml", "reports/metrics/summary.json"]
+
+    (copy,) = project.glob(".dvc/tmp/tgrd/copies/*")
+    summary = copy / "reports/metrics/summary.json"
+    with contextlib.chdir(project):
+        summary.unlink()  # as after a run up to a target
+        assert "saved already" in save_experiment(copy.name)
+        summary.write_text("{}")  # as after a change of the data
+        assert "had other results, and is now" in save_experiment(copy.name)
+    saved = shell(project, "git for-each-ref --format=%(refname) refs/exps").split()
+    kept = [shell(project, f"git show {name}:reports/metrics/summary.json") for name in saved]
+    assert saved[0] == first and kept[0] == "{}" and '"AP": 6.0' in kept[1]
 
 
 def test_a_summary_that_is_older_than_a_model_is_refused(tmp_path, capsys):
@@ -75,7 +109,7 @@ def test_twins_are_found_in_the_real_pipeline_before_anything_has_run(tmp_path):
     with contextlib.chdir(small_project(tmp_path / "project")):
         combinations = read_sweep(["experts.t1.seed=0,1", "reciprocal.epochs=1,2"])
         for combination in combinations:
-            make_copy(combination)
+            make_copy(combination, take_snapshot())
         stages = plan(Run([], combinations[0].params, combinations))
 
     def ways(name):

@@ -1,4 +1,4 @@
-"""Switch this project's params.yaml to a preset."""
+"""Switch this project's params.yaml to a preset, or to another scope."""
 
 import argparse
 import itertools
@@ -12,13 +12,14 @@ from tgrd.common.files import protect_inputs, write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("preset", choices=PRESETS, metavar="PRESET", help=", ".join(PRESETS))
+    parser.add_argument("preset", nargs="?", choices=PRESETS, metavar="PRESET", help=", ".join(PRESETS))
     add_source_options(parser)
+    parser.set_defaults(scope=None)
 
 
 def run(args: argparse.Namespace) -> None:
     from tgrd.projects.choose import preset_text
-    from tgrd.projects.scope import scoped_pipeline
+    from tgrd.projects.scope import rescoped_params, scoped_pipeline
 
     if not Path("dvc.yaml").is_file():
         raise UserError(
@@ -30,7 +31,15 @@ def run(args: argparse.Namespace) -> None:
             "new project, or make a new project with tgrd init."
         )
     params, pipeline = Path("params.yaml"), Path("dvc.yaml")
-    text = preset_text(args.preset, Path(), args.data, args.weights, args.recipe, args.skip_bad, args.scope)
+    scope = args.scope or "all"
+    if args.preset:
+        text = preset_text(args.preset, Path(), args.data, args.weights, args.recipe, args.skip_bad, scope)
+    elif args.scope and not (args.data or args.weights or args.recipe or args.skip_bad):
+        text = rescoped_params(params, scope)
+    else:
+        raise UserError(
+            f"Name a preset: {', '.join(PRESETS)}. Or give --scope alone, which keeps your settings."
+        )
     protect_inputs([params], [args.data, args.weights], "Give another file.")
     if params.exists() and params.read_bytes() != text.encode():
         backups = (Path(f"params.yaml.{number}.bak") for number in itertools.count(1))
@@ -38,7 +47,8 @@ def run(args: argparse.Namespace) -> None:
         print(f"Kept the previous parameters as {backup}.")
     write_text(params, text)
     stages = pipeline.read_text(encoding="utf-8")
-    if (scoped := scoped_pipeline(stages, args.scope)) != stages:
+    if (scoped := scoped_pipeline(stages, scope)) != stages:
         write_text(pipeline, scoped)
-        print(f"dvc.yaml now has the stages of the scope {args.scope}.")
-    print(f"params.yaml is now the {args.preset} preset. Run it with: dvc repro")
+        print(f"dvc.yaml now has the stages of the scope {scope}.")
+    now = f"the {args.preset} preset" if args.preset else f"of the scope {scope}"
+    print(f"params.yaml is now {now}. Run it with: dvc repro")

@@ -46,7 +46,7 @@ def _yaml() -> YAML:
 
 
 def load_commented(path: Path) -> Any:
-    """Return one of this package's YAML files, as maps that keep their comments."""
+    """Return a YAML file's content, as maps that keep their comments."""
     return _yaml().load(path)
 
 

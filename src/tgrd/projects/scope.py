@@ -6,7 +6,11 @@ carriers and the experts, so they are turned into comments in dvc.yaml.
 """
 
 import re
+from pathlib import Path
 from typing import Any
+
+from tgrd.config.params import load_params
+from tgrd.projects.render import inline, load_commented, load_preset, render
 
 _MARK = "# Not in this scope: "
 _RECIPROCAL = re.compile(r"(?m)^( +)(?:- losses-)?reciprocal:.*\n(?:\1 .*\n)*")  # an entry, with all under it
@@ -21,6 +25,33 @@ def narrow_params(values: Any, scope: str) -> None:
     if scope == "claim":
         for name in list(values["carriers"])[1:]:
             _remove(values["carriers"], name)
+
+
+def rescoped_params(params: Path, scope: str) -> str:
+    """Return the text of a project's params.yaml in another scope, with every other setting as it is.
+
+    What the scope adds is the paper's, but a second carrier trains as long as the first and from its weights.
+    """
+    load_params(params)  # a mistake in it is named as such
+    values, paper = load_commented(params), load_preset("paper")
+    first = next(iter(values["carriers"].values()))
+    if scope != "claim" and len(values["carriers"]) == 1 and first["family"] in paper["carriers"]:
+        (other,) = paper["carriers"].keys() - {first["family"]}
+        same = {key: first[key] for key in ("epochs", "seed", "weights", "train") if key in first}
+        _add(values["carriers"], other, {"family": other, **same})
+    for kind in paper["control"]:
+        _add(values["control"], kind, paper["control"][kind])
+    narrow_params(values, scope)
+    return render(values)
+
+
+def _add(section: Any, key: str, entry: Any) -> None:
+    """Add an entry at the end of a section, unless it is there, and before the empty line that follows."""
+    if key not in section:
+        following = section.ca.items.pop(list(section)[-1], None)
+        section[key] = inline(entry)
+        if following:
+            section.ca.items[key] = following
 
 
 def _remove(section: Any, key: str) -> None:

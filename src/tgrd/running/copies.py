@@ -1,13 +1,13 @@
-"""A combination's working copy of the project, and saving it as a DVC experiment.
+"""A combination's working copy of the project.
 
-A copy has the workspace's code and dvc.lock and the combination's params.yaml. It shares the project's cache,
-run cache and checkpoints, and is no git repository.
+A copy has the workspace's code and dvc.lock and the combination's params.yaml. It shares the project's data,
+cache, run cache and checkpoints, and is no git repository.
 """
 
+import filecmp
 import os
 import shutil
-import subprocess
-import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager
 from pathlib import Path
@@ -17,12 +17,12 @@ from dvc.repo import Repo
 from tgrd.common.errors import UserError
 from tgrd.common.files import read_json, write_json, write_text
 from tgrd.config import paths
-from tgrd.running.stage import folder_of
+from tgrd.running.experiments import Snapshot, commit_experiment
+from tgrd.running.stage import SAVED_AT, folder_of
 from tgrd.running.sweep import Combination
-from tgrd.tracking.project import DvcStage, check_out, locked_project, share_hashes
+from tgrd.tracking.project import DvcStage, check_out, locked_project, read_again, share_hashes
 
-_ORIGIN = Path(".dvc/tmp/origin.json")  # the commit that a copy stems from, and the files that it was given
-_NAMELESS = {"user.name": "tgrd", "user.email": "tgrd@localhost"}
+_ORIGIN = Path(".dvc/tmp/origin.json")  # the snapshot of the workspace that a copy stems from
 
 
 @contextmanager
@@ -43,41 +43,58 @@ def working_copy(combination: str) -> Iterator[Repo]:
         yield repo
 
 
-def make_copy(combination: Combination) -> None:
-    """Make the combination's copy, or keep the one that an earlier run of the same command left."""
+def make_copy(combination: Combination, snapshot: Snapshot) -> None:
+    """Make the combination's copy. Of an earlier one, keep the results and renew the rest."""
     folder, project = folder_of(combination.name), Path.cwd()
-    is_new, commit = not (folder / _ORIGIN).exists(), _commit()
-    files = _copy_files(folder) if is_new else read_json(folder / _ORIGIN)["files"]
-    write_text(folder / "params.yaml", combination.text)  # the same name may come with another `runtime`
+    is_new = not (folder / _ORIGIN).exists()
+    if is_new:
+        shutil.rmtree(folder, ignore_errors=True)
+        (folder / ".dvc").mkdir(parents=True)
+    settings = (name for name in snapshot.files if name.endswith(".dvc") or "/" not in name)
+    for name in {*settings, ".dvc/config", ".dvc/config.local"} - {"params.yaml", "dvc.lock"}:
+        if Path(name).exists():  # DVC needs these in order to open the copy
+            _copy(Path(name), folder / name)
+    write_text(folder / "params.yaml", combination.text)
     (paths.LOGS / combination.name).mkdir(parents=True, exist_ok=True)
     _link(folder / paths.LOGS, paths.LOGS / combination.name)
     if not (resume := Path(combination.params.runtime.resume_dir)).is_absolute():
         resume.mkdir(parents=True, exist_ok=True)
         _link(folder / resume, resume)
-    if is_new:
-        with working_copy(combination.name) as repo:
-            for source in _sources(repo):
-                if (project / source).exists() and not source.exists():
-                    _link(source, project / source)
+    with working_copy(combination.name) as repo:
+        inputs = (path for path in _sources(repo) if path.parts[0] != "src" and (project / path).exists())
+        linked = [path for path in inputs if path.is_symlink() or not path.exists()]
+        for path in linked:
+            _link(path, project / path)
+        # The summary is never taken over: a combination that stops at a target would pass it off as its own.
+        own = [*linked, Path("params.yaml"), *([paths.SUMMARY] if is_new else map(Path, _results(repo)))]
+        for name in map(Path, snapshot.files):
+            if not any(map(name.is_relative_to, own)):
+                _copy(project / name, name)
+        if is_new:
+            read_again(repo)
             check_out(repo)
-    write_json(folder / _ORIGIN, {"commit": commit, "files": files})
+    write_json(folder / _ORIGIN, snapshot._asdict())
 
 
-def _copy_files(folder: Path) -> list[str]:
-    """Copy the files that git tracks, as they are now, with new code and reports. Return their names."""
-    shutil.rmtree(folder, ignore_errors=True)
-    new = _git(
-        "ls-files", "-z", "--others", "--exclude-standard", "--", "src", "reports", "dvc.lock", "*.dvc"
-    )
-    names = [name for name in (_git("ls-files", "-z") + new).split("\0") if Path(name).is_file()]
-    for name in {*names, *filter(os.path.isfile, [".dvc/config.local"])}:
-        if (
-            Path(name) != paths.SUMMARY
-        ):  # a combination that stops at a target must not pass it off as its own
-            (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy(name, folder / name)
-    (folder / ".dvc").mkdir(exist_ok=True)
-    return names
+def save_experiment(combination: str) -> str:
+    """Save a copy's parameters and results as an experiment of the project, and say what was done."""
+    folder = folder_of(combination)
+    with working_copy(combination) as repo:
+        results = ["params.yaml", *_results(repo)]
+    said = commit_experiment(combination, Snapshot(**read_json(folder / _ORIGIN)), folder, results)
+    write_text(folder / SAVED_AT, f"{time.time()}")
+    return said
+
+
+def _results(repo: Repo) -> list[str]:
+    """List what the stages write for git to keep."""
+    return ["dvc.lock", *(os.path.relpath(out.fs_path) for out in repo.index.outs if not out.use_cache)]
+
+
+def _copy(source: Path, target: Path) -> None:
+    if not (target.exists() and filecmp.cmp(source, target, shallow=False)):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(source, target)
 
 
 def _sources(repo: Repo) -> list[Path]:
@@ -103,59 +120,3 @@ def _link(link: Path, target: Path) -> None:
     if not link.is_symlink():
         link.parent.mkdir(parents=True, exist_ok=True)
         link.symlink_to(os.path.relpath(target.resolve(), link.parent.resolve()), target.is_dir())
-
-
-def save_experiment(combination: str) -> str:
-    """Commit a copy as `dvc exp run` would have, under refs/exps of the project, and say what was done."""
-    folder, prefix = folder_of(combination), _git("rev-parse", "--show-prefix").rstrip("\n")
-    origin = read_json(folder / _ORIGIN)
-    with working_copy(combination) as repo:
-        results = [os.path.relpath(out.fs_path) for out in repo.index.outs if not out.use_cache]
-        names = [name for name in (*origin["files"], "dvc.lock", *results) if Path(name).exists()]
-    tree = _tree(folder, names, origin["commit"], prefix)
-    reference = f"refs/exps/{origin['commit'][:2]}/{origin['commit'][2:]}/{combination}"
-    earlier = _git("for-each-ref", "--format=%(objectname:short) %(tree)", reference).split()
-    if tree in earlier:
-        return f"The experiment {combination} is up to date."
-    missing = {
-        key: value for key, value in _NAMELESS.items() if not _git("config", "--default=", key).strip()
-    }
-    identity = [word for key, value in missing.items() for word in ("-c", f"{key}={value}")]
-    commit = _git(*identity, "commit-tree", tree, "-p", origin["commit"], "-m", f"tgrd run: {combination}")
-    _git("update-ref", reference, commit.strip())
-    return f"Saved the experiment {combination}" + (f", in place of commit {earlier[0]}." if earlier else ".")
-
-
-def _tree(folder: Path, names: list[str], commit: str, prefix: str) -> str:
-    """Write a git tree of these files. Around a project in a subfolder, the rest is `commit`'s."""
-    repository = ["--git-dir", _git("rev-parse", "--absolute-git-dir").rstrip("\n"), "--work-tree", "."]
-    with tempfile.TemporaryDirectory() as scratch, chdir(folder):
-
-        def git(*arguments: str, text: str = "") -> str:
-            return _git(*repository, *arguments, text=text, index=Path(scratch, "index")).strip()
-
-        from_input = ["--pathspec-from-file=-", "--pathspec-file-nul"]
-        git("--literal-pathspecs", "add", "--force", *from_input, text="\0".join(names))
-        if prefix:
-            own = git("write-tree")
-            git("read-tree", commit)
-            git("--literal-pathspecs", "rm", "-rfq", "--cached", "--ignore-unmatch", prefix)
-            git("read-tree", f"--prefix={prefix}", own)
-        return git("write-tree")
-
-
-def _commit() -> str:
-    try:
-        return _git("rev-parse", "--verify", "HEAD").strip()
-    except UserError:
-        raise UserError(
-            "An experiment belongs to a git commit, and this project has none. Commit it."
-        ) from None
-
-
-def _git(*arguments: str, text: str = "", index: Path | None = None) -> str:
-    variables = os.environ | ({"GIT_INDEX_FILE": str(index)} if index else {})
-    done = subprocess.run(["git", *arguments], input=os.fsencode(text), capture_output=True, env=variables)
-    if done.returncode:
-        raise UserError(f"git failed: {done.stderr.decode(errors='replace').strip()}")
-    return os.fsdecode(done.stdout)

@@ -13,7 +13,7 @@ from tgrd.common.errors import UserError
 from tgrd.config.params import Params
 from tgrd.running.cost import work
 from tgrd.running.stage import Stage, stage_id
-from tgrd.tracking.project import DvcStage, stage_graph, stages_up_to, unlocked
+from tgrd.tracking.project import DvcStage, restore, stage_graph, stages_up_to, unlocked
 
 _LAUNCHER = ["python", "src/stage.py"]
 _DEVICE_CODE = Path("src/tgrd/runtime")  # a stage that depends on it chooses a device
@@ -23,11 +23,15 @@ _BUSY_SECONDS = 10  # the stages of a run that was just killed may still be stop
 def out_of_date(
     repo: Repo, params: Params, targets: Sequence[str], queued: Container[str] = (), combination: str = ""
 ) -> list[Stage]:
-    """List the stages up to the targets that have changed or whose ids are `queued`, and all that follow."""
+    """List the stages up to the targets that have changed or whose ids are `queued`, and all that follow.
+
+    A combination's copy takes at once what the run cache holds, so that this is neither priced nor queued.
+    """
     graph, stale = stage_graph(repo), dict[DvcStage, Stage]()
     for stage in stages_up_to(repo, targets):
         needs = sorted(stale[need].id for need in graph[stage] if need in stale)
-        if needs or stage_id(combination, stage.addressing) in queued or _has_changed(stage):
+        is_waiting = needs or stage_id(combination, stage.addressing) in queued
+        if is_waiting or (_has_changed(stage) and not (combination and restore(stage))):
             kind, *arguments = launch_arguments(stage)
             stale[stage] = Stage(
                 name=stage.addressing,
@@ -59,7 +63,10 @@ def in_order(stages: Sequence[Stage]) -> list[Stage]:
     """
     by_id, graph = {stage.id: stage for stage in stages}, networkx.DiGraph()
     graph.add_nodes_from(by_id)
-    graph.add_edges_from((earlier, stage.id) for stage in stages for earlier in stage.needs + stage.follows)
+    for stage in stages:  # it may also wait for a stage of an earlier command
+        graph.add_edges_from(
+            (earlier, stage.id) for earlier in stage.needs + stage.follows if earlier in by_id
+        )
     for name in reversed(list(networkx.topological_sort(graph))):
         after = max((by_id[later].chain for later in graph[name]), default=0)
         by_id[name] = replace(by_id[name], chain=by_id[name].work.total + after)
@@ -75,7 +82,8 @@ def urgency(stage: Stage) -> tuple[bool, float, str]:
 def longest_chain(stages: Sequence[Stage]) -> list[Stage]:
     """Return the stages that no number of jobs can run side by side, and that have the most work."""
     chain: list[Stage] = []
-    following = [stage for stage in stages if not stage.needs + stage.follows]
+    ids = {stage.id for stage in stages}
+    following = [stage for stage in stages if ids.isdisjoint(stage.needs + stage.follows)]
     while following:
         chain.append(max(following, key=lambda stage: stage.chain))
         following = [stage for stage in stages if chain[-1].id in stage.needs + stage.follows]

@@ -17,7 +17,7 @@ import psutil
 import yaml
 
 from tgrd.common.files import read_json, write_json, write_text
-from tgrd.running.stage import STATE, folder_of, log_of, stage_id
+from tgrd.running.stage import SAVED_AT, SAVING, STATE, folder_of, log_of, stage_id
 
 _FILE = STATE / "ledger.json"
 _RUNNERS = STATE / "runners"  # a file for each local `tgrd run`, which it touches while it lives
@@ -32,6 +32,7 @@ class Entry:
     recorded: str  # a hash of what dvc.lock said of the stage when it was started
     job: str | None = None  # on Slurm
     runner: str | None = None  # or else the `tgrd run` that runs it; see `own_runner`
+    likeness: list[str] | None = None  # its `Likeness`, if later twins can take its result
 
     @property
     def id(self) -> str:
@@ -68,8 +69,9 @@ class Ledger:
 def lock_digests(combination: str) -> dict[str, str]:
     """Hash each stage's entry in dvc.lock. There are none while DVC is in the middle of writing it."""
     try:
-        text = (folder_of(combination) / "dvc.lock").read_bytes()
+        text, saved = (folder_of(combination) / "dvc.lock").read_bytes(), folder_of(combination) / SAVED_AT
         stages = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))["stages"]
+        stages |= {SAVING: saved.read_bytes()} if saved.exists() else {}
         return {name: hashlib.sha256(repr(entry).encode()).hexdigest()[:12] for name, entry in stages.items()}
     except (OSError, yaml.YAMLError, TypeError, KeyError, AttributeError):
         return {}

@@ -67,7 +67,7 @@ def _run(name: str, combination: str) -> None:
     from tgrd.tracking.project import hash_ahead, tolerate_lost_claims
 
     if combination and name == SAVING:
-        print(save_experiment(combination), flush=True)
+        print(f"> {SAVING}", save_experiment(combination), sep="\n", flush=True)
         return
     tolerate_lost_claims()
     with working_copy(combination) as repo:

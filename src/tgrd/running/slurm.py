@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from tgrd.common.errors import UserError
 from tgrd.config.training import Runtime
 from tgrd.running import logs, sbatch
-from tgrd.running.squeue import Job, call, queued_jobs
+from tgrd.running.squeue import SlurmJob, call, queued_jobs
 from tgrd.running.stage import Stage
 
 _ENDING_SECONDS = 120
@@ -17,7 +17,7 @@ _ENDING_SECONDS = 120
 class Queue:
     """This project's unfinished jobs, by the ids of their stages."""
 
-    def __init__(self, jobs: Sequence[Job]) -> None:
+    def __init__(self, jobs: Sequence[SlurmJob]) -> None:
         self._jobs = {
             sbatch.job_name(job.name): job for job in jobs if job.reason != "DependencyNeverSatisfied"
         }
@@ -25,7 +25,7 @@ class Queue:
     def __contains__(self, stage_id: object) -> bool:
         return sbatch.job_name(str(stage_id)) in self._jobs
 
-    def __getitem__(self, stage_id: str) -> Job:
+    def __getitem__(self, stage_id: str) -> SlurmJob:
         return self._jobs[sbatch.job_name(stage_id)]
 
 
@@ -69,7 +69,7 @@ class Submission:
         for stage in stages:
             if stage.id in new:
                 logs.put_aside(stage.log)
-                ids[stage.id] = _job_id(self._sbatch(stage, with_gpus, _dependency(stage, ids)))
+                ids[stage.id] = _job_id(self._sbatch(stage, with_gpus, _dependency(stage, ids, queue)))
             else:
                 ids[stage.id] = queue[stage.id].id
             yield stage, ids[stage.id], stage.id in new
@@ -107,7 +107,7 @@ class Submission:
         return done.stderr if self.is_test else done.stdout
 
 
-def _cancel(replaced: Mapping[str, Job]) -> None:
+def _cancel(replaced: Mapping[str, SlurmJob]) -> None:
     for name, job in replaced.items():
         if job.state != "PENDING":
             raise UserError(
@@ -118,9 +118,14 @@ def _cancel(replaced: Mapping[str, Job]) -> None:
         call("scancel", *(job.id for job in replaced.values()))
 
 
-def _dependency(stage: Stage, ids: Mapping[str, str]) -> list[str]:
+def _dependency(stage: Stage, ids: Mapping[str, str], queue: Queue) -> list[str]:
+    """`ids` has this command's jobs. A twin that an earlier command submitted is in the queue."""
     kinds = {"afterok": stage.needs, "afterany": stage.follows}
-    parts = [":".join([kind, *(ids[name] for name in names)]) for kind, names in kinds.items() if names]
+    parts = [
+        ":".join([kind, *(ids.get(name) or queue[name].id for name in names)])
+        for kind, names in kinds.items()
+        if names
+    ]
     return [f"--dependency={','.join(parts)}"] if parts else []
 
 

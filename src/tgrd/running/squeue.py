@@ -16,7 +16,7 @@ _ABOUT_THE_CLUSTER = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLUR
 _OF_A_JOB = re.compile(r"SLURMD?_|SRUN_|TGRD_(PORT|SAVE)|(CUDA|ROCR)_VISIBLE_DEVICES|GPU_DEVICE_ORDINAL")
 
 
-class Job(NamedTuple):
+class SlurmJob(NamedTuple):
     id: str
     state: str  # Slurm's, such as PENDING
     reason: str  # why it waits, such as Priority
@@ -27,14 +27,16 @@ def has_slurm() -> bool:
     return bool(shutil.which("sbatch"))
 
 
-def queued_jobs() -> list[Job]:
+def queued_jobs() -> list[SlurmJob]:
     """List this user's unfinished jobs that were submitted in this project's folder."""
     jobs, here = [], Path.cwd().resolve()
     listed = call("squeue", "--me", "--all", "--noheader", "--format=%i\t%T\t%r\t%j\t%Z").stdout
     for line in listed.splitlines():
         *fields, folder = line.split("\t", 4)
-        if len(fields) == len(Job._fields) and Path(os.path.realpath(folder)) == here:  # else a site's banner
-            jobs.append(Job(*fields))
+        if (
+            len(fields) == len(SlurmJob._fields) and Path(os.path.realpath(folder)) == here
+        ):  # else a site's banner
+            jobs.append(SlurmJob(*fields))
     return jobs
 
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from tgrd.config import paths
 from tgrd.config.params import Params
@@ -12,6 +13,14 @@ from tgrd.running.cost import Work
 
 STATE = Path(".dvc/tmp/tgrd")  # git and DVC ignore it in every project
 SAVING = "save-experiment"  # the last stage of a combination, which is in no dvc.yaml
+SAVED_AT = Path(".dvc/tmp/saved")  # in a working copy: when that stage last ended
+
+
+class Likeness(NamedTuple):
+    """Two hashes by which a stage finds its twin in another combination, before either has run."""
+
+    exact: str  # equal if all upstream is equal, so that the results must be
+    close: str  # equal if the results may turn out equal, as an expert's do when another expert is changed
 
 
 @dataclass(frozen=True)
@@ -25,6 +34,7 @@ class Stage:
     combination: str = ""  # the name of its experiment; empty in the workspace
     follows: tuple[str, ...] = ()  # the ids of stages that must end first, well or not
     is_shared: bool = False  # another combination runs it, and this one takes the result from DVC's run cache
+    likeness: Likeness | None = None  # if DVC's run cache can restore it
 
     @property
     def id(self) -> str:

@@ -2,7 +2,7 @@
 
 import shutil
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 from functools import cache
@@ -14,13 +14,14 @@ from tgrd.config import paths
 from tgrd.running import logs
 from tgrd.running.copies import make_copy, save_experiment
 from tgrd.running.dry_run import describe
+from tgrd.running.experiments import take_snapshot
 from tgrd.running.hardware import shares
 from tgrd.running.ledger import Entry, Ledger, as_runner, lock_digests, own_runner
 from tgrd.running.local import run_here
 from tgrd.running.planning import Run, hashed_project, plan
 from tgrd.running.slurm import Submission, settled_queue
 from tgrd.running.squeue import queued_jobs
-from tgrd.running.stage import Stage, folder_of
+from tgrd.running.stage import Likeness, Stage, folder_of
 from tgrd.running.states import read_states
 from tgrd.running.weights import fetch_weights
 from tgrd.tracking.project import has_queued_experiments, lock_beside, project_at
@@ -31,15 +32,19 @@ def run_locally(run: Run, jobs: int | None, is_dry: bool) -> None:
     start, own = time.monotonic(), shares(jobs, runtime, run.params.train.batch_size)
     with ExitStack() as stack:
         with _prepared(run, is_dry):
-            stages = plan(run)
+            under_way = _under_way()
+            stages = plan(run, under_way=under_way)
             if is_dry:
                 print(describe(run, stages))
                 return
+            _refuse_twins(stages, under_way)
             ledger = _ledger_for(run, stages, on_slurm=False)
             stack.enter_context(as_runner())
+            digests = cache(lock_digests)
             for stage in stages:
                 logs.put_aside(stage.log)
-            _record(ledger, [(stage, None) for stage in stages])
+                ledger.add(_entry(stage, digests(stage.combination)))
+            ledger.save()
         if not stages:
             print(_up_to_date(run))
             return
@@ -61,7 +66,8 @@ def run_on_slurm(run: Run, submission: Submission, is_dry: bool) -> None:
             with hashed_project(run, run.combinations[0].name if run.combinations else ""):
                 pass
         queue = settled_queue()
-        stages = plan(run, queue)
+        under_way = _under_way()
+        stages = plan(run, queue, under_way)
         if is_dry:
             print(describe(run, stages, queue))
             return
@@ -69,14 +75,14 @@ def run_on_slurm(run: Run, submission: Submission, is_dry: bool) -> None:
             for stage, answer in submission.test(stages):
                 print(f"{stage.id} {answer}", flush=True)
             return
+        _refuse_twins(stages, {name for name in under_way if name not in queue})
         fetch_weights(run, [stage for stage in stages if stage.id not in queue])
-        ledger, started = _ledger_for(run, stages, on_slurm=True), list[tuple[Stage, str | None]]()
-        try:
-            for stage, job, is_new in submission.submit(stages, queue):
-                started.append((stage, job))
-                print(f"{job:>8}  {stage.id}{'' if is_new else '  (queued already)'}", flush=True)
-        finally:
-            _record(ledger, started)
+        ledger, digests = _ledger_for(run, stages, on_slurm=True), cache(lock_digests)
+        ledger.save()
+        for stage, job, is_new in submission.submit(stages, queue):
+            ledger.add(_entry(stage, digests(stage.combination), job))
+            ledger.save()  # after each job, since the connection to a cluster may drop
+            print(f"{job:>8}  {stage.id}{'' if is_new else '  (queued already)'}", flush=True)
     print("Watch with `tgrd status`, and stop with `tgrd cancel`." if stages else _up_to_date(run))
 
 
@@ -92,10 +98,11 @@ def _prepared(run: Run, is_dry: bool) -> Iterator[None]:
                 "warning: `tgrd run` does not run the experiments that wait in DVC's queue. Start those with "
                 "`dvc exp run --run-all`, or give their -S options to `tgrd run`."
             )
+        snapshot = cache(take_snapshot)
         for combination in run.combinations:
             if is_dry and not folder_of(combination.name).exists():
                 stack.callback(_remove_copy, combination.name)
-            make_copy(combination)
+            make_copy(combination, snapshot())
         yield
 
 
@@ -110,7 +117,9 @@ def _ledger_for(run: Run, stages: Sequence[Stage], on_slurm: bool) -> Ledger:
             )
     own = {combination.name: list(combination.overrides) for combination in run.combinations}
     busy = {state.entry.combination for state in states.values() if state.is_active}
-    dropped = ledger.combinations.keys() - own.keys() - busy if own else set()
+    failed = {state.entry.combination for state in states.values() if state.word == "failed"}
+    unmended = {name for name in failed if ledger.combinations.get(name) not in own.values()}
+    dropped = ledger.combinations.keys() - own.keys() - busy - unmended if own else set()
     for name in dropped:
         _remove_copy(name)
     ledger.combinations = {
@@ -127,14 +136,34 @@ def _ledger_for(run: Run, stages: Sequence[Stage], on_slurm: bool) -> Ledger:
     return ledger
 
 
-def _record(ledger: Ledger, started: Sequence[tuple[Stage, str | None]]) -> None:
-    """Add each stage to the ledger, with its Slurm job or else as this process's own."""
-    digests = cache(lock_digests)
-    for stage, job in started:
-        recorded = digests(stage.combination).get(stage.name, "")
-        runner = None if job else own_runner()
-        ledger.add(Entry(stage.name, stage.combination, list(stage.needs), recorded, job, runner))
-    ledger.save()
+def _entry(stage: Stage, digests: Mapping[str, str], job: str | None = None) -> Entry:
+    """Describe a stage for the ledger, with its Slurm job or else as this process's own."""
+    return Entry(
+        name=stage.name,
+        combination=stage.combination,
+        needs=list(stage.needs),
+        recorded=digests.get(stage.name, ""),
+        job=job,
+        runner=None if job else own_runner(),
+        likeness=list(stage.likeness) if stage.likeness and not stage.is_shared else None,
+    )
+
+
+def _under_way() -> dict[str, Likeness]:
+    """Return the stages that earlier commands have yet to finish, and whose results a twin could take."""
+    entries = (state.entry for state in read_states(Ledger.load()).values() if state.is_active)
+    return {entry.id: Likeness(*entry.likeness) for entry in entries if entry.likeness}
+
+
+def _refuse_twins(stages: Sequence[Stage], others: Container[str]) -> None:
+    """Refuse to wait for these stages of other commands. Only one Slurm job can wait for another."""
+    own = {stage.id for stage in stages}
+    for stage in stages:
+        if twins := [name for name in stage.needs + stage.follows if name in others and name not in own]:
+            raise UserError(
+                f"{stage.id} would repeat the work of {twins[0]}, which is under way. Wait for that, or stop "
+                "it with `tgrd cancel` and give all the values to one `tgrd run -S`."
+            )
 
 
 def _remove_copy(combination: str) -> None:

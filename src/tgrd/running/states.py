@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from tgrd.running import logs
 from tgrd.running.ledger import Entry, Ledger, is_alive, lock_digests
-from tgrd.running.squeue import Job, final_states, has_slurm, queued_jobs
+from tgrd.running.squeue import SlurmJob, final_states, has_slurm, queued_jobs
 
 Word = Literal["done", "running", "queued", "failed", "cancelled"]
 _OUT_OF_MEMORY = re.compile(r"oom[-_]kill|[Ee]xceeded (job |step )?memory limit")  # in Slurm's words
@@ -58,7 +58,7 @@ def _running(entry: Entry) -> State:
     return State(entry, "running", progress=logs.progress_figures(entry.log))
 
 
-def _in_queue(entry: Entry, job: Job, states: Mapping[str, State]) -> State:
+def _in_queue(entry: Entry, job: SlurmJob, states: Mapping[str, State]) -> State:
     if job.state in ("RUNNING", "COMPLETING"):
         return _running(entry)
     reason = "" if job.reason in ("Dependency", "None") else f"Slurm's reason is {job.reason}."

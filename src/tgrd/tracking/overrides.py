@@ -8,6 +8,7 @@ from dvc.exceptions import DvcException
 from dvc.utils.cli_parse import to_path_overrides
 from dvc.utils.hydra import apply_overrides, get_hydra_sweeps
 from hydra.errors import HydraException
+from omegaconf.errors import OmegaConfBaseException
 
 from tgrd.common.errors import UserError
 
@@ -36,6 +37,6 @@ def overridden(params: str, overrides: Sequence[str]) -> str:
         path.write_text(params, encoding="utf-8")
         try:
             apply_overrides(path, list(overrides))
-        except DvcException as error:
+        except (DvcException, OmegaConfBaseException) as error:
             raise UserError(str(error.__cause__ or error).splitlines()[0]) from None
         return path.read_text(encoding="utf-8")

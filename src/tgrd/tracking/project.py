@@ -66,7 +66,7 @@ def unlocked(repo: Repo) -> Iterator[None]:
 
 
 def share_hashes(repo: Repo, owner: Path) -> None:
-    """Look up files' hashes in another project's database, so that a dataset of both is hashed once."""
+    """Look up files' hashes in another project's database, which knows files by their paths."""
     with Repo(str(owner)) as other:
         repo.state.hashes = other.state.hashes
 
@@ -100,12 +100,42 @@ def stages_up_to(repo: Repo, targets: Sequence[str]) -> list[DvcStage]:
 
 def check_out(repo: Repo) -> None:
     """Take from the cache each output that dvc.lock records. Say nothing of those that it lacks."""
+    with _silence(), suppress(CheckoutError):
+        repo.checkout(force=True, allow_missing=True)
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
     logging.disable(logging.WARNING)
     try:
-        with suppress(CheckoutError):
-            repo.checkout(force=True, allow_missing=True)
+        yield
     finally:
         logging.disable(logging.NOTSET)
+
+
+def is_restorable(stage: DvcStage) -> bool:
+    """Tell whether DVC keeps this stage's result in its run cache."""
+    kept = (out.is_in_repo and not out.persist and (out.use_cache or out.is_decorated) for out in stage.outs)
+    return bool(stage.cmd and stage.deps and stage.outs) and all(kept) and not stage.always_changed
+
+
+def restore(stage: DvcStage) -> bool:
+    """Take the result of a stage that is out of date from the run cache, and tell whether it was there."""
+    if not (is_restorable(stage) and has_run_cache(stage.repo)):
+        return False
+    stage.remove_outs()
+    try:
+        with _silence():
+            stage.repo.stage_cache.restore(stage)
+            stage.save()
+            stage.dump(update_pipeline=False)
+    except (OSError, DvcException):  # such as an input that is missing
+        return False
+    return True
+
+
+def has_run_cache(repo: Repo) -> bool:
+    return Path(repo.stage_cache.cache_dir).exists()
 
 
 def has_queued_experiments(repo: Repo) -> bool:
