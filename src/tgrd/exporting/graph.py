@@ -9,7 +9,7 @@ from torch.nn import functional
 from torchvision.ops import batched_nms
 
 from tgrd.data.batch import PAD_MULTIPLE, Batch
-from tgrd.detectors.base import Detector, Features, Prediction, Teacher
+from tgrd.detectors.base import Features, Prediction, Teacher
 from tgrd.detectors.dense import LEVEL_CANDIDATES, DenseDetector
 from tgrd.detectors.faster_rcnn import detector as faster_rcnn
 from tgrd.detectors.faster_rcnn import proposals
@@ -21,8 +21,9 @@ from tgrd.detectors.yolo.detector import PADDING_GREY, Yolo
 from tgrd.exporting.extras import Found, HeadExtras, outputs, united
 from tgrd.exporting.foreign.networks import form_of
 from tgrd.exporting.foreign.pixels import fitted, resized, size_of
-from tgrd.merging.models.grafted import Grafted, trunk_of
+from tgrd.merging.models.grafted import as_grafted, trunk_of
 from tgrd.merging.models.joined import Joined, asked_of, parts_of
+from tgrd.merging.planning.cost import has_layers
 
 SCORE_THRESHOLD, MAX_DETECTIONS = 0.05, 100
 _UNBOUNDED = (1 << 20, 1 << 20)  # a batch's sizes would be traced as constants, so clipping is done here
@@ -33,7 +34,7 @@ class Graph(nn.Module):
     def __init__(self, model: Teacher, max_detections: int = MAX_DETECTIONS) -> None:
         super().__init__()
         self.model, self.max_detections = model, max_detections
-        self.forms = {part: form_of(part) for part, _ in parts_of(model) if not _is_traced_here(part)}
+        self.forms = {part: form_of(part) for part, _ in parts_of(model) if not has_layers(part)}
 
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:
         """`image` is [H, W, 3] uint8 RGB, not padded, and scaled to `input_size` unless `scales_itself`."""
@@ -55,15 +56,11 @@ class Graph(nn.Module):
         return _network(part, own, most).scaled(_limits(pixels) / _limits(own))
 
 
-def _is_traced_here(network: Teacher) -> bool:
-    return isinstance(trunk_of(network), Detector)
-
-
 def scales_itself(model: Teacher) -> bool:
     """Tell whether its graph takes an image at any size, as no one scaled copy suits all its networks."""
     parts = [part for part, _ in parts_of(model)]
     scalings = {(*sorted(part.spec.image_size), isinstance(trunk_of(part), Yolo)) for part in parts}
-    return len(scalings) > 1 or not all(map(_is_traced_here, parts))
+    return len(scalings) > 1 or not has_layers(model)
 
 
 def is_all_yolo(model: Teacher) -> bool:
@@ -77,15 +74,14 @@ def input_size(model: Teacher) -> tuple[int, int]:
 
 def _network(network: Teacher, pixels: Tensor, most: int) -> Found:
     """Return the final detections of a detector, or of a trunk and its branches."""
-    trunk, limits = trunk_of(network), _limits(pixels)
-    assert isinstance(trunk, Detector)
+    whole = as_grafted(network)
+    trunk, limits = whole.trunk, _limits(pixels)
     if isinstance(trunk, Yolo):
         batch, corner = _letterboxed(pixels, trunk.multiple)
         maps = trunk.maps(batch)
     else:
         assert isinstance(trunk, PyramidDetector)
         (maps, batch), corner = _pyramid(trunk, pixels), limits * 0
-    whole = network if isinstance(network, Grafted) else Grafted.of(trunk, [])
     reach = _limits(batch.pixels) if isinstance(trunk, Yolo) else limits
     found = []
     for head, features in zip(whole.heads, whole.features_of_heads(maps), strict=True):

@@ -21,7 +21,7 @@ from tgrd.exporting.graph import (
     is_all_yolo,
     scales_itself,
 )
-from tgrd.merging.models.stock_network import heads_of
+from tgrd.merging.models.grafted import heads_of
 
 _OPSET = 17
 _OUTPUTS = ["boxes", "scores", "labels"]

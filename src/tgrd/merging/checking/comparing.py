@@ -17,8 +17,8 @@ from tgrd.data.images import open_rgb
 from tgrd.detectors.base import Picture, Teacher
 from tgrd.detectors.extras import Keypoints, Mask, RotatedBox, Task
 from tgrd.detectors.yolo.detector import NMS_IOU
+from tgrd.merging.models.grafted import named_heads
 from tgrd.merging.models.joined import parts_of
-from tgrd.merging.models.stock_network import heads_of
 
 CONFIDENCE, MOST = 0.1, 300  # the least score and the most detections that are usually compared
 _LONGER_SIDE = 800  # of the images; masks are compared at this size
@@ -104,8 +104,7 @@ def _installed_photos() -> list[Path]:
 def classes_by_head(model: Teacher) -> Iterator[list[str]]:
     """Yield the classes that each network or branch gives."""
     for part, names in parts_of(model):
-        for head in heads_of(part):
-            given, names = names[: len(head.classes)], names[len(head.classes) :]
+        for _, given in named_heads(part, names):
             yield [name for name in dict.fromkeys(given) if name is not None]
 
 

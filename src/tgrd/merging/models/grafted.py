@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from PIL import Image
@@ -16,7 +16,7 @@ from tgrd.detectors.base import Detector, Features, Picture, Prediction, Spec, T
 from tgrd.detectors.extras import Task
 from tgrd.detectors.families import build
 from tgrd.merging.models.cuts import Maps, layers_of
-from tgrd.merging.models.joined import unite
+from tgrd.merging.models.joined import Named, parts_of, unite
 
 
 class Link(Section):
@@ -138,3 +138,21 @@ class Grafted(Teacher):
 
 def trunk_of(network: Teacher) -> Teacher:
     return network.trunk if isinstance(network, Grafted) else network
+
+
+def as_grafted(network: Teacher) -> Grafted:
+    """Return a graft as it is, and a detector as a graft with no branch."""
+    return Grafted.of(network, []) if isinstance(network, Detector) else cast(Grafted, network)
+
+
+def named_heads(network: Teacher, names: Sequence[str | None]) -> list[Named]:
+    """Return a network's trunk and then its branches' detectors, each with its share of the names."""
+    if not isinstance(network, Grafted):
+        return [(network, names)]
+    heads = zip(network.heads, network.tables, strict=True)
+    return [(head, [names[row] for row in rows]) for head, rows in heads]
+
+
+def heads_of(model: Teacher) -> list[Teacher]:
+    """Return each whole network of a model, each followed by the detectors of its branches."""
+    return [head for part in parts_of(model) for head, _ in named_heads(*part)]

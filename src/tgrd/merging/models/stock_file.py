@@ -15,9 +15,10 @@ from tgrd.detectors.model_file import header_of
 from tgrd.detectors.yolo.blueprint import build_network, checked
 from tgrd.detectors.yolo.checkpoint import checksums
 from tgrd.detectors.yolo.detector import Yolo
+from tgrd.merging.models.grafted import heads_of
 from tgrd.merging.models.joined import Joined
 from tgrd.merging.models.stock_limits import stock_task
-from tgrd.merging.models.stock_network import heads_of, stock_network
+from tgrd.merging.models.stock_network import stock_network
 
 _WIDEST = 100  # stock widens the class branch with the class count, up to this
 

@@ -3,16 +3,16 @@
 import shlex
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 from tgrd.common.errors import listed
 from tgrd.detectors.base import Teacher
 from tgrd.detectors.extras import EXTRAS, Task
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.detectors.yolo.tasks import is_yolo26
-from tgrd.merging.models.grafted import trunk_of
+from tgrd.merging.models.grafted import heads_of, named_heads, trunk_of
 from tgrd.merging.models.joined import parts_of
 from tgrd.merging.models.stock_head import keeps_extras, leader
-from tgrd.merging.models.stock_network import heads_of
 
 _NAMED = 5  # classes in a sentence
 ONNX_ADVICE = (
@@ -57,9 +57,8 @@ def stock_limits(model: Teacher) -> list[Limit]:
             shared.append(f"are made at {size} px, and not at their model's {own} px")
         elif getattr(trunk_of(part), "multiple", multiple) != multiple:
             shared.append(f"are made on images padded to a multiple of {multiple}, for a P6 model")
-        for yolo in _yolos(part):
-            given, names = names[: len(yolo.classes)], names[len(yolo.classes) :]
-            for effect in [*shared, *_of_head(yolo, first)]:
+        for head, given in named_heads(part, names):
+            for effect in [*shared, *_of_head(cast(Yolo, head), first)]:
                 found.setdefault(effect, []).extend(name for name in given if name is not None)
     return [Limit(tuple(dict.fromkeys(names)), effect) for effect, names in found.items() if names]
 

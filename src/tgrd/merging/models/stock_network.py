@@ -4,12 +4,11 @@ from typing import Any
 
 from torch import nn
 
-from tgrd.detectors.base import Teacher
 from tgrd.detectors.yolo.blueprint import NETWORKS
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.detectors.yolo.library import ultralytics
-from tgrd.merging.models.grafted import Grafted
-from tgrd.merging.models.joined import DROPPED, Joined, parts_of
+from tgrd.merging.models.grafted import as_grafted
+from tgrd.merging.models.joined import DROPPED, Joined
 from tgrd.merging.models.stock_head import Head, add_head, leader
 from tgrd.merging.models.stock_layers import Table, residual
 
@@ -17,18 +16,12 @@ from tgrd.merging.models.stock_layers import Table, residual
 _NOT_TRAINABLE = "A join or a graft cannot be trained. Merge with --method distil for a network that can"
 
 
-def heads_of(model: Teacher) -> list[Teacher]:
-    """Return each whole network of a model, each followed by the detectors of its branches."""
-    networks = [part for part, _ in parts_of(model)]
-    return [head for part in networks for head in (part.heads if isinstance(part, Grafted) else [part])]
-
-
 def stock_network(model: Joined) -> Any:
     """Return the stock network. It is made of the model's own layers, which it changes: give it a copy."""
     layers, heads = Table(), []
     image = layers.add(nn.Identity(), -1)
     for part, table in zip(model.parts, model.tables, strict=True):
-        whole: Any = part if isinstance(part, Grafted) else Grafted.of(part, [])  # type: ignore[arg-type]
+        whole: Any = as_grafted(part)
         trunk = _add_above(layers, whole.trunk, 0, {-1: image})
         places = [trunk]
         for branch in whole.branches:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from itertools import islice
 
 import torch
 from torch import nn
@@ -12,7 +11,7 @@ from tgrd.data.batch import Batch
 from tgrd.detectors.base import Detector, Features, Teacher
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.merging.models.cuts import layers_of
-from tgrd.merging.models.grafted import Branch, Grafted, trunk_of
+from tgrd.merging.models.grafted import Branch, as_grafted, named_heads, trunk_of
 from tgrd.merging.models.joined import DROPPED, parts_of
 from tgrd.merging.models.stock_layers import class_layers
 
@@ -34,9 +33,8 @@ def flops(model: Teacher) -> int:
 
 @torch.no_grad()
 def _flops_of_layers(network: Teacher) -> int:
-    trunk = trunk_of(network)
-    assert isinstance(trunk, Detector)
-    whole, batch = network if isinstance(network, Grafted) else Grafted.of(trunk, []), blank(trunk)
+    whole = as_grafted(network)
+    trunk, batch = whole.trunk, blank(whole.trunk)
     with FlopCounterMode(display=False) as counter:
         for head, own in zip(whole.heads, whole.features_of_heads(layers_of(trunk).maps(batch)), strict=True):
             _run_head(head, own, batch)
@@ -56,9 +54,8 @@ def widening(
     network: Teacher, names: Sequence[str | None], classes: Sequence[str], size: tuple[int, int]
 ) -> int:
     """Return the FLOPs that a network gains in merged.pt, where each head scores all the merged classes."""
-    total, rows = 0, iter(names)
-    for head in network.heads if isinstance(network, Grafted) else [network]:
-        own = islice(rows, len(head.classes))
+    total = 0
+    for head, own in named_heads(network, names):
         table = [classes.index(name) if name in classes else DROPPED for name in own]
         if isinstance(head, Yolo):
             for stride, tower in zip(head.channels, head.head.cv3, strict=True):

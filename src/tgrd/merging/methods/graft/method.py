@@ -1,12 +1,12 @@
 """`graft` keeps the first model untouched, and gives it a branch for the classes of each other model."""
 
-from tgrd.detectors.base import Detector, Teacher
+from tgrd.detectors.base import Teacher
 from tgrd.merging.job import Job
 from tgrd.merging.methods.graft.choosing import choose
 from tgrd.merging.methods.graft.cutting import own_branch
 from tgrd.merging.methods.graft.planning import outline
 from tgrd.merging.methods.graft.teaching import teach
-from tgrd.merging.models.grafted import Grafted, trunk_of
+from tgrd.merging.models.grafted import Grafted, as_grafted
 from tgrd.merging.models.joined import Joined, Named
 from tgrd.merging.planning.plan import Plan
 from tgrd.merging.training.trainer import Trainer
@@ -16,7 +16,8 @@ __all__ = ["outline", "run"]
 
 def run(job: Job, plan: Plan, trainer: Trainer) -> Teacher:
     (network, kept), *beside = job.networks(plan.first)
-    branches, classes = list(network.branches if isinstance(network, Grafted) else []), list(kept)
+    first = as_grafted(network)
+    branches, classes = list(first.branches), list(kept)
     for name in plan.models_as("exact"):
         branches.append(own_branch(job.models[name]))
         classes += job.networks(name)[0][1]
@@ -37,9 +38,7 @@ def run(job: Job, plan: Plan, trainer: Trainer) -> Teacher:
             }
             for candidate in own.candidates
         ]
-    trunk = trunk_of(network)
-    assert isinstance(trunk, Detector)
-    grafted: Named = (Grafted.of(trunk, branches), classes)
+    grafted: Named = (Grafted.of(first.trunk, branches), classes)
     for name in plan.models_as("whole"):
         beside += job.networks(name) if name != plan.first else []
     return Joined.of_named([grafted, *beside], job.classes)
