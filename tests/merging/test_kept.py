@@ -17,11 +17,14 @@ from tgrd.common.errors import UserError
 from tgrd.detectors.families import build
 from tgrd.detectors.yolo.library import ultralytics
 from tgrd.importing.any import load_teacher
+from tgrd.merging.job import Job
+from tgrd.merging.methods import join
 from tgrd.merging.methods.graft.cutting import _possible_links, has_same_backbone, own_branch
 from tgrd.merging.models.cuts import layers_of
 from tgrd.merging.models.grafted import Branch, Grafted
 from tgrd.merging.models.joined import Joined
 from tgrd.merging.models.stock_file import write_ultralytics
+from tgrd.merging.settings import Merge
 
 _STOCK = """
 import json
@@ -62,7 +65,8 @@ def test_a_join_of_any_families_and_sizes_keeps_each_models_boxes_and_survives_i
 
 def test_a_class_that_two_models_know_is_predicted_once():
     first, second = lively("fcos", "ab"), lively("gfl", "bcd")
-    joined = Joined.of([first, second], "abcd")
+    job = Job({"first": first, "second": second}, Merge())
+    joined = join.run(job, join.outline(job)[0])
     assert rows_of(joined, IMAGES[0], "b") == rows_of(first, IMAGES[0], "b") != []
     assert rows_of(second, IMAGES[0], "b") != []
 

@@ -36,15 +36,8 @@ class Joined(Teacher):
 
     @staticmethod
     def of(models: Sequence[Teacher], classes: Sequence[str]) -> Joined:
-        """Each class comes from the first model that has its name. The networks are not copied."""
-        named: list[Named] = []
-        free = set(classes)
-        for model in models:
-            named += [
-                (part, [name if name in free else None for name in names]) for part, names in parts_of(model)
-            ]
-            free -= set(model.classes)
-        return Joined.of_named(named, classes)
+        """Join these classes of the models, and drop their others. The networks are not copied."""
+        return Joined.of_named([named for model in models for named in parts_of(model)], classes)
 
     @staticmethod
     def of_named(named: Sequence[Named], classes: Sequence[str]) -> Joined:
