@@ -32,7 +32,7 @@ def project(tmp_path_factory):
 def checked(project, tmp_path, monkeypatch):
     """Give a function that checks the project on GPUs whose jobs end as `outcome(accumulate)` says."""
     monkeypatch.chdir(project)
-    training = pipeline.Training(("expert", "t1"), load_params().train, images=1_440_000, flops=4)
+    training = pipeline.Workload(("expert", "t1"), load_params().train, images=1_440_000, flops=4)
     monkeypatch.setattr(pipeline, "read_data", lambda *_: None)
     monkeypatch.setattr(pipeline, "list_trainings", lambda *_: [replace(training, flops=1), training])
 

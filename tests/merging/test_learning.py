@@ -30,6 +30,7 @@ from tgrd.runtime.processes import single_world
 from tgrd.training.fitting import run_training
 from tgrd.training.objective import Objective
 from tgrd.training.schedule import Schedule
+from tgrd.training.watching import Training
 
 pytestmark = pytest.mark.xdist_group("merges")
 FIRST, SECOND = ["red disc"], ["green disc", "blue disc"]
@@ -63,7 +64,7 @@ def trained(tmp_path_factory):
             small_spec("yolo", classes, backbone="yolo").model_copy(update={"yolo": {"table": TINY}})
         )
         runtime, data = Runtime(resume_dir=str(folder / "resume")), train.with_classes(classes)
-        run_training(name, Objective(model), data, Schedule(settings, 250), seed, WORLD, runtime)
+        run_training(Training(name, Schedule(settings, 250), WORLD, runtime), Objective(model), data, seed)
         saved(model.with_classes(FIRST if name == "first" else SECOND), folder / f"{name}.safetensors")
     shutil.copytree(folder / "shapes", folder / "second")
     for path in (folder / "second/annotations").iterdir():

@@ -16,6 +16,7 @@ from tgrd.training import fitting
 from tgrd.training.compiling import compiled_features
 from tgrd.training.objective import Objective
 from tgrd.training.schedule import Schedule
+from tgrd.training.watching import Training
 
 
 @pytest.fixture(scope="module")
@@ -26,7 +27,9 @@ def data(tmp_path_factory):
 def run(objective, data, folder, **runtime):
     runtime = Runtime(device="cpu", resume_dir=str(folder), **runtime)
     settings = runs.SETTINGS.model_copy(update={"batch_size": 8, "image_size": (128, 128)})
-    fitting.run_training("run", objective, data, Schedule(settings, 1), 0, single_world(runtime), runtime)
+    fitting.run_training(
+        Training("run", Schedule(settings, 1), single_world(runtime), runtime), objective, data, 0
+    )
 
 
 def distillation(data):

@@ -36,13 +36,14 @@ from tgrd.training.fitting import run_training
 from tgrd.training.members import load_member
 from tgrd.training.objective import Objective
 from tgrd.training.schedule import Schedule, count_steps
+from tgrd.training.watching import Training
 
 _SIDE = 128  # of the images on which a model's FLOPs are counted and its norms are set
 _STILL = 1e-10  # a learning rate that costs the same as any, and at which no untrained model diverges
 
 
 @dataclass(frozen=True)
-class Training:
+class Workload:
     command: tuple[str, ...]  # the stage and its arguments
     settings: Train
     images: int  # that it sees in all its steps
@@ -69,7 +70,7 @@ def read_data(params: Params, scratch: Path) -> None:
         partition.run(params)
 
 
-def list_trainings(params: Params, scratch: Path) -> list[Training]:
+def list_trainings(params: Params, scratch: Path) -> list[Workload]:
     """Describe every training of the project in this folder, whose data `read_data` has read."""
     society, holdings = Society.load(scratch / paths.SOCIETY), Holdings.load(scratch / paths.HOLDINGS)
     data, models, found = Dataset.load(scratch / paths.split("train")), {}, []
@@ -83,7 +84,7 @@ def list_trainings(params: Params, scratch: Path) -> list[Training]:
         steps = count_steps(epochs, _count_images(command, holdings), settings)
         pixels = float(fitted_sizes(data, settings.image_size).prod(axis=1).mean())
         flops = passes * (per_pixel * pixels + per_image)
-        found.append(Training(command, settings, steps * settings.batch_size, flops))
+        found.append(Workload(command, settings, steps * settings.batch_size, flops))
     return found
 
 
@@ -100,7 +101,7 @@ def _count_images(command: tuple[str, ...], holdings: Holdings) -> int:
     return len(holdings.cumulative(experts))
 
 
-def train(training: Training, scratch: Path, params: Params) -> None:
+def train(training: Workload, scratch: Path, params: Params) -> None:
     """Train as the stage would, but from stand-ins for the models that earlier stages make."""
     objective = _objective(params, training.command, Society.load(scratch / paths.SOCIETY))
     data = Dataset.load(scratch / paths.split("train")).with_classes(objective.student.classes)
@@ -114,7 +115,7 @@ def train(training: Training, scratch: Path, params: Params) -> None:
     schedule = Schedule(training.settings.model_copy(update={"lr": _STILL}), STEPS)
     with join_world(params.runtime) as world:
         key = " ".join(training.command)
-        run_training(key, objective, data, schedule, 0, world, params.runtime, _LargestFirst)
+        run_training(Training(key, schedule, world, params.runtime), objective, data, 0, _LargestFirst)
 
 
 class _LargestFirst(TrainingBatches):

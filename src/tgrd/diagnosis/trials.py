@@ -30,6 +30,7 @@ from tgrd.runtime.processes import join_world
 from tgrd.stages.launch import torchrun_command
 from tgrd.training.fitting import run_training
 from tgrd.training.schedule import Schedule
+from tgrd.training.watching import Training
 
 _STEPS, _SIDE = 3, 160  # from this side up, Faster R-CNN uses torchvision's RoIAlign
 _SHAPE = {
@@ -136,7 +137,8 @@ def train_briefly(folder: Path, family: str, runtime: Runtime, precision: str, b
         objective = FeatureDistillation(student, [build(spec)], Afd(adaptors="fitted"))
         runtime = runtime.model_copy(update={"resume_dir": resume})
         with join_world(runtime) as world:
-            curve = run_training(family, objective, data, Schedule(settings, _STEPS), 0, world, runtime)
+            training = Training(family, Schedule(settings, _STEPS), world, runtime)
+            curve = run_training(training, objective, data, 0)
     (found,) = student.eval().find([Picture(open_rgb(data.path(0)))], 0.0, 1)
     end = parameters_to_vector(weight.cpu().contiguous() for weight in student.parameters()).detach()
     losses = torch.tensor([row["total"] for row in curve.rows])

@@ -12,7 +12,7 @@ from tgrd.common.errors import UserError
 from tgrd.common.progress import note
 from tgrd.config import paths
 from tgrd.config.params import Params
-from tgrd.config.training import Overrides, Runtime, Train
+from tgrd.config.training import Overrides, Train
 from tgrd.data.batch import Batch
 from tgrd.data.dataset import Dataset
 from tgrd.detectors import model_file
@@ -62,18 +62,10 @@ def fit(
     handover = dict(handover or {})
     student.set_image_size(settings.image_size)
     with join_world(params.runtime) as world:
-        with watching(Training(key, schedule, world, params.runtime), student) as watchers:
+        training, section = Training(key, schedule, world, params.runtime), _narrowest_section(key)
+        with watching(training, student) as watchers:
             curve = run_training(
-                key,
-                objective,
-                data,
-                schedule,
-                seed,
-                world,
-                params.runtime,
-                handover=handover,
-                section=_narrowest_section(key),
-                watchers=watchers,
+                training, objective, data, seed, handover=handover, section=section, watchers=watchers
             )
         if world.is_first:
             student.history = History(
@@ -92,13 +84,10 @@ def _narrowest_section(key: str) -> str:
 
 
 def run_training(
-    key: str,
+    training: Training,
     objective: Objective,
     data: Dataset,
-    schedule: Schedule,
     seed: int,
-    world: World,
-    runtime: Runtime,
     make_batches: MakeBatches = TrainingBatches,
     handover: Handover | None = None,
     section: str = "train",
@@ -110,6 +99,7 @@ def run_training(
     `section` is where params.yaml holds this training's settings, for the advice after a divergence.
     `drawn_from` is anything besides `data` that decides the batches, so that a change in it starts anew.
     """
+    key, schedule, world, runtime = training.key, training.schedule, training.world, training.runtime
     identity = fingerprint(
         (schedule, seed, objective, drawn_from), data, [objective, *objective.teachers], loaded_sources()
     )
@@ -131,7 +121,6 @@ def run_training(
         objective.prepare(_first_passes(first, objective.preparing_steps, world))
         with compiled_features(detectors, is_mixed) if runtime.compile else nullcontext():
             batches = make_batches(data, settings, seed, count_parts(settings, world, runtime))
-            training = Training(key, schedule, world, runtime)
             return train(objective, batches, training, checkpoint, handover, watchers)
 
 

@@ -25,6 +25,7 @@ from tgrd.runtime.processes import World
 from tgrd.training.curve import Curve
 from tgrd.training.fitting import explaining_memory, run_training, seed_training, write_outputs
 from tgrd.training.schedule import Schedule
+from tgrd.training.watching import Training
 
 _STEPS_FOR_A_DECOY = 16
 _DECOYS_ON_A_GPU = 8  # at once
@@ -73,19 +74,10 @@ class Trainer:
         trained = (
             folded(objective.to(self.world.device), is_trained=True) if recipe.norm == "frozen" else objective
         )
-        seed, runtime = self.seed_for(key), self.params.runtime
+        seed, training = self.seed_for(key), Training(key, schedule, self.world, self.params.runtime)
         drawn_from = weights.tolist(), backgrounds.share, _files_of(self.photos)
         self.curve = run_training(
-            key,
-            trained,
-            data,
-            schedule,
-            seed,
-            self.world,
-            runtime,
-            batches,
-            section=section,
-            drawn_from=drawn_from,
+            training, trained, data, seed, batches, section=section, drawn_from=drawn_from
         )
         if self.world.size > 1:  # on a CPU each process has norm statistics of its own
             own = [buffer.cpu() for buffer in objective.buffers()]
