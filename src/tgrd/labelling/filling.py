@@ -62,8 +62,8 @@ def fill_plainly(
 ) -> Dataset:
     """Add the usual pseudo-labels: every box over one threshold, once per class."""
     free, covered = _candidates(data, found, threshold, _or_none(exclusive, data))
-    kept, doubtful = _once_per_class(found, free), _once_per_class(found, covered)
-    return _add(_add(data, kept, ignore=False), doubtful, ignore=True)
+    kept, doubtful = found.take(unrepeated(found, free)), found.take(unrepeated(found, covered))
+    return add_boxes(add_boxes(data, kept, ignore=False), doubtful, ignore=True)
 
 
 def fill(
@@ -81,8 +81,8 @@ def fill(
     chances = candidates.with_chances(background)
     may_share = (candidates.found.scores >= UNSURE) & ~exclusive[chances.labels, candidates.winners]
     kept = chances.take((chances.scores >= UNSURE) | may_share)
-    doubtful = _once_per_class(found, [rows[found.scores[rows] >= UNSURE] for rows in covered])
-    return _add(_add(data, kept, ignore=kept.scores < SURE), doubtful, ignore=True)
+    doubtful = found.take(unrepeated(found, [rows[found.scores[rows] >= UNSURE] for rows in covered]))
+    return add_boxes(add_boxes(data, kept, ignore=kept.scores < SURE), doubtful, ignore=True)
 
 
 def count_boxes(data: Dataset) -> np.ndarray:
@@ -120,12 +120,14 @@ def _candidates(
     return free, covered
 
 
-def _once_per_class(found: Detections, images: Iterable[np.ndarray]) -> Detections:
-    kept = [group[0] for rows in images for group in groups(found, rows, MATCH_IOU, by_class=True)]
-    return found.take(np.array(kept, dtype=np.int64))
+def unrepeated(found: Detections, images: Iterable[np.ndarray], iou: float = MATCH_IOU) -> np.ndarray:
+    """Return the rows that repeat no better box of their class. `images` gives one image's rows at a time."""
+    kept = [group[0] for rows in images for group in groups(found, rows, iou, by_class=True)]
+    return np.array(kept, dtype=np.int64)
 
 
-def _add(data: Dataset, found: Detections, ignore: np.ndarray | bool) -> Dataset:
+def add_boxes(data: Dataset, found: Detections, ignore: np.ndarray | bool) -> Dataset:
+    """Add the detections as labels. Every image then counts as labelled for every class."""
     owners = np.concatenate([data.owners(), found.images])
     added = {
         "boxes": found.boxes,

@@ -1,7 +1,7 @@
 """What a merge kept of each class: by AP where there are labels, and else by agreement with its model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ from tgrd.data.detections import Detections
 from tgrd.detectors.base import Teacher
 from tgrd.detectors.inference import detect
 from tgrd.evaluation.scoring import score
-from tgrd.labelling.calibration import MATCH_IOU, rows_of
-from tgrd.labelling.contest import UNSURE, groups
-from tgrd.labelling.filling import count_boxes, pool
+from tgrd.labelling.calibration import rows_of
+from tgrd.labelling.contest import UNSURE
+from tgrd.labelling.filling import add_boxes, count_boxes, pool, unrepeated
 from tgrd.merging.checking.resampling import interval, mean_ap, resampled_ap
 from tgrd.merging.models.joined import SAME_NAME_IOU
 from tgrd.merging.planning.plan import Plan
@@ -57,12 +57,9 @@ def predict_validation(
     }
     found = [_only(predict(models[model], model), own) for model, own in measured.items() if own]
     before = pool([_only(after, unmeasured), *found], after.classes)
-    kept = np.array([sum(name in own for own in measured.values()) < 2 for name in after.classes])[
-        before.labels
-    ]
-    for image in np.unique(before.images[~kept]):  # several models give these classes
-        rows = rows_of(before, image)
-        kept[[group[0] for group in groups(before, rows[~kept[rows]], SAME_NAME_IOU, by_class=True)]] = True
+    kept = ~np.isin(before.classes, list(plan.united.difference(unmeasured)))[before.labels]
+    each = (rows_of(before, image) for image in np.unique(before.images[~kept]))
+    kept[unrepeated(before, [rows[~kept[rows]] for rows in each], SAME_NAME_IOU)] = True
     return Validation(images, before.take(kept), after)
 
 
@@ -136,17 +133,6 @@ def _as_labels(images: Dataset, found: Detections, threshold: float) -> Dataset:
     """
     found = pool([found.take(found.scores >= min(UNSURE, threshold))], images.classes)
     is_sure, is_first = found.scores >= threshold, np.zeros(len(found.scores), dtype=bool)
-    for image in np.unique(found.images):
-        is_first[[group[0] for group in groups(found, rows_of(found, image), MATCH_IOU, by_class=True)]] = (
-            True
-        )
-    kept = found.take(is_sure | is_first)
-    return replace(
-        images,
-        boxes=kept.boxes,
-        labels=kept.labels.astype(np.int32),
-        areas=(kept.boxes[:, 2:] - kept.boxes[:, :2]).prod(axis=1),
-        ignore=~(is_sure & is_first)[is_sure | is_first],
-        scores=kept.scores.astype(np.float32),
-        labelled=np.ones_like(images.labelled),
-    ).with_owners(kept.images)
+    is_first[unrepeated(found, (rows_of(found, image) for image in np.unique(found.images)))] = True
+    is_kept, blank = is_sure | is_first, images.keep_boxes(np.zeros_like(images.ignore))
+    return add_boxes(blank, found.take(is_kept), ignore=~(is_sure & is_first)[is_kept])

@@ -1,6 +1,5 @@
 """The files that a merge leaves at the top of its project."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -54,6 +53,5 @@ def write_results(
 
 def _originals(models: Mapping[str, Teacher], plan: Plan) -> list[tuple[Teacher, list[str]]]:
     """Return each model with the unchanged classes that it alone gives."""
-    givers = Counter(name for own in plan.given_by.values() for name in own)
-    alone = {name for name in plan.unchanged if givers[name] == 1}
+    alone = set(plan.unchanged) - plan.united
     return [(models[model], [name for name in own if name in alone]) for model, own in plan.given_by.items()]

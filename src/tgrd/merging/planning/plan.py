@@ -1,5 +1,6 @@
 """The plan of a merge: what will be done, and why. Training and checking read it, and decide nothing."""
 
+from collections import Counter
 from dataclasses import asdict, dataclass, field
 from typing import Literal
 
@@ -95,6 +96,12 @@ class Plan:
     lost_outputs: list[str] = field(default_factory=list)  # those of the warnings that the result repeats
     taken: dict[str, list[str]] = field(default_factory=dict)  # by model: classes that a later model takes
     account: Account = field(default_factory=dict)  # what becomes of each model, class and label
+
+    @property
+    def united(self) -> set[str]:
+        """The classes that several models give."""
+        givers = Counter(name for own in self.given_by.values() for name in own)
+        return {name for name, count in givers.items() if count > 1}
 
     def models_as(self, *roles: Role) -> list[str]:
         return [name for name, role in self.roles.items() if role in roles]
