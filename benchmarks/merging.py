@@ -64,7 +64,8 @@ def merge(name, *arguments, size=SIZE):
 
 def frozen_branch(coco, splits):
     """Ultralytics trains a second head on the frozen network, and both heads go into one file."""
-    trunk = load_any(coco, image_size=(SIZE, SIZE))
+    trunk = load_any(coco)
+    trunk.set_image_size((SIZE, SIZE))
     cut, head = layers_of(trunk).neck_cut, Path("head.pt").resolve()
     stock.fine_tune(coco, splits, STEPS, SIZE, head, freeze=cut)
     links = [Link(into=one, tap=one) for one in layers_of(trunk).read_across(cut)]

@@ -10,7 +10,7 @@ from tests.importing.cases import photo
 from tgrd.common.errors import UserError
 from tgrd.config.architecture import Architecture
 from tgrd.detectors import model_file
-from tgrd.detectors.base import Picture, Spec
+from tgrd.detectors.base import Detector, Picture, Spec
 from tgrd.detectors.families import build
 from tgrd.importing.any import load_any, load_teacher
 from tgrd.merging.models.joined import Joined
@@ -51,7 +51,7 @@ def test_several_classes_may_become_one(stored, tmp_path):
 
 
 def test_only_united_classes_stop_a_detector_from_being_one(stored):
-    assert load_any(stored, aliases=VEHICLE, classes=["cat"]).classes == ("cat",)
+    assert isinstance(load_teacher(stored, aliases=VEHICLE, classes=["cat"]), Detector)
     with pytest.raises(UserError, match=r"2 classes would be called 'vehicle'. A model can teach"):
         load_any(stored, aliases=VEHICLE)
     with pytest.raises(UserError, match="'cat' was chosen twice"):

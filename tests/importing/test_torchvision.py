@@ -14,7 +14,7 @@ from torchvision.transforms.functional import to_tensor
 from tests.importing.cases import NAMES, assert_same_detections, detections, enliven, photo
 from tgrd.common.errors import UserError
 from tgrd.detectors.model_file import save
-from tgrd.importing.any import load_any
+from tgrd.importing.any import load_any, load_teacher
 
 IMAGE, SIZES = photo(150, 96), {"min_size": 96, "max_size": 150}
 COCO = detection.FCOS_ResNet50_FPN_Weights.COCO_V1.meta["categories"]
@@ -51,7 +51,7 @@ def check_coco_checkpoint(builder, folder):
     model = lively(stock(builder, 91))
     silence(model, 91, [0, *(slot for slot, name in enumerate(COCO) if name == "N/A")])
     torch.save(model.state_dict(), folder / "coco.pth")
-    imported = load_any(folder / "coco.pth", image_size=(96, 150))
+    imported = load_teacher(folder / "coco.pth", image_size=(96, 150))
     assert (len(imported.classes), imported.classes[0], imported.classes[-1]) == (80, "person", "toothbrush")
     assert_same_detections(detections(imported, IMAGE), stock_detections(model, COCO))
 
@@ -77,7 +77,7 @@ def test_the_first_coco_weights_have_old_keys_and_no_eps(tmp_path):
         return re.sub(r"conv\.(\d)\.0\.", lambda match: f"conv.{2 * int(match[1])}.", key)
 
     torch.save({old(key): value for key, value in model.state_dict().items()}, tmp_path / "old.pth")
-    imported = load_any(tmp_path / "old.pth", names=NAMES, image_size=(96, 150))
+    imported = load_teacher(tmp_path / "old.pth", names=NAMES, image_size=(96, 150))
     assert_same_detections(detections(imported, IMAGE), stock_detections(model, NAMES))
 
 
@@ -103,13 +103,13 @@ def two_stage(tmp_path_factory):
 
 def test_a_checkpoint_of_the_reference_scripts_predicts_as_in_torchvision(two_stage):
     model, path = two_stage
-    imported = load_any(path, names=NAMES, image_size=(96, 150))
+    imported = load_teacher(path, names=NAMES, image_size=(96, 150))
     assert_same_detections(detections(imported, IMAGE), stock_detections(model, [None, *NAMES]))
 
 
 def test_a_subset_of_a_softmax_head_scores_as_the_whole_did(two_stage, tmp_path):
     model, path = two_stage
-    subset = load_any(path, names=NAMES, classes=[NAMES[2], NAMES[0]], image_size=(96, 150))
+    subset = load_teacher(path, names=NAMES, classes=[NAMES[2], NAMES[0]], image_size=(96, 150))
     save(subset.with_classes([NAMES[0], NAMES[2]]), tmp_path / "subset")
     theirs = [row for row in stock_detections(model, [None, *NAMES]) if row[0] != NAMES[1]]
     assert_same_detections(detections(load_any(tmp_path / "subset"), IMAGE)[: len(theirs)], theirs)

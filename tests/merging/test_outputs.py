@@ -170,7 +170,9 @@ def test_leaving_a_class_out_gives_what_stock_gives_with_classes(original, tmp_p
     path = original("v8")
     kept = list(load_teacher(path).classes[:0:-1])
     expected = seen_by_stock(stock(path), PHOTO, classes=[1, 2])
-    assert len(seen_by(load_any(path, classes=kept), PHOTO)) > len(expected), "no runner-up would win here"
+    assert len(seen_by(load_any(path).with_classes(kept), PHOTO)) > len(expected), (
+        "no runner-up would win here"
+    )
     model_file.save(load_teacher(path, classes=kept), tmp_path / "kept.safetensors")
     model = load(tmp_path / "kept.safetensors", "cpu").teacher
     assert model_file.header_of(model)["format"] == 3

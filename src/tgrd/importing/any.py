@@ -31,66 +31,48 @@ def load_teacher(
     the size that the file was trained at. A detector stays one, unless it has classes to unite.
     """
     with torch.random.fork_rng(devices=[]):  # building a network draws from the caller's generator
-        return _chosen(_read(source, names, aliases, image_size), classes, source).eval()
+        model = _read(source, names, aliases)
+        if image_size:
+            model.set_image_size(image_size)
+        return _chosen(model, classes, source).eval()
 
 
 def load_any(
-    path: str | Path,
-    *,
-    names: Sequence[str] | None = None,
-    aliases: Mapping[str, str] = {},
-    classes: Sequence[str] | None = None,
-    image_size: tuple[int, int] | None = None,
+    path: str | Path, *, names: Sequence[str] | None = None, aliases: Mapping[str, str] = {}
 ) -> Detector:
-    """Read a detector to be trained, with the options of `load_teacher`. It gives only boxes."""
-    detector = require_detector(_read(path, names, aliases, image_size), path)
+    """Read a detector to be trained, with two of the options of `load_teacher`. It gives only boxes."""
+    detector = require_detector(_read(path, names, aliases), path)
     for name, uses in Counter(detector.classes).items():
-        if uses > 1 and (classes is None or name in classes):
+        if uses > 1:
             raise UserError(
                 f"{path}: {uses} classes would be called {name!r}. A model can teach or be joined so, but "
                 "to be trained it needs a name for each: change `names` or `aliases`."
             )
     if detector.task != "detect":
         note(f"warning: {path} also predicts {EXTRAS[detector.task]}. What is trained from it will not.")
-    wanted = _wanted(detector, classes, path)
-    is_whole = wanted == detector.classes and detector.task == "detect"
-    return (detector if is_whole and not _has_rivals(detector) else keep_classes(detector, wanted)).eval()
+    # No loss would train a YOLO's rows of left-out classes.
+    if detector.task != "detect" or (isinstance(detector, Yolo) and detector.spec.dropped):
+        detector = keep_classes(detector, detector.classes)
+    return detector.eval()
 
 
-def _has_rivals(detector: Detector) -> bool:
-    """Say whether it is a YOLO with rows of left-out classes, which no loss would train."""
-    return isinstance(detector, Yolo) and detector.spec.dropped > 0
-
-
-def _read(
-    source: str | Path,
-    names: Sequence[str] | None,
-    aliases: Mapping[str, str],
-    image_size: tuple[int, int] | None,
-) -> Teacher:
+def _read(source: str | Path, names: Sequence[str] | None, aliases: Mapping[str, str]) -> Teacher:
     """Return the model with all its classes, whose names may repeat."""
     model = read_model(Path(source), names)
     if model.unread:
         note(f"warning: {source} also predicts {' and '.join(model.unread)}. Only its boxes are read.")
     _require_known(list(aliases), model, f"{source}: the alias for")
     model.rename(aliases)
-    if image_size:
-        model.set_image_size(image_size)
     return model
 
 
-def _wanted(model: Teacher, classes: Sequence[str] | None, source: str | Path) -> tuple[str, ...]:
+def _chosen(model: Teacher, classes: Sequence[str] | None, source: str | Path) -> Teacher:
     wanted = tuple(dict.fromkeys(model.classes) if classes is None else classes)
     _require_known(wanted, model, f"{source}: the choice of")
     if not wanted:
         raise UserError(f"{source}: no class was chosen. List at least one in `classes`.")
     if twice := [name for name, uses in Counter(wanted).items() if uses > 1]:
         raise UserError(f"{source}: the class {twice[0]!r} was chosen twice. List it once in `classes`.")
-    return wanted
-
-
-def _chosen(model: Teacher, classes: Sequence[str] | None, source: str | Path) -> Teacher:
-    wanted = _wanted(model, classes, source)
     if wanted == model.classes:
         return model
     if isinstance(model, Detector) and all(model.classes.count(name) == 1 for name in wanted):

@@ -17,10 +17,8 @@ def from_ultralytics(content: Any, path: Path) -> Teacher:
     network = pickled_network(content)
     with whole(path):
         is_classic = has_anchors(network)
-    return from_yolov5(content, path) if is_classic else _anchor_free(content, path)
-
-
-def _anchor_free(content: Any, path: Path) -> Teacher:
+    if is_classic:
+        return from_yolov5(content, path)
     source = read_yolo(content, path)
     spec = Spec(
         family="yolo" if source.blueprint.is_trainable else "nms_free",
