@@ -38,7 +38,7 @@ from tgrd.merging.methods.graft.choosing import Candidate, Tried, choose
 from tgrd.merging.methods.graft.cutting import own_branch
 from tgrd.merging.methods.graft.pruning import Moments, start
 from tgrd.merging.methods.graft.scoring import detect_branches, detect_donor
-from tgrd.merging.methods.graft.small import Size, needed_strides, small_branch
+from tgrd.merging.methods.graft.small import needed_strides, small_branch
 from tgrd.merging.models.grafted import Grafted
 from tgrd.merging.models.joined import Joined
 from tgrd.merging.models.stock_file import write_ultralytics
@@ -61,8 +61,8 @@ CPU = World(torch.device("cpu"))
 @torch.no_grad()
 def test_a_small_branch_starts_as_the_head_and_runs_in_stock_at_its_price(kind, tmp_path):
     trunk, batch = lively(kind, "ab").eval(), batch_of(IMAGES[:1] * 2, (96, 96))
-    whole = small_branch(trunk, "ba", [16, 32], Size(head=9, stages=1))
-    narrow = small_branch(trunk, "ac", [8, 16, 32], Size(head=0.05, stages=2))
+    whole = small_branch(trunk, "ba", [16, 32], compute=9, stages=1)
+    narrow = small_branch(trunk, "ac", [8, 16, 32], compute=0.05, stages=2)
     start([whole, narrow], trunk, [batch])
     features = whole.branch(trunk.maps(batch))
     cells = sum(level[0, 0].numel() for level in features.values())

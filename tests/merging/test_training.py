@@ -16,7 +16,7 @@ from tgrd.config.training import Train
 from tgrd.data.batch import NO_BOX
 from tgrd.detectors.families import build
 from tgrd.detectors.yolo.loss import Grid
-from tgrd.merging.methods.distil.blending import blend
+from tgrd.merging.methods.distil import blend
 from tgrd.merging.methods.graft.cutting import candidates
 from tgrd.merging.planning import timing
 from tgrd.merging.project.inputs import Inputs

@@ -118,7 +118,9 @@ def _limits(pixels: Tensor) -> Tensor:
 
 def _pyramid(detector: PyramidDetector, pixels: Tensor) -> tuple[Features, Batch]:
     backbone = detector.backbone
-    pixels = _pad(pixels * backbone.scale[:, None, None] + backbone.shift[:, None, None], 0)
+    pixels = pixels * backbone.scale[:, None, None] + backbone.shift[:, None, None]
+    bottom, right = ((PAD_MULTIPLE - side % PAD_MULTIPLE) % PAD_MULTIPLE for side in pixels.shape[2:])
+    pixels = functional.pad(pixels, (0, right, 0, bottom), value=0)
     maps = backbone.body(pixels)
     levels = backbone.fpn(maps if isinstance(maps, dict) else dict(enumerate(maps))).values()
     return dict(zip(detector.strides, levels, strict=False)), _batch(pixels)
@@ -175,11 +177,6 @@ def _best_of_levels(scores: Tensor, counts: list[int], most: int) -> Tensor:
         best.append(level.topk(available).indices + start)  # type: ignore[arg-type]
         start = start + count  # while tracing these are tensors, which must not change in place
     return torch.cat(best)
-
-
-def _pad(pixels: Tensor, value: float) -> Tensor:
-    bottom, right = ((PAD_MULTIPLE - side % PAD_MULTIPLE) % PAD_MULTIPLE for side in pixels.shape[2:])
-    return functional.pad(pixels, (0, right, 0, bottom), value=value)
 
 
 def _batch(pixels: Tensor, size: tuple[int, int] = _UNBOUNDED) -> Batch:

@@ -8,6 +8,7 @@ from pathlib import Path
 import torch
 from PIL import Image
 from torch import Tensor, nn
+from torchvision.ops import batched_nms
 
 from tgrd.common.errors import UserError
 from tgrd.config.section import Section
@@ -17,7 +18,6 @@ from tgrd.detectors.parts.layers import Layer
 from tgrd.detectors.parts.pickles import OTHER_WAYS
 from tgrd.detectors.teachers.yolov5_blocks import BlockPlan
 from tgrd.detectors.yolo.letterbox import find_letterboxed, open_scaled, unit_pixels
-from tgrd.detectors.yolo.suppression import suppress
 from tgrd.detectors.yolo.tasks import extras_of
 
 NMS_IOU = 0.45  # of the repository's detect.py
@@ -115,9 +115,12 @@ class YoloV5(Teacher):
             for number, (output, level) in enumerate(zip(self.outputs, levels, strict=True))
         ]
         images, boxes, scores, labels, values = (torch.cat(column) for column in zip(*found, strict=True))
-        every = Prediction(boxes, scores, labels)
-        kept = suppress(len(pixels), images, every, iou=NMS_IOU, most=max_detections)
-        return [(every.take(rows), values[rows]) for rows in kept], levels[0]
+        every, each = Prediction(boxes, scores, labels), []
+        for image in range(len(pixels)):
+            own = (images == image).nonzero()[:, 0]
+            kept = own[batched_nms(boxes[own], scores[own], labels[own], NMS_IOU)[:max_detections]]
+            each.append((every.take(kept), values[kept]))
+        return each, levels[0]
 
     def _decode(self, output: Tensor, level: int, score_threshold: float) -> tuple[Tensor, ...]:
         """Return the image, box, score, label and coefficients of each anchor that scores."""

@@ -1,22 +1,11 @@
-"""From a batch's candidate boxes to each image's detections."""
+"""Non-maximum suppression of rotated boxes, which torchvision lacks."""
 
 import torch
 from torch import Tensor
-from torchvision.ops import batched_nms
 
-from tgrd.detectors.base import Prediction
 from tgrd.detectors.yolo.library import ultralytics
 
 _BLOCK = 512  # rotated boxes that are compared with all the others at once
-
-
-def suppress(count: int, images: Tensor, found: Prediction, *, iou: float, most: int) -> list[Tensor]:
-    """Return the rows that NMS keeps in each of `count` images. `images` says whose each box is."""
-    kept = []
-    for image in range(count):
-        own = (images == image).nonzero()[:, 0]
-        kept.append(own[batched_nms(found.boxes[own], found.scores[own], found.labels[own], iou)[:most]])
-    return kept
 
 
 def rotated_nms(boxes: Tensor, scores: Tensor, labels: Tensor, iou: float) -> Tensor:

@@ -8,8 +8,7 @@ from tgrd.common.errors import UserError, did_you_mean, listed
 from tgrd.config.training import Train
 from tgrd.detectors.base import Teacher
 from tgrd.merging.job import Job
-from tgrd.merging.methods import join
-from tgrd.merging.methods.distil import method as distil
+from tgrd.merging.methods import distil, join
 from tgrd.merging.methods.graft import method as graft
 from tgrd.merging.planning import notes
 from tgrd.merging.planning.cost import has_layers

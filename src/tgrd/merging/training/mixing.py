@@ -9,7 +9,7 @@ from PIL import Image
 from tgrd.config.training import Train
 from tgrd.data.batch import PAD_MULTIPLE, Batch
 from tgrd.data.dataset import Dataset
-from tgrd.data.loading import Sample, collate, fitted_size
+from tgrd.data.loading import Sample, collate, fitted_sizes
 from tgrd.merging.training.backgrounds import DRAWN, Backgrounds
 from tgrd.training.augment import FILL, augment_onto
 from tgrd.training.batches import TrainingBatches
@@ -45,7 +45,7 @@ def image_weights(data: Dataset, sources: np.ndarray) -> np.ndarray:
 
 def canvas_of(data: Dataset, image_size: tuple[int, int]) -> tuple[int, int]:
     """Return the width and height of the data's commonest shape, as it is trained on."""
-    sizes = np.array([fitted_size(size, image_size) for size in data.sizes.tolist()])
+    sizes = fitted_sizes(data, image_size)
     width, height = (math.ceil(side / PAD_MULTIPLE) * PAD_MULTIPLE for side in np.median(sizes, axis=0))
     return width, height
 

@@ -7,7 +7,7 @@ from tgrd.data.dataset import TRUE_LABEL
 from tgrd.detectors.base import Detector
 from tgrd.merging.job import Images, Job
 from tgrd.merging.methods.graft import cutting
-from tgrd.merging.methods.graft.small import Size, Small, can_be_small, needed_strides, small_branch
+from tgrd.merging.methods.graft.small import Small, can_be_small, needed_strides, small_branch
 from tgrd.merging.models.grafted import Branch
 from tgrd.merging.planning.cost import branch_flops, flops, widening
 from tgrd.merging.planning.plan import Lesson, Round
@@ -81,7 +81,7 @@ def small_branches(job: Job, classes: Sequence[str], strides: Sequence[int]) -> 
     """Build a small branch of each of `merge.branch_sizes`, with its price, if the first model takes any."""
     if not can_be_small(trunk := job.base):
         return []
-    smalls = (small_branch(trunk, classes, strides, Size(*size)) for size in job.settings.branch_sizes)
+    smalls = (small_branch(trunk, classes, strides, *size) for size in job.settings.branch_sizes)
     return [(small, price_of(job, small.branch)) for small in smalls]
 
 

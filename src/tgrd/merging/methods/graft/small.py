@@ -15,7 +15,7 @@ import torch
 from torch import nn
 
 from tgrd.data.dataset import Dataset
-from tgrd.data.loading import fitted_size
+from tgrd.data.loading import fitted_sizes
 from tgrd.detectors.base import Detector
 from tgrd.detectors.parts.layers import Layer, describe
 from tgrd.detectors.yolo.blueprint import checked
@@ -26,12 +26,6 @@ from tgrd.merging.planning.cost import flops
 
 _CELLS = 1.5  # a level suits an object whose shorter side spans this many of its cells
 _FEW = 0.1  # a level is left out if no class has more than this share of objects too small for the next one
-
-
-@dataclass(frozen=True)
-class Size:
-    head: float  # about what the head costs, over the first model
-    stages: int = 0  # how many of the backbone's last stages are copied, and trained
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +48,7 @@ def can_be_small(trunk: Detector) -> TypeGuard[Yolo]:
 def needed_strides(trunk: Detector, data: Dataset) -> list[int]:
     """Return the first model's strides without the finest ones, as far as these objects do without them."""
     sure = data.keep_boxes(~data.ignore)
-    scales = np.array([fitted_size(size, trunk.spec.image_size)[0] / size[0] for size in data.sizes.tolist()])
+    scales = fitted_sizes(data, trunk.spec.image_size)[:, 0] / data.sizes[:, 0]
     sides = (sure.boxes[:, 2:] - sure.boxes[:, :2]).min(1) * scales[sure.owners()]
     smallest = min((np.quantile(sides[sure.labels == label], _FEW) for label in set(sure.labels)), default=0)
     strides = list(trunk.channels)
@@ -66,8 +60,11 @@ def blocks_of(tower: nn.Module) -> dict[str, Any]:
     return {name: block for name, block in tower.named_modules() if hasattr(block, "bn")}
 
 
-def small_branch(trunk: Yolo, classes: Sequence[str], strides: Sequence[int], size: Size) -> Small:
-    """Build a branch of this size. `pruning.start` then gives it the first model's weights."""
+def small_branch(
+    trunk: Yolo, classes: Sequence[str], strides: Sequence[int], compute: float, stages: int
+) -> Small:
+    """Build a branch whose head costs about `compute` times the first model, and which copies and trains
+    this many of the backbone's last `stages`. `pruning.start` then gives it the first model's weights."""
     blueprint, cut = checked(trunk.spec.yolo, "model").boxes_only(), layers_of(trunk).neck_cut
     rows: list[Any] = [*blueprint.table.backbone, *blueprint.table.head[:-1]]
 
@@ -76,11 +73,11 @@ def small_branch(trunk: Yolo, classes: Sequence[str], strides: Sequence[int], si
         return len(rows) - 1
 
     ends, copies = _stage_ends(trunk), dict[int, int]()
-    shared_end = sorted(end for end, _ in ends.values())[-1 - min(size.stages, len(ends) - 1)]
+    shared_end = sorted(end for end, _ in ends.values())[-1 - min(stages, len(ends) - 1)]
     for number in range(shared_end + 1, trunk.backbone_depth):
         copies[number] = add(copies.get(number - 1, number - 1), *rows[number][1:])
 
-    shares = {stride: _share(trunk, stride, size.head / len(strides)) for stride in strides}
+    shares = {stride: _share(trunk, stride, compute / len(strides)) for stride in strides}
     # Tracking with re-identification needs each level's width to be a multiple of the narrowest one's.
     rounded = {stride: 2.0 ** round(math.log2(share)) for stride, share in shares.items()}
     widths = {stride: int(trunk.channels[stride] * rounded[stride]) for stride in strides}

@@ -1,14 +1,15 @@
 """`distil` trains one network, the student, which every model teaches at every step."""
 
 import copy
+from collections.abc import Sequence
 
 import numpy as np
+import torch
 
 from tgrd.common.errors import listed
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.merging.job import Job, architecture_of
-from tgrd.merging.methods.distil.blending import blend
 from tgrd.merging.models.joined import Named
 from tgrd.merging.planning.cost import flops
 from tgrd.merging.planning.plan import Lesson, Plan
@@ -18,6 +19,7 @@ from tgrd.merging.training.backgrounds import Backgrounds
 from tgrd.merging.training.learning import learn_new_classes, learning, useful_images
 from tgrd.merging.training.mixing import chances
 from tgrd.merging.training.objective import OutputDistillation
+from tgrd.merging.training.rates import rows_of
 from tgrd.merging.training.soft_targets import shares_cells
 from tgrd.merging.training.trainer import Trainer
 
@@ -82,6 +84,19 @@ def run(job: Job, plan: Plan, trainer: Trainer) -> Teacher:
     if recipe.blend:
         blend(student, job.base, new, recipe.blend)
     return student
+
+
+@torch.no_grad()
+def blend(student: Detector, base: Detector, new: Sequence[str], share: float) -> None:
+    """Move each weight this share of the way back to the base's. The rows of the classes `new` have none.
+
+    This trades some of the new classes' AP for the old ones'.
+    """
+    start, new_rows = base.with_classes(student.classes).to(student.device), rows_of(student, new)
+    for prefix, layer in student.named_modules():
+        for name, weight in layer.named_parameters(prefix, recurse=False):
+            old = ~new_rows[layer] if layer in new_rows else ...
+            weight[old] = weight[old].lerp(start.get_parameter(name)[old], share)
 
 
 def _start(job: Job, teachers: list[Named]) -> Detector:

@@ -1,1 +1,0 @@
-"""Distilling: every model teaches one network."""
