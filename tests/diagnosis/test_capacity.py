@@ -13,7 +13,7 @@ from tgrd.config.params import load_params
 from tgrd.data import shared_memory
 from tgrd.detectors.model_file import load
 from tgrd.diagnosis import capacity, pipeline
-from tgrd.diagnosis.rehearsal import Job
+from tgrd.diagnosis.rehearsal import Outcome
 from tgrd.diagnosis.stopwatch import Measured, Measurement, stopwatch
 from tgrd.runtime.processes import World
 
@@ -71,33 +71,35 @@ def test_the_hours_count_the_images_that_the_run_then_trains_on(project, tmp_pat
 
 
 def test_the_hours_are_the_networks_or_else_the_slower_loaders(checked):
-    checks = checked(lambda _: [Job("0", [FINE]), Job("1", [FINE])])
+    checks = checked(lambda _: [Outcome("0", [FINE]), Outcome("1", [FINE])])
     assert not any(check.cure for check in checks.values()) and "keeps up" in checks["Loader"].finding
     assert checks["GPU 1"].finding == "a peak of 10.0 GiB of 40.0 GiB, and 20.0 images a second"
     assert checks["Run time"].finding.startswith("about 25 hours")  # 20 hours, and a quarter of that
-    checks = checked(lambda _: [Job("", [replace(FINE, loader_rate=10)])])
+    checks = checked(lambda _: [Outcome("", [replace(FINE, loader_rate=10)])])
     assert "waits for 50%" in checks["Loader"].finding and "--cpus-per-task" in checks["Loader"].cure
     assert checks["Run time"].finding.startswith("about 80 hours")
 
 
 def test_too_little_memory_fails_with_the_least_accumulation_that_fits(checked):
     checks = checked(
-        lambda passes: [Job("0", [FINE]), Job("1", [FINE]) if passes >= 4 else Job("1", [], FULL)]
+        lambda passes: [Outcome("0", [FINE]), Outcome("1", [FINE]) if passes >= 4 else Outcome("1", [], FULL)]
     )
     assert checks["Training"].has_failed and "runtime.accumulate to 4" in checks["Training"].cure
-    (check,) = checked(lambda _: [Job("", [], FULL)]).values()
+    (check,) = checked(lambda _: [Outcome("", [], FULL)]).values()
     assert check.has_failed and "lower train.image_size" in check.cure
 
 
 def test_tight_memory_and_dockers_shared_memory_get_warnings(checked):
-    checks = checked(lambda _: [Job("0", [replace(FINE, peak_bytes=38 * GIB)])], shared=64 * 2**20)
+    checks = checked(lambda _: [Outcome("0", [replace(FINE, peak_bytes=38 * GIB)])], shared=64 * 2**20)
     assert [name for name, check in checks.items() if check.verdict != "ok"] == ["GPU 0", "Shared memory"]
     assert "--shm-size" in checks["Shared memory"].cure and "1.2 GiB" in checks["Shared memory"].finding
     assert not any(check.has_failed for check in checks.values())
 
 
 def test_the_one_gpu_that_fails_is_named(checked):
-    checks = checked(lambda _: [Job("0", [FINE]), Job("1", [], "RuntimeError: uncorrectable ECC error")])
+    checks = checked(
+        lambda _: [Outcome("0", [FINE]), Outcome("1", [], "RuntimeError: uncorrectable ECC error")]
+    )
     assert list(checks) == ["Training, GPU 1"] and "ECC" in checks["Training, GPU 1"].finding
 
 

@@ -45,7 +45,7 @@ class Idtd(Section):
 Order = Literal["greedy", "cheapest", "reverse", "random", "replan"] | tuple[str, ...]
 
 
-class Plan(Section):
+class Planner(Section):
     order: Order = "greedy"
     """`cheapest` has the least sum of scores, and `replan` scores the real carrier at each step. A list of
     the experts is also allowed."""

@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field, NonNegativeInt, ValidationError
 from tgrd.common.errors import UserError, did_you_mean
 from tgrd.common.text import load_yaml
 from tgrd.config.architecture import Architecture
-from tgrd.config.method import Control, Evaluate, Idtd, Label, Plan, Progressive, Reciprocal, Report
+from tgrd.config.method import Control, Evaluate, Idtd, Label, Planner, Progressive, Reciprocal, Report
 from tgrd.config.section import Section
 from tgrd.config.society import DataSource, Expert, Generated, Member, Partition
 from tgrd.config.training import Overrides, Runtime, Train
@@ -47,7 +47,7 @@ class Params(Section):
     """How the models fill the gaps in partly labelled data."""
     idtd: Idtd = Idtd()
     """How the table of IDTD scores is measured."""
-    plan: Plan = Plan()
+    plan: Planner = Planner()
     """The order in which a carrier visits the experts."""
     progressive: Progressive
     """How a carrier learns from the experts in turn."""

@@ -18,7 +18,7 @@ from tgrd.config.training import Runtime
 from tgrd.data import shared_memory
 from tgrd.diagnosis import merges, pipeline
 from tgrd.diagnosis.check import DEVICE_CURE, Check, explain
-from tgrd.diagnosis.rehearsal import Job, Rehearsal, rehearse
+from tgrd.diagnosis.rehearsal import Outcome, Rehearsal, rehearse
 from tgrd.runtime.device import pick_device
 from tgrd.runtime.processes import count_processes
 from tgrd.runtime.stage_runtime import runtime_for
@@ -172,7 +172,7 @@ def _measure(
     return speed
 
 
-def _speed(jobs: Sequence[Job]) -> Speed:
+def _speed(jobs: Sequence[Outcome]) -> Speed:
     return Speed(
         fmean(job.rate for job in jobs),
         fmean(job.loader_rate for job in jobs),
@@ -181,7 +181,7 @@ def _speed(jobs: Sequence[Job]) -> Speed:
     )
 
 
-def _memory_and_rate(job: Job) -> Check:
+def _memory_and_rate(job: Outcome) -> Check:
     fullest = max(job.measurements, key=lambda process: process.peak_bytes / process.total_bytes)
     finding = f"a peak of {_bytes(fullest.peak_bytes)} of {_bytes(fullest.total_bytes)}, and "
     finding += f"{job.rate:,.1f} images a second"
@@ -199,7 +199,7 @@ def _loader(speed: Speed) -> Check:
     return Check("  Loader", finding, _LOADER_CURE if waiting > _MOST_WAITING else None, is_fatal=False)
 
 
-def _shared_memory(jobs: Sequence[Job]) -> Iterator[Check]:
+def _shared_memory(jobs: Sequence[Outcome]) -> Iterator[Check]:
     processes = [process for job in jobs for process in job.measurements]
     workers, free = sum(process.workers for process in processes), shared_memory.free_bytes()
     if workers and free is not None:
@@ -208,11 +208,11 @@ def _shared_memory(jobs: Sequence[Job]) -> Iterator[Check]:
         yield Check("  Shared memory", finding, shared_memory.CURE if free < needed else None, is_fatal=False)
 
 
-def _cure(job: Job) -> str:
+def _cure(job: Outcome) -> str:
     return _PROJECT_CURE if job.is_users_error else DEVICE_CURE
 
 
-def _place(name: str, job: Job) -> str:
+def _place(name: str, job: Outcome) -> str:
     return f"{name}, GPU {job.gpus}" if job.gpus else name
 
 

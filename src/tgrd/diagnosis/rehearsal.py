@@ -36,7 +36,7 @@ class Rehearsal:
 
 
 @dataclass(frozen=True)
-class Job:
+class Outcome:
     """The outcome of one of the trainings that ran side by side."""
 
     gpus: str  # as in CUDA_VISIBLE_DEVICES; empty if the job had the machine to itself
@@ -57,7 +57,7 @@ class Job:
         return self.error is not None and "out of memory" in self.error
 
 
-def rehearse(rehearsal: Rehearsal, scratch: Path) -> list[Job]:
+def rehearse(rehearsal: Rehearsal, scratch: Path) -> list[Outcome]:
     """Run as many copies of the training as `tgrd run` would have going on the GPUs, or else one."""
     runtime = rehearsal.params.runtime
     has_cuda = pick_device(runtime.device).type == "cuda"
@@ -77,22 +77,24 @@ def rehearse(rehearsal: Rehearsal, scratch: Path) -> list[Job]:
         return [_outcome(*job) for job in started]
 
 
-def _outcome(process: subprocess.Popen, folder: Path, gpus: str) -> Job:
+def _outcome(process: subprocess.Popen, folder: Path, gpus: str) -> Outcome:
     try:
         status = process.wait(60 * _MINUTES)
     except subprocess.TimeoutExpired:
-        return Job(gpus, [], f"It had not finished its first steps after {_MINUTES} minutes.")
+        return Outcome(gpus, [], f"It had not finished its first steps after {_MINUTES} minutes.")
     results = [pickle.loads(file.read_bytes()) for file in sorted(folder.glob("rank*"))]
     if failures := [result for result in results if isinstance(result, Exception)]:
         # When one process fails, the others fail for want of it, and less tellingly.
         cause = max(failures, key=lambda failure: isinstance(failure, UserError))
-        return Job(gpus, [], str(cause), isinstance(cause, UserError))
+        return Outcome(gpus, [], str(cause), isinstance(cause, UserError))
     if status == _KILLED:
-        return Job(gpus, [], "It was killed, most likely because the machine or the job ran out of memory.")
+        return Outcome(
+            gpus, [], "It was killed, most likely because the machine or the job ran out of memory."
+        )
     if status:
         print((folder / "log").read_text(errors="replace"), file=sys.stderr)
-        return Job(gpus, [], "It crashed. Its output is above.")
-    return Job(gpus, results)
+        return Outcome(gpus, [], "It crashed. Its output is above.")
+    return Outcome(gpus, results)
 
 
 def _perform(folder: Path) -> int:

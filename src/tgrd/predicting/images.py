@@ -12,7 +12,7 @@ from tgrd.common.text import load_json
 from tgrd.data.images import ImageFacts, inspect_image, open_rgb
 from tgrd.data.pixels import Flaw
 from tgrd.predicting.ids import ids_from
-from tgrd.predicting.jobs import Job, output_names, usable
+from tgrd.predicting.jobs import FileJob, output_names, usable
 from tgrd.predicting.predictor import EXTRA_KEYS, RESULT_KEYS, Predictor, as_results
 from tgrd.predicting.video.library import REQUIREMENT
 
@@ -20,13 +20,13 @@ _MARK = b"Drawn by tgrd predict"  # a drawing's JPEG comment
 _KEYS = RESULT_KEYS | {"image_id", "file_name"}
 
 
-def plan(images: Sequence[Path], out: Path) -> list[Job]:
+def plan(images: Sequence[Path], out: Path) -> list[FileJob]:
     """Name the files that will be written for the images."""
     names = zip(images, output_names(images, ".jpg"), strict=True)
-    return [Job(image, out / "drawn" / name, out / "results.json") for image, name in names]
+    return [FileJob(image, out / "drawn" / name, out / "results.json") for image, name in names]
 
 
-def check(jobs: Sequence[Job], skip_bad: bool) -> list[Job]:
+def check(jobs: Sequence[FileJob], skip_bad: bool) -> list[FileJob]:
     """Refuse to replace a file of the user's, and return the jobs whose image decodes."""
     protect_others({job.results for job in jobs}, _is_our_results)
     protect_others([job.drawn for job in jobs], _is_our_drawing)
@@ -44,7 +44,7 @@ def check(jobs: Sequence[Job], skip_bad: bool) -> list[Job]:
     return passed
 
 
-def predict(predictor: Predictor, jobs: Sequence[Job], ids: Path | None) -> str:
+def predict(predictor: Predictor, jobs: Sequence[FileJob], ids: Path | None) -> str:
     """Write the drawings and the results, with the ids of a COCO file if given. Returns the closing text."""
     images = [job.source for job in jobs]
     predictor.model.teacher.expect(images)

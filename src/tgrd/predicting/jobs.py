@@ -11,7 +11,7 @@ from tgrd.predicting.inputs import absolute
 
 
 @dataclass(frozen=True)
-class Job:
+class FileJob:
     """One image or video, and the two files that are written for it."""
 
     source: Path
@@ -32,7 +32,9 @@ def output_names(files: Sequence[Path], suffix: str) -> list[Path]:
     return list(names.values())
 
 
-def usable(jobs: Sequence[Job], inspect: Callable[[Path], object], kind: str, skip_bad: bool) -> list[Job]:
+def usable(
+    jobs: Sequence[FileJob], inspect: Callable[[Path], object], kind: str, skip_bad: bool
+) -> list[FileJob]:
     """Return the jobs whose file passes `inspect`. A fault is met here, before anything is written."""
     passed = []
     for job in progress(jobs, kind):

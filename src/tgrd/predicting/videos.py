@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tgrd.common.files import atomic, protect_others
 from tgrd.common.progress import progress
-from tgrd.predicting.jobs import Job, output_names, usable
+from tgrd.predicting.jobs import FileJob, output_names, usable
 from tgrd.predicting.predictor import Predictor, as_results
 from tgrd.predicting.video.library import pyav
 from tgrd.predicting.video.reading import inspect_video, read_video
@@ -17,15 +17,16 @@ from tgrd.predicting.video.writing import is_our_video, write_video
 _FIRST_LINE = re.compile(rb'\{"frame": 0, "time": 0\.0, "width": \d+, "height": \d+, "detections": \[')
 
 
-def plan(videos: Sequence[Path], out: Path) -> list[Job]:
+def plan(videos: Sequence[Path], out: Path) -> list[FileJob]:
     """Name the files that will be written for the videos."""
     names = zip(videos, output_names(videos, ".mp4"), strict=True)
     return [
-        Job(path, out / "drawn" / name, out / "frames" / name.with_suffix(".jsonl")) for path, name in names
+        FileJob(path, out / "drawn" / name, out / "frames" / name.with_suffix(".jsonl"))
+        for path, name in names
     ]
 
 
-def check(jobs: Sequence[Job], skip_bad: bool) -> list[Job]:
+def check(jobs: Sequence[FileJob], skip_bad: bool) -> list[FileJob]:
     """Refuse to replace a file of the user's, and return the jobs whose video has a frame that decodes."""
     if jobs:
         pyav()  # its absence is no fault of a file, to be skipped
@@ -34,7 +35,7 @@ def check(jobs: Sequence[Job], skip_bad: bool) -> list[Job]:
     return usable(jobs, inspect_video, "videos", skip_bad)
 
 
-def predict(predictor: Predictor, job: Job, rate: Fraction | None = None) -> str:
+def predict(predictor: Predictor, job: FileJob, rate: Fraction | None = None) -> str:
     """Write the drawn video and the results, keeping neither in memory. Returns the closing text."""
     category_ids, detections, crowded = predictor.category_ids, 0, 0
     with (

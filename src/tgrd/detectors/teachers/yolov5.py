@@ -23,7 +23,7 @@ from tgrd.detectors.yolo.tasks import extras_of
 NMS_IOU = 0.45  # of the repository's detect.py
 
 
-class Plan(Section):
+class NetworkPlan(Section):
     layers: list[BlockPlan | Layer]
     sources: list[int | list[int]]  # what each layer reads, and last the head; below 0 they count back
     outputs: list[Layer]  # the head's convolution at each stride
@@ -38,7 +38,7 @@ class YoloV5(Teacher):
     def __init__(self, spec: Spec) -> None:
         super().__init__(spec)
         try:
-            plan = Plan.model_validate(spec.inner)
+            plan = NetworkPlan.model_validate(spec.inner)
             unused = None if plan.prototypes else {"prototypes"}
             self.spec = spec.model_copy(update={"inner": plan.model_dump(mode="json", exclude=unused)})
             self.layers = nn.ModuleList(layer.build() for layer in plan.layers)

@@ -55,7 +55,7 @@ TRAINING_ONLY = ("proto.semseg", "flow_model", "cv4_sigma", "one2one_cv4_sigma")
 _STOCK = re.compile(r"yolo(v8|11|26)([nsmlx])(-p2)?")
 
 
-class Table(Section):
+class LayerTable(Section):
     """The keys of an Ultralytics model yaml that shape the network."""
 
     model_config = ConfigDict(extra="ignore")
@@ -74,7 +74,7 @@ class Table(Section):
 class Blueprint(Section):
     """A table, and where the network differs from what the installed Ultralytics makes of that table."""
 
-    table: Table
+    table: LayerTable
     class_width: Annotated[int, Field(ge=1, le=4096)] | None = None  # None: what the class count gives
     linear: tuple[str, ...] = ()  # convolutions that lack the activation which the table gives them today
     stride: int = PAD_MULTIPLE  # an image's sides must be multiples of this

@@ -18,7 +18,7 @@ from tgrd.detectors.yolo.library import ultralytics
 from tgrd.detectors.yolo.tasks import is_yolo26, towers
 from tgrd.merging.models.stock_layers import (
     NEVER,
-    Table,
+    StockLayers,
     class_layers,
     constant,
     distances,
@@ -59,7 +59,7 @@ def keeps_extras(yolo: Yolo, first: Yolo) -> bool:
     return yolo.task in ("detect", first.task)
 
 
-def add_head(layers: Table, heads: Sequence[Head], count: int) -> Any:
+def add_head(layers: StockLayers, heads: Sequence[Head], count: int) -> Any:
     """Append the head for `count` classes and any layers that it needs, and return the head."""
     first = leader([head.yolo for head in heads])
     if first.task == "segment":  # stock makes the prototypes from the first level
@@ -118,11 +118,11 @@ def _empty(kind: str, *arguments: Any) -> Any:
     return getattr(ultralytics("nn.modules.head"), kind)(1, *arguments, ch=[16])
 
 
-def _detection(layers: Table, givers: _Givers, levels: list[_Level]) -> tuple[Any, None]:
+def _detection(layers: StockLayers, givers: _Givers, levels: list[_Level]) -> tuple[Any, None]:
     return _empty("Detect"), None
 
 
-def _oriented(layers: Table, givers: _Givers, levels: list[_Level]) -> tuple[Any, torch.Tensor]:
+def _oriented(layers: StockLayers, givers: _Givers, levels: list[_Level]) -> tuple[Any, torch.Tensor]:
     """YOLO26 gives radians, where earlier heads give a logit. No stock layer turns radians into a logit."""
     in_radians = any(is_yolo26(head.yolo.head) for head, _ in givers)
     for head, own in givers:
@@ -134,7 +134,7 @@ def _oriented(layers: Table, givers: _Givers, levels: list[_Level]) -> tuple[Any
     return _empty("OBB26" if in_radians else "OBB"), torch.tensor([0 if in_radians else -math.log(3)])
 
 
-def _pose(layers: Table, givers: _Givers, levels: list[_Level]) -> tuple[Any, torch.Tensor]:
+def _pose(layers: StockLayers, givers: _Givers, levels: list[_Level]) -> tuple[Any, torch.Tensor]:
     """The first pose model sets the number of keypoints, and one with fewer fills the first places."""
     count, numbers = givers[0][0].yolo.head.kpt_shape
     blank = torch.tensor([0, 0, NEVER] if numbers == 3 else [_FAR_OUTSIDE] * 2).repeat(count, 1)
@@ -149,7 +149,7 @@ def _pose(layers: Table, givers: _Givers, levels: list[_Level]) -> tuple[Any, to
     return _empty("Pose", [count, numbers]), blank.flatten()
 
 
-def _segmentation(layers: Table, givers: _Givers, levels: list[_Level]) -> tuple[Any, torch.Tensor]:
+def _segmentation(layers: StockLayers, givers: _Givers, levels: list[_Level]) -> tuple[Any, torch.Tensor]:
     """Each model weighs only its own prototypes. One more is 1 everywhere, and stock crops it to the box."""
     total, start = sum(head.yolo.head.nm for head, _ in givers), 0
     for head, own in givers:
@@ -170,7 +170,7 @@ def _segmentation(layers: Table, givers: _Givers, levels: list[_Level]) -> tuple
     return stock, blank
 
 
-def _add_prototypes(layers: Table, head: Head) -> int:
+def _add_prototypes(layers: StockLayers, head: Head) -> int:
     """Append the layers that make a model's prototypes at stride 4, and return the last one's number."""
     own, source, steps = head.yolo.head.proto, head.sources[0], []
     if is_yolo26(head.yolo.head):  # it first adds its levels up

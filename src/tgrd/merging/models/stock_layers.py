@@ -69,7 +69,7 @@ def class_layers(last: Any, table: Sequence[int], count: int) -> list[nn.Module]
     return [last, *between, linear(mix, shift)] if between else [mixed(last, mix, shift)]
 
 
-class Table:
+class StockLayers:
     """The layers of a stock network in the making, each of which names the earlier ones that it reads."""
 
     def __init__(self) -> None:

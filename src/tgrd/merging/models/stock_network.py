@@ -10,7 +10,7 @@ from tgrd.detectors.yolo.library import ultralytics
 from tgrd.merging.models.grafted import as_grafted
 from tgrd.merging.models.joined import DROPPED, Joined
 from tgrd.merging.models.stock_head import Head, add_head, leader
-from tgrd.merging.models.stock_layers import Table, residual
+from tgrd.merging.models.stock_layers import StockLayers, residual
 
 # Ultralytics trains what it builds from this table, and would drop the other networks without a word.
 _NOT_TRAINABLE = "A join or a graft cannot be trained. Merge with --method distil for a network that can"
@@ -18,7 +18,7 @@ _NOT_TRAINABLE = "A join or a graft cannot be trained. Merge with --method disti
 
 def stock_network(model: Joined) -> Any:
     """Return the stock network. It is made of the model's own layers, which it changes: give it a copy."""
-    layers, heads = Table(), []
+    layers, heads = StockLayers(), []
     image = layers.add(nn.Identity(), -1)
     for part, table in zip(model.parts, model.tables, strict=True):
         whole: Any = as_grafted(part)
@@ -56,7 +56,7 @@ def stock_network(model: Joined) -> Any:
     return network
 
 
-def _add_above(layers: Table, yolo: Yolo, cut: int, places: dict[int, int]) -> dict[int, int]:
+def _add_above(layers: StockLayers, yolo: Yolo, cut: int, places: dict[int, int]) -> dict[int, int]:
     """Append its layers from the cut to the head, and return `places`: where each of its maps is made."""
     places = dict(places)
     for number in range(cut, len(yolo.network.model) - 1):
