@@ -30,6 +30,16 @@ class HeadExtras:
     cell: float = 0  # the side of one of their cells
 
 
+def head_extras(
+    task: Task, values: Tensor, corner: Tensor, maps: Tensor | None, cell: float
+) -> tuple[HeadExtras, ...]:
+    """Return the extras of one head's boxes, or none if it gives only boxes. Only masks need `maps`."""
+    if task == "detect":
+        return ()
+    values, prototypes = functional.pad(values, (1, 0), value=1.0), maps if task == "segment" else None
+    return (HeadExtras(task, values, corner[:2], torch.ones(2), prototypes, cell),)
+
+
 @dataclass(frozen=True)
 class Found:
     detections: Prediction

@@ -18,7 +18,7 @@ from tgrd.detectors.faster_rcnn.detector import FasterRCNN
 from tgrd.detectors.parts.boxes import area, from_deltas
 from tgrd.detectors.parts.pyramid import PyramidDetector
 from tgrd.detectors.yolo.detector import PADDING_GREY, Yolo
-from tgrd.exporting.extras import Found, HeadExtras, outputs, united
+from tgrd.exporting.extras import Found, HeadExtras, head_extras, outputs, united
 from tgrd.exporting.foreign.networks import form_of
 from tgrd.exporting.foreign.pixels import fitted, resized, size_of
 from tgrd.merging.models.grafted import as_grafted, trunk_of
@@ -85,20 +85,18 @@ def _network(network: Teacher, pixels: Tensor, most: int) -> Found:
     reach = _limits(batch.pixels) if isinstance(trunk, Yolo) else limits
     found = []
     for head, features in zip(whole.heads, whole.features_of_heads(maps), strict=True):
-        extras = []
+        extras: tuple[HeadExtras, ...] = ()
         if isinstance(head, Yolo):
             ((kept, values),) = head.kept_cells(features, SCORE_THRESHOLD, most)
-            if head.task != "detect":
-                prototypes = head.prototypes(features, 0) if head.task == "segment" else None
-                values, cell = functional.pad(values, (1, 0), value=1.0), min(head.channels) / 2
-                extras.append(HeadExtras(head.task, values, corner[:2], torch.ones(2), prototypes, cell))
+            prototypes = head.prototypes(features, 0) if head.task == "segment" else None
+            extras = head_extras(head.task, values, corner, prototypes, min(head.channels) / 2)
         else:
             assert isinstance(head, DenseDetector | FasterRCNN)
             decode: Any = _dense if isinstance(head, DenseDetector) else _two_stage
             every = Prediction(*decode(head, features, _batch(batch.pixels), reach))
             sure = every.take(_where(every.scores > SCORE_THRESHOLD))
             kept = sure.take(batched_nms(sure.boxes, sure.scores, sure.labels, head.nms_iou)[:most])
-        found.append(Found(replace(kept, boxes=_clip(kept.boxes - corner, limits)), tuple(extras)))
+        found.append(Found(replace(kept, boxes=_clip(kept.boxes - corner, limits)), extras))
     return united(found, whole.tables, most) if whole.branches else found[0]
 
 

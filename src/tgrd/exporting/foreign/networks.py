@@ -10,7 +10,6 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from tgrd.common.errors import UserError
 from tgrd.detectors.base import Prediction, Teacher
@@ -19,7 +18,7 @@ from tgrd.detectors.teachers.nms_free import NmsFree
 from tgrd.detectors.teachers.onnx_graph import OnnxGraph
 from tgrd.detectors.teachers.onnx_layouts import decode
 from tgrd.detectors.teachers.yolov5 import YoloV5
-from tgrd.exporting.extras import Found, HeadExtras
+from tgrd.exporting.extras import Found, HeadExtras, head_extras
 from tgrd.exporting.foreign.hugging_face import HuggingFaceForm
 from tgrd.exporting.foreign.pixels import as_box, fitted, letterboxed, resized, rounded_up, scaled, size_of
 from tgrd.exporting.foreign.splicing import Subgraph
@@ -46,11 +45,9 @@ def _yolov5(model: YoloV5, pixels: Tensor, threshold: float, most: int) -> Found
     size = fitted(size_of(pixels), model.input_size())
     canvas, corner = letterboxed(pixels, size, rounded_up(size, model.multiple))
     ((found, values),), finest = model.kept_anchors(canvas / 255, threshold, most)
-    kept, maps = (
-        _best(found, threshold, most),
-        model.maps_of(finest[0]) if model.task == "segment" else finest,
-    )
-    extras = _extras(model, values[kept], corner, maps, model.mask_cell)
+    kept = _best(found, threshold, most)
+    maps = model.maps_of(finest[0]) if model.task == "segment" else None
+    extras = head_extras(model.task, values[kept], corner, maps, model.mask_cell)
     return _restored(found.take(kept), corner, size, pixels, extras)
 
 
@@ -67,7 +64,7 @@ def _nms_free(model: NmsFree, pixels: Tensor, threshold: float, most: int) -> Fo
     rows, maps = model.rows(canvas, asked)
     found, values = model.decoded(rows[0])
     kept = _best(found, threshold, most)
-    extras = _extras(model, values[kept], corner, maps[0], model.mask_cell)
+    extras = head_extras(model.task, values[kept], corner, maps[0], model.mask_cell)
     return _restored(found.take(kept), corner, size, pixels, extras)
 
 
@@ -89,7 +86,7 @@ def _export(model: OnnxGraph, network: Subgraph, pixels: Tensor, threshold: floa
     if interface.is_stretched:
         found = replace(found, boxes=found.boxes * as_box(size))
     kept, cell = _best(found, threshold, most), int(canvas.shape[-1]) / int(outputs[-1].shape[-1])
-    extras = _extras(model, values[kept], corner, outputs[-1], cell)
+    extras = head_extras(model.task, values[kept], corner, outputs[-1], cell)
     return _restored(found.take(kept), corner, size, pixels, extras)
 
 
@@ -112,15 +109,6 @@ def _best(found: Prediction, threshold: float, most: int) -> Tensor:
     """Return the rows of the best detections that are of a class."""
     sure = ((found.scores > threshold) & (found.labels >= 0)).nonzero()[:, 0]
     return sure[found.scores[sure].argsort(descending=True)[:most]]
-
-
-def _extras(
-    model: Teacher, values: Tensor, corner: Tensor, maps: Tensor, cell: float
-) -> tuple[HeadExtras, ...]:
-    if model.task == "detect":
-        return ()
-    values, prototypes = functional.pad(values, (1, 0), value=1.0), maps if model.task == "segment" else None
-    return (HeadExtras(model.task, values, corner[:2], torch.ones(2), prototypes, cell),)
 
 
 def _restored(
