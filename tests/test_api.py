@@ -36,7 +36,9 @@ def test_boxes_are_in_the_pixels_of_the_given_image(model):
     small = model.predict(large.resize((160, 96), Image.Resampling.BILINEAR))
     assert small
     np.testing.assert_allclose(
-        [one.box for one in model.predict(large)], [np.multiply(one.box, 5) for one in small], atol=1e-3
+        [detection.box for detection in model.predict(large)],
+        [np.multiply(detection.box, 5) for detection in small],
+        atol=1e-3,
     )
 
 

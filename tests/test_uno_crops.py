@@ -28,4 +28,6 @@ def test_each_box_of_a_crop_holds_the_pixels_of_a_published_box(tmp_path, monkey
         assert (crops.sizes == 160).all()
         published = patches(before[split])
         for name, shape, colour in patches(crops):
-            assert any(one[:2] == (name, shape) and np.allclose(one[2], colour, atol=1) for one in published)
+            assert any(
+                entry[:2] == (name, shape) and np.allclose(entry[2], colour, atol=1) for entry in published
+            )

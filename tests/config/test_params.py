@@ -79,7 +79,7 @@ def test_presets_load_as_people_save_them(tmp_path, preset):
 
 def test_the_coco_preset_is_the_papers_recipe():
     params = parse_params(values())
-    assert [(one.family, one.classes, one.epochs) for one in params.experts.values()] == [
+    assert [(expert.family, expert.classes, expert.epochs) for expert in params.experts.values()] == [
         (family, 10, 12) for family in ("retinanet", "fcos", "faster_rcnn", "gfl")
     ]
     assert params.progressive.epochs * len(params.experts) == 48

@@ -40,7 +40,9 @@ def _waits(name, args, kwargs):
         copies_index = any(isinstance(part, list) for part in index)
         return copies_value or copies_index or any(part.dtype == torch.bool for part in tensors)
     if name == "to":
-        names_device = "device" in kwargs or any(isinstance(one, torch.device | str) for one in args)
+        names_device = "device" in kwargs or any(
+            isinstance(argument, torch.device | str) for argument in args
+        )
         return names_device and not kwargs.get("non_blocking")
     if name in ("tensor", "as_tensor"):
         return "device" in kwargs

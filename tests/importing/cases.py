@@ -45,7 +45,7 @@ def run_without_tgrd(script, folder, *arguments):
     fonts.mkdir(exist_ok=True)
     for font in ("Arial.ttf", "Arial.Unicode.ttf"):  # or Ultralytics tries to download them
         (fonts / font).touch()
-    return run_script(script, folder, [str(one) for one in arguments], os.environ | private)
+    return run_script(script, folder, [str(argument) for argument in arguments], os.environ | private)
 
 
 _TRAIN = """
@@ -115,8 +115,8 @@ def lively_detector(family, image_size=(96, 160), **architecture):
 def detections(detector, image, most=100):
     """Rows of name, score and box, through the public API."""
     return [
-        (one.name, one.score, one.box)
-        for one in Model(detector, torch.device("cpu")).predict(image, 0.05, most)
+        (found.name, found.score, found.box)
+        for found in Model(detector, torch.device("cpu")).predict(image, 0.05, most)
     ]
 
 
@@ -124,8 +124,8 @@ def assert_same_detections(ours, theirs, least=10):
     """Boxes within 0.5 px and scores within 1e-3, in both directions. Rounding may decide the last places."""
     assert len(theirs) >= least
     assert abs(len(ours) - len(theirs)) <= len(theirs) // 50
-    for one, other in ((ours, theirs), (theirs, ours)):
-        for name, score, box in one[:90]:
+    for these, other in ((ours, theirs), (theirs, ours)):
+        for name, score, box in these[:90]:
             assert any(
                 name == row[0] and abs(score - row[1]) < 1e-3 and np.abs(np.subtract(box, row[2])).max() < 0.5
                 for row in other

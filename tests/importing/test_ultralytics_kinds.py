@@ -87,7 +87,7 @@ def test_every_kind_predicts_as_stock_from_its_model_file_and_trains_if_it_can(t
         assert (isinstance(model, Detector), model_file.header_of(model)["format"]) == (is_trainable, format)
         if is_trainable:
             student = load_any(tmp_path / "ours.safetensors")
-            batch, trained = two_images(), [one for one in student.parameters() if one.requires_grad]
+            batch, trained = two_images(), [weight for weight in student.parameters() if weight.requires_grad]
             loss = sum(student.loss(student.features(batch), batch).terms.values())
             assert all(gradient.isfinite().all() for gradient in torch.autograd.grad(loss, trained))
         assert_same_detections(detections(model, tmp_path / "photo.png"), theirs)

@@ -116,7 +116,10 @@ def test_a_classic_segmentation_model_keeps_its_masks(write, tmp_path):
     write_onnx(load_teacher(tmp_path / "v5.safetensors"), tmp_path / "v5.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "v5.onnx")
     exported = session.run(["boxes", "masks"], {"image": np.asarray(image)})
-    for boxes, masks in (([one.box for one in found], [one.mask for one in found]), exported):
+    for boxes, masks in (
+        ([detection.box for detection in found], [detection.mask for detection in found]),
+        exported,
+    ):
         boxes, weights = torch.tensor(np.array(boxes[:10])), coefficients.repeat(10, 1)
         theirs = ultralytics("utils.ops").process_mask(maps[0], weights, boxes, (96, 128), True)
         assert 0.1 < theirs.sum() / (boxes[:, 2:] - boxes[:, :2]).prod(1).sum() < 0.9

@@ -83,8 +83,8 @@ def merge_project_of(project, models, data=(), changes=None, **options):
 
 def edit(project, *changes):
     values = load_commented(project / "params.yaml")
-    for one in changes:
-        change(values, one)
+    for edits in changes:
+        change(values, edits)
     (project / "params.yaml").write_text(render(values), encoding="utf-8")
 
 

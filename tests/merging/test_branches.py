@@ -66,7 +66,7 @@ def test_a_small_branch_starts_as_the_head_and_runs_in_stock_at_its_price(kind, 
     start([whole, narrow], trunk, [batch])
     features = whole.branch(trunk.maps(batch))
     cells = sum(level[0, 0].numel() for level in features.values())
-    logits, boxes = (one[:, -cells:] for one in trunk.outputs(trunk.features(batch)))
+    logits, boxes = (output[:, -cells:] for output in trunk.outputs(trunk.features(batch)))
     torch.testing.assert_close(
         whole.branch.detector.outputs(features), (logits.flip(-1), boxes), atol=0.01, rtol=0.01
     )
@@ -180,7 +180,7 @@ def test_decoys_show_the_first_model_the_class_that_is_asked_for_and_reach_a_bat
     decoy = dead_leaves(canvas_of(data, (64, 64)), random)
     options = {"weights": np.full(len(data), 1 / len(data)), "backgrounds": Backgrounds(0.5, decoys=[decoy])}
     batch = MixedBatches(data, Train(image_size=(64, 64), zoom=0.3), 0, 1, mosaic=1, **options)[0, 0]
-    is_decoy = [np.array_equal(one.permute(1, 2, 0), decoy) for one in batch.pixels]
+    is_decoy = [np.array_equal(image.permute(1, 2, 0), decoy) for image in batch.pixels]
     assert batch.indices[1::2] == (DRAWN,) * 8 and 3 <= sum(is_decoy[1::2]) < 8 and not any(is_decoy[::2])
 
 
@@ -239,7 +239,7 @@ def test_background_photos_are_split_and_those_labelled_with_an_added_class_are_
     assert (len(train), len(held)) == (8, 2) and not set(train.files) & set(held.files)
     name = read_source(files / "squares").classes[0]
     assert not any(
-        one.has_instance([name]).any() for one in read_backgrounds([str(files / "squares")], [name])
+        part.has_instance([name]).any() for part in read_backgrounds([str(files / "squares")], [name])
     )
 
 

@@ -40,7 +40,9 @@ def test_each_class_gets_the_best_measure_that_the_images_allow():
         (1, "dog", 0.9, RIGHT),
     ]  # the expert's doubtful dog is no mistake
     found = checked(plan, images, detections_of(classes, before), detections_of(classes, after)).classes
-    assert [(one["measure"], one["before"], one["after"], one["checked_on"]) for one in found.values()] == [
+    assert [
+        (entry["measure"], entry["before"], entry["after"], entry["checked_on"]) for entry in found.values()
+    ] == [
         ("AP", 100, pytest.approx(100 * 51 / 101, abs=0.01), 2),  # 51 of COCO's 101 recall levels
         ("agreement", 100, 100, 1),
         ("unchecked", None, None, 0),

@@ -46,7 +46,7 @@ def squares(files):
 
 def test_the_readmes_first_merge_runs_line_by_line(tmp_path, monkeypatch, capsys):
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)
-    block = next(one for one in blocks if "tgrd merge" in one).replace("\\\n", " ")
+    block = next(block for block in blocks if "tgrd merge" in block).replace("\\\n", " ")
     lines = [shlex.split(line, comments=True) for line in block.splitlines() if line.startswith("tgrd ")]
     values = load_preset("smoke")
     values["generate"]["main"]["train"] = 64  # enough boxes of each class for the demo's method

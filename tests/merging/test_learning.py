@@ -69,9 +69,11 @@ def trained(tmp_path_factory):
     shutil.copytree(folder / "shapes", folder / "second")
     for path in (folder / "second/annotations").iterdir():
         coco = json.loads(path.read_text())
-        coco["categories"] = [one for one in coco["categories"] if one["name"] in SECOND]
-        kept = {one["id"] for one in coco["categories"]}
-        coco["annotations"] = [one for one in coco["annotations"] if one["category_id"] in kept]
+        coco["categories"] = [category for category in coco["categories"] if category["name"] in SECOND]
+        kept = {category["id"] for category in coco["categories"]}
+        coco["annotations"] = [
+            annotation for annotation in coco["annotations"] if annotation["category_id"] in kept
+        ]
         path.write_text(json.dumps(coco))
     return folder
 
@@ -154,15 +156,17 @@ def test_small_branches_learn_side_by_side_and_stay_silent_on_backgrounds(traine
     assert ap(model, trained, SECOND) > 40
     assert_keeps_the_first(model, trained)
     result = read(tmp_path / "on", "merge.json")
-    tried = sorted(result["candidates"], key=lambda one: one["compute"])
-    cheapest_good = next(one for one in tried if one["AP"] >= max(other["AP"] for other in tried) - 1)
-    assert len(tried) > 1 and [one for one in tried if one["chosen"]] == [cheapest_good]
+    tried = sorted(result["candidates"], key=lambda candidate: candidate["compute"])
+    cheapest_good = next(
+        candidate for candidate in tried if candidate["AP"] >= max(other["AP"] for other in tried) - 1
+    )
+    assert len(tried) > 1 and [candidate for candidate in tried if candidate["chosen"]] == [cheapest_good]
     assert (
-        min(one["AP"] for one in tried) > 30
+        min(candidate["AP"] for candidate in tried) > 30
         and read(tmp_path / "on", "reports/merge_plan.json")["steps"] == 100
     )
     assert result["compute"] == pytest.approx(cheapest_good["compute"], abs=0.01)
-    assert [one["false_alarms"] for one in result["classes"].values()] == [None, 0, 0]
+    assert [entry["false_alarms"] for entry in result["classes"].values()] == [None, 0, 0]
     assert "Branches tried" in (tmp_path / "on/merge.html").read_text(encoding="utf-8")
     with switched_off(monkeypatch, Yolo, "loss_of", lambda loss: loss.terms):
         model = merged(trained, tmp_path / "off", ["first"], "second", "graft", **SMALL)
@@ -175,7 +179,7 @@ def test_no_larger_branch_is_trained_once_one_is_as_good_as_its_donor(trained, t
         changes = SMALL | {"small": {"steps": [2, 2]}, "tolerance": tolerance}
         merged(trained, tmp_path / str(tolerance), ["first", "second"], "second", "graft", **changes)
         tried.append(read(tmp_path / str(tolerance), "merge.json")["candidates"])
-    assert [len(one) for one in tried] == [1, 3] and tried[0][0]["donor_AP"] > 50
+    assert [len(candidates) for candidates in tried] == [1, 3] and tried[0][0]["donor_AP"] > 50
     assert tried[1][2]["chosen"]  # after two steps only the donor's own layers find anything
 
 

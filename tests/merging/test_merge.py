@@ -103,7 +103,7 @@ def test_a_graft_trains_under_ddp_to_the_same_weights(graft, files, tmp_path):
     project = shutil.copytree(graft, tmp_path / "project", ignore=shutil.ignore_patterns(".resume", "step2"))
     edit(project, {"runtime": {"processes": 2}})
     shell(project, "python src/stage.py merge train")
-    alone, together = (load_file(one / FINAL) for one in (graft, project))
+    alone, together = (load_file(folder / FINAL) for folder in (graft, project))
     donor = load_file(files / "second.safetensors")
     name = "network.model.6.cv3.0.2.weight"
     moved = (alone[f"networks.0.grafts.0.detector.{name}"] - donor[name]).abs().max().item()
@@ -157,7 +157,7 @@ def test_each_dataset_may_bring_new_classes_and_the_result_merges_again(files, t
 
     given = [project / "merged.pt", files / "second.safetensors"]
     again = run_until(merge_project_of(tmp_path / "two", given, [files / "photos"], SHOWN))
-    once, twice = (load_teacher(one / "merged.safetensors") for one in (project, again))
+    once, twice = (load_teacher(folder / "merged.safetensors") for folder in (project, again))
     assert twice.classes == (*classes, "c", "d", "e")
     assert len(twice.parts) == 1 and len(twice.parts[0].branches) == 2
     assert_same_detections(rows_of(once, IMAGES[0]), rows_of(twice, IMAGES[0], classes))
@@ -248,7 +248,9 @@ def test_a_join_runs_through_dvc_with_no_data(files, tmp_path):
 def test_a_merges_stages_declare_the_code_that_they_import(graft, files, tmp_path):
     joined = merge_project_of(tmp_path / "join", models(files, "first", "fcos"))
     for stage in (*stages_of(graft), *stages_of(joined)):
-        declared = [one.def_path for one in stage.deps if one.def_path.startswith("src/")]
+        declared = [
+            dependency.def_path for dependency in stage.deps if dependency.def_path.startswith("src/")
+        ]
         assert imported_by(stage.cmd.split()[2]) <= set().union(*map(sources_under, declared)), stage.name
 
 

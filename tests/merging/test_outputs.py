@@ -89,11 +89,11 @@ def wanted(path):
 def assert_gives(found, expected):
     """All but what rounding decides, and nothing more of those classes."""
     if len(found) == 300:  # the most that are asked for
-        expected = [one for one in expected if one.score > found[-1].score - 1e-5]
-    found = [one for one in found if one.name in {one.name for one in expected}]
-    found = [one for one in found if one.task != "segment" or one.extra.any()]  # as stock does
+        expected = [seen for seen in expected if seen.score > found[-1].score - 1e-5]
+    found = [seen for seen in found if seen.name in {other.name for other in expected}]
+    found = [seen for seen in found if seen.task != "segment" or seen.extra.any()]  # as stock does
     assert len(expected) >= 5
-    assert sum(any(is_same(one, other) for other in found) for one in expected) >= 0.95 * len(expected)
+    assert sum(any(is_same(seen, other) for other in found) for seen in expected) >= 0.95 * len(expected)
     assert len(found) <= 1.05 * len(expected)
 
 
@@ -132,37 +132,41 @@ def test_a_join_keeps_every_output_in_its_file_and_in_stock(names, original, tmp
     for path in paths:
         assert_gives(ours, wanted(path))
         assert_gives(theirs, wanted(path))
-    for one in theirs:
-        if one.name.startswith("26 "):  # its box is its mask
-            left, top, right, bottom = np.ceil(one.box).astype(int)
+    for seen in theirs:
+        if seen.name.startswith("26 "):  # its box is its mask
+            left, top, right, bottom = np.ceil(seen.box).astype(int)
             assert (
-                one.extra.sum() == one.extra[top:bottom, left:right].sum() == (right - left) * (bottom - top)
+                seen.extra.sum()
+                == seen.extra[top:bottom, left:right].sum()
+                == (right - left) * (bottom - top)
             )
-        elif one.name.startswith("v8 "):
-            assert one.extra[:, 2].max() < 1e-6
+        elif seen.name.startswith("v8 "):
+            assert seen.extra[:, 2].max() < 1e-6
 
 
 def test_a_graft_keeps_its_first_models_angles_and_its_branch_gets_none(original, tmp_path):
     trunk, donor = load_teacher(original("v8-obb")), load_teacher(original("v8"))
     cut = layers_of(donor).neck_cut
-    branch = Branch(donor, cut, [Link(into=one, tap=one) for one in layers_of(donor).read_across(cut)])
+    branch = Branch(
+        donor, cut, [Link(into=source, tap=source) for source in layers_of(donor).read_across(cut)]
+    )
     whole = Grafted.of(trunk, [branch])
     model = Joined.of([whole], whole.classes)
     assert model.tasks == ("obb",) * 3 + ("detect",) * 3
     theirs = seen_by_stock(as_stock(model, tmp_path), PHOTO)
     assert_gives(seen_by(model, PHOTO), wanted(original("v8-obb")))
     assert_gives(theirs, wanted(original("v8-obb")))
-    assert max(abs(one.extra[4]) for one in theirs if one.name in donor.classes) < 1e-5
+    assert max(abs(seen.extra[4]) for seen in theirs if seen.name in donor.classes) < 1e-5
 
 
 def test_a_pose_model_with_fewer_keypoints_and_no_confidence_fills_the_first_places(original, tmp_path):
     small = original("v8-pose", keypoints=(2, 2))
     theirs = seen_by_stock(as_stock(joined(original("v8-pose"), small), tmp_path), PHOTO)
-    for one in wanted(small):
+    for seen in wanted(small):
         (same,) = (
-            other for other in theirs if other.name == one.name and abs(other.score - one.score) < 1e-5
+            other for other in theirs if other.name == seen.name and abs(other.score - seen.score) < 1e-5
         )
-        np.testing.assert_allclose(same.extra[:2, :2], one.extra, atol=0.01)
+        np.testing.assert_allclose(same.extra[:2, :2], seen.extra, atol=0.01)
         np.testing.assert_allclose(same.extra[:, 2], [1, 1, 0, 0, 0], atol=1e-6)
 
 
@@ -177,8 +181,8 @@ def test_leaving_a_class_out_gives_what_stock_gives_with_classes(original, tmp_p
     model = load(tmp_path / "kept.safetensors", "cpu").teacher
     assert model_file.header_of(model)["format"] == 3
     assert_gives(seen_by(model, PHOTO), expected)
-    for one in (load_teacher(path, classes=kept), Joined.of([load_teacher(path)], kept)):
-        assert_gives(seen_by_stock(as_stock(one, tmp_path), PHOTO), expected)
+    for narrowed in (load_teacher(path, classes=kept), Joined.of([load_teacher(path)], kept)):
+        assert_gives(seen_by_stock(as_stock(narrowed, tmp_path), PHOTO), expected)
 
 
 def test_stock_declines_to_augment_a_join_and_can_reidentify_with_it(original, tmp_path):
@@ -285,7 +289,9 @@ def test_predict_the_api_and_onnx_give_all_three_outputs_of_one_join(original, t
     model_file.save(model, tmp_path / "merged.safetensors")
     PHOTO.save(tmp_path / "photo.png")
     found = load(tmp_path / "merged.safetensors", "cpu").predict(PHOTO, 0.05)
-    kinds = {(one.mask is not None, one.keypoints is not None, one.rotated_box is not None) for one in found}
+    kinds = {
+        (seen.mask is not None, seen.keypoints is not None, seen.rotated_box is not None) for seen in found
+    }
     assert sorted(map(sum, kinds)) == [0, 1, 1, 1]
 
     command = ["predict", tmp_path / "merged.safetensors", tmp_path / "photo.png", "--out", tmp_path / "out"]
@@ -295,19 +301,23 @@ def test_predict_the_api_and_onnx_give_all_three_outputs_of_one_join(original, t
     write_onnx(model, tmp_path / "merged.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "merged.onnx")
     rows = list(zip(*session.run(None, {"image": np.asarray(PHOTO)}), strict=True))
-    for one, result in zip(found[:90], results, strict=False):
-        _, _, label, mask, keypoints, rotated = min(rows, key=lambda row: np.abs(row[0] - one.box).max())
-        assert model.classes[label] == one.name == result["category_name"]
-        assert ("segmentation" in result) == (one.mask is not None)
-        if one.mask is not None:
-            assert (coco_masks.decode(result["segmentation"]) == one.mask).all() and (
-                mask ^ one.mask
+    for detection, result in zip(found[:90], results, strict=False):
+        _, _, label, mask, keypoints, rotated = min(
+            rows, key=lambda row: np.abs(row[0] - detection.box).max()
+        )
+        assert model.classes[label] == detection.name == result["category_name"]
+        assert ("segmentation" in result) == (detection.mask is not None)
+        if detection.mask is not None:
+            assert (coco_masks.decode(result["segmentation"]) == detection.mask).all() and (
+                mask ^ detection.mask
             ).sum() <= 2
-        np.testing.assert_allclose(keypoints, one.keypoints or np.zeros((5, 3)), atol=0.01)
-        np.testing.assert_allclose(result.get("keypoints", []), np.ravel(one.keypoints or []), atol=0.01)
-        np.testing.assert_allclose(result.get("rotated_box", []), one.rotated_box or [], atol=0.01)
+        np.testing.assert_allclose(keypoints, detection.keypoints or np.zeros((5, 3)), atol=0.01)
         np.testing.assert_allclose(
-            rotated[4] if one.rotated_box is None else rotated, one.rotated_box or 0, atol=0.01
+            result.get("keypoints", []), np.ravel(detection.keypoints or []), atol=0.01
+        )
+        np.testing.assert_allclose(result.get("rotated_box", []), detection.rotated_box or [], atol=0.01)
+        np.testing.assert_allclose(
+            rotated[4] if detection.rotated_box is None else rotated, detection.rotated_box or 0, atol=0.01
         )
 
 
@@ -322,13 +332,13 @@ def test_onnx_gives_masks_at_another_size_and_can_find_nothing(original, tmp_pat
     )[0]
     expected = seen_by(model, large)[:5]
     assert len(expected) == 5 and all(
-        (mask ^ one.extra).sum() <= 4 for mask, one in zip(masks, expected, strict=False)
+        (mask ^ seen.extra).sum() <= 4 for mask, seen in zip(masks, expected, strict=False)
     )
     for branch in model.parts[1].head.cv3:
         branch[-1].bias.data -= 100
     write_onnx(model, tmp_path / "merged.onnx")
     nothing = onnxruntime.InferenceSession(tmp_path / "merged.onnx").run(None, {"image": np.asarray(large)})
-    assert [one.shape for one in nothing] == [(0, 4), (0,), (0,), (0, 112, 192), (0, 5)]
+    assert [output.shape for output in nothing] == [(0, 4), (0,), (0,), (0, 112, 192), (0, 5)]
 
 
 def test_a_model_to_be_trained_gives_only_boxes_and_says_so(original, capsys):
@@ -364,7 +374,7 @@ def test_masks_and_keypoints_of_the_same_classes_are_both_kept(original, tmp_pat
     inputs = create(Request(paths, [], project, names=names, alias={"c": "d"}))
     found = seen_by(join.run(inputs.job(), join.outline(inputs.job())[0]), PHOTO)
     for path, called in zip(paths, (["a", "b", "d"], ["a_pose", "b_pose", "d_pose"]), strict=True):
-        assert_gives(found, [replace(one, name=called[int(one.name[-1])]) for one in wanted(path)])
+        assert_gives(found, [replace(seen, name=called[int(seen.name[-1])]) for seen in wanted(path)])
 
 
 def test_a_graft_that_was_asked_for_leaves_out_a_model_that_adds_only_keypoints(original, tmp_path):
@@ -401,7 +411,7 @@ def test_only_a_method_that_was_asked_for_loses_masks(method, first, chosen, is_
     )
     plan = Plan(**json.loads((run_until(project, "merge_plan") / paths_of.MERGE_PLAN).read_text()))
     assert (plan.method, plan.too_few) == (chosen, [])
-    assert any("The masks of" in one for one in plan.warnings) == is_lost
+    assert any("The masks of" in warning for warning in plan.warnings) == is_lost
     assert set(load_teacher(paths[1]).classes).isdisjoint(plan.unchanged) == is_lost
 
 

@@ -61,7 +61,7 @@ def test_the_soft_losses_follow_their_formula():
     losses = targets.losses(logits, regression, Grid.of({8: torch.zeros(1, 1, 2, 2)}))
     p, q = scores[0, :, 0].numpy(), logits[0, :, 0].sigmoid().numpy()
     assert losses["soft_class"] == pytest.approx(-(p * np.log(q) + (1 - p) * np.log(1 - q)).sum() / p.sum())
-    sides = [torch.distributions.Categorical(logits=one.view(4, 4, 16)) for one in (wanted, regression)]
+    sides = [torch.distributions.Categorical(logits=bins.view(4, 4, 16)) for bins in (wanted, regression)]
     divergence = torch.distributions.kl_divergence(*sides).mean(1).numpy()
     assert losses["soft_box"] == pytest.approx(3 * (p * divergence).sum() / p.sum(), rel=1e-5)
 
@@ -115,7 +115,7 @@ def test_no_branch_reads_a_layer_that_gives_a_tuple_as_yolov9es_do(tmp_path):
     }
     model = build(small_spec("yolo", backbone="yolo").model_copy(update={"yolo": {"table": table}})).eval()
     images = read_source(draw_dataset(tmp_path, count=4)).splits["train"]
-    assert [one.branch.cut for one in candidates(model, model, images, budget=2.0)] == [7, 3, 2, 1]
+    assert [cut.branch.cut for cut in candidates(model, model, images, budget=2.0)] == [7, 3, 2, 1]
 
 
 def test_a_recipe_keeps_its_own_defaults_for_the_keys_that_are_left_out():

@@ -101,7 +101,9 @@ def test_a_fitted_reciprocal_adaptor_undoes_shuffled_and_shifted_channels(family
         expert.with_classes("abc"),
         torch.randperm(32, generator=torch.Generator().manual_seed(0)),
     )
-    carrier.features = lambda batch: {s: 3 * one[:, order] + 1 for s, one in expert.features(batch).items()}
+    carrier.features = lambda batch: {
+        s: 3 * level[:, order] + 1 for s, level in expert.features(batch).items()
+    }
     errors = {}
     for start in ("identity", "fitted"):
         objective = ReciprocalTransfer(

@@ -50,7 +50,7 @@ class OnlyDeclared:
         if key in declared or key == "runtime":
             used.add(key)
             return inner
-        assert any(one.startswith(key + ".") for one in declared), f"{key} is read but not declared"
+        assert any(path.startswith(key + ".") for path in declared), f"{key} is read but not declared"
         return OnlyDeclared(inner, declared, used, key + ".")
 
     __getitem__ = __getattr__
@@ -68,7 +68,9 @@ def test_each_stage_runs_on_its_declared_parameters_and_files_alone(tmp_path):
         keys = {key for dependency in stage.params for key in dependency.params}
         declared[kind] |= keys
         # Images are reached through an index that holds their digests.
-        files = {one.def_path for one in stage.deps if one not in stage.params} | {"data/generated/main"}
+        files = {dependency.def_path for dependency in stage.deps if dependency not in stage.params} | {
+            "data/generated/main"
+        }
         for path in sorted(files):
             if not path.startswith("src/") and (project / path).exists():
                 _copy(project / path, room / path)

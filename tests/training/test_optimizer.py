@@ -59,7 +59,7 @@ def test_biases_take_their_own_rate_and_decay_also_after_resuming():
         parameter.grad = torch.ones_like(torch.nn.init.ones_(parameter))
     optimizer.step(0, 0.1)
     # As in MMDetection, a norm's bias loses its decay but keeps its rate.
-    assert [one.item() for one in module.parameters()] == pytest.approx([0.85, 0.8, 0.85, 0.9])
+    assert [weight.item() for weight in module.parameters()] == pytest.approx([0.85, 0.8, 0.85, 0.9])
 
 
 @pytest.mark.parametrize("kind", ["sgd", "adamw"])
@@ -72,7 +72,10 @@ def test_a_step_runs_on_mps_tensors(kind):
                 parameter.grad = torch.empty(parameter.shape, device="mps")
             optimizer.step(step, 0.1)
     state = optimizer.state_dict()
-    kept = [*state["average"], *(one for own in state["inner"]["state"].values() for one in own.values())]
+    kept = [
+        *state["average"],
+        *(tensor for own in state["inner"]["state"].values() for tensor in own.values()),
+    ]
     assert {tensor.device.type for tensor in kept if tensor.dim()} == {"mps"}
     assert all(parameter.grad is None for parameter in module)
 
@@ -93,7 +96,9 @@ class WithMuon(Objective):
 def test_muon_steps_as_torchs_own_after_an_overflow_and_a_resume():
     torch.manual_seed(0)
     settings, layer = Train(optimizer="adamw", weight_decay=0.1), torch.nn.Conv2d(4, 6, 3)
-    weight, bias = (one.detach().clone().requires_grad_() for one in (layer.weight.flatten(1), layer.bias))
+    weight, bias = (
+        tensor.detach().clone().requires_grad_() for tensor in (layer.weight.flatten(1), layer.bias)
+    )
     objective, inputs = WithMuon(layer).to(memory_format=torch.channels_last), torch.randn(32, 4, 3, 3)
     plain = [
         torch.optim.Muon([weight], 0.02, 0.1, momentum=0.9, adjust_lr_fn="match_rms_adamw"),
@@ -108,8 +113,8 @@ def test_muon_steps_as_torchs_own_after_an_overflow_and_a_resume():
         state, ours = ours.state_dict(), Optimizer(objective, settings, CPU, torch.float16)
         ours.load_state_dict(state)
         (inputs.flatten(1) @ weight.T + bias).square().mean().backward()
-        for one in plain:
-            one.step()
-            one.zero_grad()
+        for stock in plain:
+            stock.step()
+            stock.zero_grad()
     assert (layer.weight.flatten(1) - weight).norm() < 0.05 * (start - weight).norm()  # torch's is in bf16
     torch.testing.assert_close(layer.bias, bias, atol=1e-3, rtol=0)

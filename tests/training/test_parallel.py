@@ -51,7 +51,9 @@ def test_two_nodes_finish_a_stage(alone, tmp_path):
         runtime = {"nodes": 2, "launcher": "sh twice.sh", "rendezvous": f"127.0.0.1:{free.getsockname()[1]}"}
     (project / "params.yaml").write_text(small_params(alone[1] | {"runtime": runtime}, experts=["t1"]))
     shell(project, "python src/stage.py progressive retinanet 1")
-    weights = [load_file(one / "models/carriers/step1/retinanet.safetensors") for one in (project, alone[0])]
+    weights = [
+        load_file(folder / "models/carriers/step1/retinanet.safetensors") for folder in (project, alone[0])
+    ]
     torch.testing.assert_close(*weights, rtol=0, atol=3e-5)
 
 
@@ -62,6 +64,6 @@ def test_sharded_evaluation_counts_each_image_once(alone, tmp_path):
         small_params(alone[1] | {"runtime": {"processes": 2}}, experts=["t1"])
     )
     shell(project, "python src/stage.py evaluate carriers")
-    sharded, whole = (read(one, "reports/evaluation/carriers.json") for one in (project, alone[0]))
+    sharded, whole = (read(folder, "reports/evaluation/carriers.json") for folder in (project, alone[0]))
     assert sharded == whole
     assert whole["models"]["carriers/step1/retinanet"]["metrics"]["AR100"] > 0

@@ -180,7 +180,8 @@ def test_no_code_of_the_model_is_run(folder, tmp_path):
 def drop_the_head(folder):
     weights = load_file(folder / "model.safetensors")
     save_file(
-        {name: one for name, one in weights.items() if "class" not in name}, folder / "model.safetensors"
+        {name: tensor for name, tensor in weights.items() if "class" not in name},
+        folder / "model.safetensors",
     )
 
 

@@ -40,7 +40,7 @@ def test_it_gives_the_detections_of_the_model_that_wrote_it(classes, tmp_path):
     shutil.rmtree("predictions")
     data, _ = with_validation(read_source(Path("data").rename("moved")), 0.2, 0)
     model = load_teacher("model.safetensors", classes=classes, image_size=(128, 128))
-    ours, theirs = (detect(one, data, single_world(Runtime(device="cpu"))) for one in (stored, model))
+    ours, theirs = (detect(teacher, data, single_world(Runtime(device="cpu"))) for teacher in (stored, model))
     assert ours.classes == theirs.classes == classes and len(theirs.scores) > 30
     for column, tolerance in (("images", 0), ("labels", 0), ("scores", 1e-5), ("boxes", 2e-3)):
         np.testing.assert_allclose(getattr(ours, column), getattr(theirs, column), atol=tolerance)
@@ -51,10 +51,12 @@ def matches(names, images, others=()):
     for seed, image in enumerate([*images, *others]):
         Path(image).parent.mkdir(parents=True, exist_ok=True)
         photo(16, 16, seed).save(image)
-    Path("r.json").write_text(json.dumps([ENTRY | {"file_name": one, "category_name": one} for one in names]))
+    Path("r.json").write_text(
+        json.dumps([ENTRY | {"file_name": name, "category_name": name} for name in names])
+    )
     model = load("r.json", "cpu")
     model.teacher.expect(list(map(Path, images)))
-    return [next((one.name for one in model.predict(image)), None) for image in images]
+    return [next((found.name for found in model.predict(image)), None) for image in images]
 
 
 def test_names_are_matched_from_any_machine():
@@ -72,7 +74,7 @@ def test_an_image_does_not_take_its_namesakes_boxes(capsys):
 def test_a_copy_of_an_image_is_that_image():
     assert matches(["a/1.png"], ["a/1.png"]) == ["a/1.png"]
     shutil.copytree("a", "b")
-    assert [one.box for one in load("r.json").predict("b/1.png")] == [(1, 2, 4, 6)]
+    assert [found.box for found in load("r.json").predict("b/1.png")] == [(1, 2, 4, 6)]
 
 
 @pytest.mark.parametrize(
