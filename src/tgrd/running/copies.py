@@ -67,9 +67,9 @@ def make_copy(combination: Combination, snapshot: Snapshot) -> None:
             _link(path, project / path)
         # The summary is never taken over: a combination that stops at a target would pass it off as its own.
         own = [*linked, Path("params.yaml"), *([paths.SUMMARY] if is_new else map(Path, _results(repo)))]
-        for name in map(Path, snapshot.files):
-            if not any(map(name.is_relative_to, own)):
-                _copy(project / name, name)
+        for file in map(Path, snapshot.files):
+            if not any(map(file.is_relative_to, own)):
+                _copy(project / file, file)
         if is_new:
             read_again(repo)
             check_out(repo)
