@@ -26,10 +26,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "constants",
         metavar="CONSTANTS.yaml",
         type=Path,
-        help="n, C_S, experts: {NAME: {A, alpha, epsilon}}, aggregated: {A, alpha, epsilon}, and "
-        "optionally fidelity: {lambda, epsilon, candidates: {NAME: {capacity, discrepancy}}}",
+        help="A file with n, C_S, experts: {NAME: {A, alpha, epsilon}}, aggregated: {A, alpha, epsilon}, and "
+        "optionally fidelity: {lambda, epsilon, candidates: {NAME: {capacity, discrepancy}}}.",
     )
-    parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument("--json", action="store_true", help="Print the results as JSON.")
 
 
 def run(args: argparse.Namespace) -> None:

@@ -1,4 +1,4 @@
-"""Read a dataset and report its splits, classes, counts and repairs."""
+"""Read a dataset, and report its splits, classes, boxes and repairs."""
 
 import argparse
 import json
@@ -16,14 +16,22 @@ _ELSEWHERE = "Choose another folder."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("path", type=Path, metavar="PATH", help="a dataset's folder, zip or label file")
-    parser.add_argument("--images", type=Path, metavar="DIR", help="the images, if they lie elsewhere")
+    parser.add_argument("path", type=Path, metavar="PATH", help="The dataset's folder, zip or label file.")
     parser.add_argument(
-        "--format", default="auto", help="such as coco or yolo, or images for no labels (default: detect it)"
+        "--images", type=Path, metavar="DIR", help="The folder of images, if they lie elsewhere."
     )
-    parser.add_argument("--json", action="store_true", help="print the report as JSON")
     parser.add_argument(
-        "--write-coco", type=Path, metavar="DIR", help="write what was read as DIR/SPLIT.json"
+        "--format",
+        default="auto",
+        help="The format to read, such as coco or yolo, or images to read no labels. By default it is "
+        "detected.",
+    )
+    parser.add_argument("--json", action="store_true", help="Print the report as JSON.")
+    parser.add_argument(
+        "--write-coco",
+        type=Path,
+        metavar="DIR",
+        help="Write what was read as COCO files, named DIR/SPLIT.json.",
     )
     add_skip_bad(parser)
 

@@ -9,20 +9,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "experiments",
         metavar="EXPERIMENT",
         nargs="*",
-        help="an experiment's name, a pattern of names, a git revision or a project folder "
-        "(default: the finished experiments of the current commit)",
+        help="Names of experiments, patterns of names, git revisions or project folders. The default is the "
+        "finished experiments of the current commit.",
     )
     parser.add_argument(
-        "--baseline", metavar="EXPERIMENT", help="any run of the group to compare the others with"
+        "--baseline",
+        metavar="EXPERIMENT",
+        help="Compare the other settings with those of this run. The default is the first run that you name, "
+        "or else the commit's own settings.",
     )
     parser.add_argument(
         "--metric",
         metavar="KEY",
         action="append",
         default=[],
-        help="a key of the summary, or a pattern such as 'carriers.*.final.AP'; may be repeated",
+        help="Show this key of the summary, or those that match a pattern such as '*.delta_own'. You can "
+        "repeat it.",
     )
-    parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument("--json", action="store_true", help="Print the comparison as JSON.")
 
 
 def run(args: argparse.Namespace) -> None:

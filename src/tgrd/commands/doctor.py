@@ -20,14 +20,21 @@ FAMILIES = ("retinanet", "fcos", "faster_rcnn", "gfl", "yolo")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    default = "default: as in this folder's params.yaml, else auto"
-    parser.add_argument("--device", choices=["auto", "cpu", "cuda", "mps"], help=default)
-    parser.add_argument("--precision", choices=["auto", "fp32", "bf16", "fp16"], help=default)
+    parser.add_argument(
+        "--device",
+        choices=["auto", "cpu", "cuda", "mps"],
+        help="The device to check. The default is that of params.yaml, or else auto.",
+    )
+    parser.add_argument(
+        "--precision",
+        choices=["auto", "fp32", "bf16", "fp16"],
+        help="The precision to check. The default is that of params.yaml, or else auto.",
+    )
     parser.add_argument(
         "--family",
         choices=FAMILIES,
         action="append",
-        help="check only that this family computes correctly, and measure nothing",
+        help="Check only that this family computes correctly, and measure nothing.",
     )
 
 

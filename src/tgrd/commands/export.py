@@ -1,4 +1,4 @@
-"""Write a model that runs without this package, then run the file and compare it with the model."""
+"""Write a model that runs without tgrd, and check that it finds the same objects."""
 
 import argparse
 from collections.abc import Sequence
@@ -16,21 +16,22 @@ _SUFFIXES = {"onnx": ".onnx", "ultralytics": ".pt", "torchvision": ".pth"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", type=Path, help="any model that `tgrd predict` takes")
+    parser.add_argument("model", metavar="MODEL", type=Path, help="Any model that `tgrd predict` takes.")
     parser.add_argument(
-        "--format", required=True, choices=_SUFFIXES, help="the library that will run the file"
+        "--format", required=True, choices=_SUFFIXES, help="The library that will run the file."
     )
     parser.add_argument(
         "--out",
         metavar="FILE",
         type=Path,
-        help="default: MODEL's name and the format's ending, in this folder",
+        help="The file to write. By default it has the model's name, in this folder.",
     )
     parser.add_argument(
         "--max-detections",
         metavar="N",
         type=int,
-        help="the most detections that the file gives for an image, of all its models together; default: 100",
+        help="The most detections that the file gives for an image, for all its models together. The default "
+        "is 100.",
     )
     parser.add_argument(
         "--images",
@@ -38,7 +39,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="+",
         default=[],
-        help="images or folders, a few of which the file is checked on; default: photos of people",
+        help="Check the file on a few of these images, or of those in these folders. The default is sample "
+        "photos of people.",
     )
     add_names(parser)
 

@@ -1,4 +1,4 @@
-"""Write a new git and DVC project from a preset."""
+"""Write a new git and DVC project that runs the paper's method."""
 
 import argparse
 import shlex
@@ -8,8 +8,10 @@ from tgrd.commands.preset_options import PRESETS, add_source_options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
-    parser.add_argument("--preset", choices=PRESETS, default="demo", help="default: demo")
+    parser.add_argument("folder", type=Path, metavar="DIR", help="A new or empty folder.")
+    parser.add_argument(
+        "--preset", choices=PRESETS, default="demo", help="The settings to start from. The default is demo."
+    )
     add_source_options(parser)
 
 

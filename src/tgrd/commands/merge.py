@@ -1,4 +1,4 @@
-"""Merge trained detectors into one: with no images, or with partly labelled or unlabelled ones."""
+"""Merge trained detectors into one, with or without images."""
 
 import argparse
 from pathlib import Path
@@ -16,39 +16,73 @@ def _pair(text: str) -> tuple[str, str]:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
-        "models", type=Path, nargs="+", metavar="MODEL", help="a file, a Hugging Face folder or hf:OWNER/NAME"
+        "models",
+        type=Path,
+        nargs="+",
+        metavar="MODEL",
+        help="Model files, Hugging Face folders or hf:OWNER/NAME. List first the one that you most want to "
+        "keep.",
     )
-    add("--data", type=Path, nargs="+", default=[], metavar="PATH", help="datasets, or folders of images")
-    add("--out", type=Path, required=True, metavar="DIR", help="a new folder, or one to go on with")
     add(
-        "--method", default="auto", metavar="NAME", help="join, graft or distil; default: auto, by the images"
+        "--data",
+        type=Path,
+        nargs="+",
+        default=[],
+        metavar="PATH",
+        help="Datasets or folders of images. Each may be labelled for some classes only, or not at all.",
+    )
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="A new folder, or that of a merge to go on with.",
+    )
+    add(
+        "--method",
+        default="auto",
+        metavar="NAME",
+        help="One of join, graft and distil. The default, auto, chooses by the classes that the images show.",
     )
     add(
         "--compute",
         type=float,
         metavar="RATIO",
-        help="the most that the result may cost, over the first model",
+        help="The most FLOPs that the result may cost, as a multiple of the first model's.",
     )
     add(
         "--background",
         type=Path,
         nargs="+",
         metavar="PATH",
-        help="folders of photos with none of the added classes, against false alarms",
+        help="Folders of photos that show none of the added classes. They prevent false alarms.",
     )
     add(
-        "--improve", nargs="+", default=[], metavar="NAME", help="learn these known classes from their labels"
+        "--improve",
+        nargs="+",
+        default=[],
+        metavar="NAME",
+        help="Learn these classes from their labels, although a model knows them.",
     )
-    add("--student", type=Path, metavar="FILE", help="the network to distil into; default: the first model")
-    add("--alias", type=_pair, action="append", default=[], metavar="OLD=NEW", help="rename a class")
-    add("--classes", nargs="+", metavar="NAME", help="keep only these classes")
+    add(
+        "--student", type=Path, metavar="FILE", help="Distil into this network, and not into the first model."
+    )
+    add(
+        "--alias",
+        type=_pair,
+        action="append",
+        default=[],
+        metavar="OLD=NEW",
+        help="Rename a class in every model and dataset. You can repeat it.",
+    )
+    add("--classes", nargs="+", metavar="NAME", help="Keep only these classes.")
     add(
         "--names",
         type=_pair,
         action="append",
         default=[],
         metavar="MODEL=FILE",
-        help="its class names: one a line, or a data.yaml",
+        help="Take this model's class names from a file that has one on each line, or from a data.yaml.",
     )
     add(
         "--exclusive",
@@ -56,26 +90,41 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="classes that never share a box; with no name, all",
+        help="These classes never share a box. With no name, that holds for all classes. You can repeat it.",
     )
-    add("--epochs", type=float, help="passes over all the data; default: about 20, more for small data")
-    add("--image-size", type=int, metavar="PIXELS", help="for every model; default: each one's own")
-    add("--batch-size", type=int, default=argparse.SUPPRESS, metavar="N", help="default: 16")
-    add("--device", default="auto", help="cpu, cuda or mps; default: auto")
+    add(
+        "--epochs",
+        type=float,
+        help="The passes over the data. The default is 14 to 20, and more for a small dataset.",
+    )
+    add(
+        "--image-size",
+        type=int,
+        metavar="PIXELS",
+        help="Run every model with this longer side. By default each keeps its own size.",
+    )
+    add(
+        "--batch-size",
+        type=int,
+        default=argparse.SUPPRESS,
+        metavar="N",
+        help="The images in a training step. The default is 16.",
+    )
+    add("--device", default="auto", help="One of cpu, cuda and mps. The default is the best one here.")
     add(
         "--seed",
         type=int,
         default=0,
         metavar="N",
-        help="the seed of the training; the validation images are the same for every seed; default: 0",
+        help="The seed of the training, by default 0. It does not change the validation images.",
     )
     add(
         "--overwrite",
         action="store_true",
-        help="start again in a folder that an earlier merge wrote, and discard its results and settings",
+        help="Start again in a folder that an earlier merge wrote, and discard its results and settings.",
     )
     add_skip_bad(parser)
-    add("--no-run", action="store_true", help="write the project and print the plan, but train nothing")
+    add("--no-run", action="store_true", help="Write the project and print the plan, but train nothing.")
 
 
 def run(args: argparse.Namespace) -> None:

@@ -8,8 +8,10 @@ from tgrd.common.errors import UserError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scores", type=Path, metavar="SCORES.json", help="{anchor: {expert: score}}")
-    parser.add_argument("--start", required=True, metavar="NAME", help="the initial carrier's row")
+    parser.add_argument(
+        "scores", type=Path, metavar="SCORES.json", help="The table, as {anchor: {expert: score}}."
+    )
+    parser.add_argument("--start", required=True, metavar="NAME", help="The row of the initial carrier.")
 
 
 def run(args: argparse.Namespace) -> None:

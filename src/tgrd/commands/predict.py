@@ -1,4 +1,4 @@
-"""Find objects in images and videos; write them drawn, and the results."""
+"""Find objects in images and videos, draw them, and write them as JSON."""
 
 import argparse
 from fractions import Fraction
@@ -12,40 +12,62 @@ _KEPT, _DRAWN = 0.05, 0.3
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "model", metavar="MODEL", type=Path, help="a model file, a Hugging Face folder or hf:OWNER/NAME"
+        "model", metavar="MODEL", type=Path, help="A model's file, a Hugging Face folder or hf:OWNER/NAME."
     )
-    parser.add_argument("inputs", metavar="INPUT", type=Path, nargs="+", help="an image, a video or a folder")
+    parser.add_argument("inputs", metavar="INPUT", type=Path, nargs="+", help="Images, videos or folders.")
     parser.add_argument(
-        "--out", metavar="DIR", type=Path, default=Path("predictions"), help="default: %(default)s"
+        "--out",
+        metavar="DIR",
+        type=Path,
+        default=Path("predictions"),
+        help="The folder to write to. The default is %(default)s.",
     )
     parser.add_argument(
-        "--threshold", type=float, help=f"the least score; default: {_KEPT} for results, {_DRAWN} for drawing"
+        "--threshold",
+        type=float,
+        help=f"The least score. By default it is {_KEPT} for the results and {_DRAWN} for the drawings.",
     )
     parser.add_argument(
-        "--ids", metavar="GT.json", type=Path, help="use this COCO file's ids, as `tgrd score` needs"
+        "--ids",
+        metavar="GT.json",
+        type=Path,
+        help="Number the images and classes as this COCO file does, which `tgrd score` needs.",
     )
     parser.add_argument(
         "--max-detections",
         metavar="N",
         type=int,
         default=100,
-        help="in one image or frame; default: %(default)s",
+        help="The most detections in one image or frame. The default is %(default)s.",
     )
     parser.add_argument(
-        "--image-size", metavar="PIXELS", type=int, help="the longer side; default: the model's own"
+        "--image-size",
+        metavar="PIXELS",
+        type=int,
+        help="Scale each image's longer side to this. The default is the model's own size.",
     )
     parser.add_argument(
         "--fps",
         metavar="RATE",
         type=_rate,
-        help="the videos' true frames a second, such as 10 or 30000/1001; default: what each file states",
+        help="The videos' true frames a second, such as 10 or 30000/1001. The default is what each file "
+        "states.",
     )
     add_names(parser)
     parser.add_argument(
-        "--alias", metavar="OLD=NEW", type=_alias, action="append", default=[], help="rename a class"
+        "--alias",
+        metavar="OLD=NEW",
+        type=_alias,
+        action="append",
+        default=[],
+        help="Rename a class. You can repeat it.",
     )
-    parser.add_argument("--classes", metavar="NAME", nargs="+", help="keep only these, by their new names")
-    parser.add_argument("--device", default="auto", help="auto, cpu, cuda, cuda:N or mps")
+    parser.add_argument(
+        "--classes", metavar="NAME", nargs="+", help="Keep only these classes, by their new names."
+    )
+    parser.add_argument(
+        "--device", default="auto", help="One of cpu, cuda, cuda:N and mps. The default is the best one here."
+    )
     add_skip_bad(parser)
 
 
@@ -54,7 +76,7 @@ def add_names(parser: argparse.ArgumentParser) -> None:
         "--names",
         metavar="NAME",
         nargs="+",
-        help="the model's class names in its order, or one file that lists them, such as data.yaml",
+        help="The model's class names in their order, or a file that lists them, such as data.yaml.",
     )
 
 

@@ -10,25 +10,29 @@ def add_skip_bad(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--skip-bad",
         action="store_true",
-        help="leave out images whose file or labels are faulty, and list them",
+        help="Leave out the images whose file or labels are faulty, and list them.",
     )
 
 
 def add_source_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--data", type=Path, metavar="PATH", help="a dataset's folder, zip or label file")
+    parser.add_argument("--data", type=Path, metavar="PATH", help="Your dataset's folder, zip or label file.")
     add_skip_bad(parser)
     parser.add_argument(
-        "--weights", type=Path, metavar="FILE", help="backbone weights, instead of a download"
+        "--weights",
+        type=Path,
+        metavar="FILE",
+        help="A file of weights for the backbone, in place of a download.",
     )
     parser.add_argument(
         "--recipe",
         choices=("paper", "recommended"),
-        help="default: paper for coco and smoke, else recommended",
+        help="Follow the paper, or use our settings for short trainings. The default is paper for coco and "
+        "smoke, and otherwise recommended.",
     )
     parser.add_argument(
         "--scope",
         choices=("claim", "paper", "all"),
         default="all",
-        help="claim trains the experts, one carrier and its avg_fpn control; paper trains what the paper's "
-        "three tables need; all, the default, adds the joint and together controls",
+        help="How much to train. claim has the experts, one carrier and its avg_fpn control. paper has all "
+        "that the paper's three tables need. all, the default, adds the joint and together controls.",
     )

@@ -1,4 +1,4 @@
-"""Start the next round: this project's reciprocal detectors become a new project's society."""
+"""Start a new project whose experts are this project's reciprocal detectors."""
 
 import argparse
 import shlex
@@ -6,8 +6,10 @@ from pathlib import Path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="DIR", help="a new or empty folder")
-    parser.add_argument("--carrier", metavar="NAME", help="whose reciprocal detectors; default: the first")
+    parser.add_argument("folder", type=Path, metavar="DIR", help="A new or empty folder.")
+    parser.add_argument(
+        "--carrier", metavar="NAME", help="The carrier whose results to take. The default is the first."
+    )
 
 
 def run(args: argparse.Namespace) -> None:

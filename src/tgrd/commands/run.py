@@ -10,13 +10,18 @@ from tgrd.common.errors import UserError
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "targets", nargs="*", metavar="TARGET", help="stages to stop at, as for dvc repro; the default is all"
+        "targets",
+        nargs="*",
+        metavar="TARGET",
+        help="The stages to stop at, as for dvc repro. By default every stage runs.",
     )
     _add_own_options(parser)
     parser.add_argument(
         "--slurm",
         nargs=argparse.REMAINDER,
-        help="submit a job for each stage and return; options for sbatch follow, such as --time=1-0 --gpus=4",
+        metavar="SBATCH_OPTION",
+        help="Submit a job for each stage, and return. Options for sbatch follow, such as --time=1-0 "
+        "--gpus=4.",
     )
 
 
@@ -27,22 +32,22 @@ def _add_own_options(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="KEY=VALUE[,VALUE...]",
-        help="run every combination of these values of params.yaml, and save each as a DVC experiment; "
-        "may be repeated",
+        help="Run every combination of these values of params.yaml, and save each as a DVC experiment. You "
+        "can repeat it.",
     )
     parser.add_argument(
         "--jobs",
         type=int,
         metavar="N",
-        help="how many stages run at once; the default is one for each GPU, or as many as runtime.threads "
-        "leaves cores for",
+        help="How many stages run at once. The default is one for each GPU. On a CPU it is the cores divided "
+        "by runtime.threads, or 1 if that is auto.",
     )
     parser.add_argument(
         "--cpu-sbatch",
         metavar='"OPTIONS"',
-        help='with --slurm, options for the stages that need no GPU, such as "--partition=cpu"',
+        help='With --slurm, the options for the stages that need no GPU, such as "--partition=cpu".',
     )
-    parser.add_argument("--dry-run", action="store_true", help="list what would run, and estimate its cost")
+    parser.add_argument("--dry-run", action="store_true", help="List what would run, and estimate its cost.")
 
 
 def run(args: argparse.Namespace) -> None:

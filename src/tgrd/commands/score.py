@@ -8,9 +8,13 @@ from tgrd.common.errors import UserError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("truth", metavar="GT.json", type=Path, help="COCO annotations; no images are needed")
-    parser.add_argument("results", metavar="RESULTS.json", type=Path, help="a list of COCO box results")
-    parser.add_argument("--json", action="store_true", help="print JSON, unrounded")
+    parser.add_argument(
+        "truth", metavar="GT.json", type=Path, help="The COCO annotations. Their images are not needed."
+    )
+    parser.add_argument(
+        "results", metavar="RESULTS.json", type=Path, help="The detections, as a list of COCO results."
+    )
+    parser.add_argument("--json", action="store_true", help="Print the figures as JSON, unrounded.")
 
 
 def run(args: argparse.Namespace) -> None:

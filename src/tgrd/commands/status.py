@@ -7,7 +7,7 @@ from tgrd.commands.run import require_project
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument("--json", action="store_true", help="Print the states as JSON.")
 
 
 def run(args: argparse.Namespace) -> None:

@@ -1,4 +1,4 @@
-"""Switch this project's params.yaml to a preset, or to another scope."""
+"""Switch this project's params.yaml to a preset, or to another scope, and keep a copy of the old file."""
 
 import argparse
 import itertools
@@ -12,7 +12,13 @@ from tgrd.common.files import protect_inputs, write_text
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("preset", nargs="?", choices=PRESETS, metavar="PRESET", help=", ".join(PRESETS))
+    parser.add_argument(
+        "preset",
+        nargs="?",
+        choices=PRESETS,
+        metavar="PRESET",
+        help=f"One of {', '.join(PRESETS)}. Leave it out to change only the scope.",
+    )
     add_source_options(parser)
     parser.set_defaults(scope=None)
 
