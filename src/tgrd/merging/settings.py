@@ -87,8 +87,8 @@ class Merge(Section):
     improve: tuple[str, ...] = ()
     """As `--improve`."""
     branch_sizes: tuple[tuple[PositiveFloat, NonNegativeInt], ...] = ((0.05, 0), (0.05, 1), (0.12, 2))
-    """The small branches to try, each as its head's rough cost and the backbone stages that it copies. `[]`
-    tries only the full branch."""
+    """The small branches to try, each as its head's rough cost and the backbone stages that it copies. With
+    `[]`, or without this key, only the full branch is tried."""
     tolerance: NonNegativeFloat = 1.0
     """The AP that a cheaper branch may give up."""
     held_out: Annotated[float, Field(gt=0, lt=1)] = 0.1
