@@ -1,4 +1,4 @@
-"""Predicting with a YOLO here and in stock Ultralytics, on a CPU. The targets are 1× and, on a folder, 1.5×.
+"""Predicting with a YOLO here and in stock Ultralytics, on a CPU.
 
 python benchmarks/predicting.py yolov8n.pt FOLDER_OF_PHOTOS
 
