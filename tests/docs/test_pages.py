@@ -6,6 +6,7 @@ import re
 import pytest
 
 from docs import generate
+from docs.results import claim
 from tests.docs.pages import PAGES, commands, prose
 from tests.shared_data import ROOT
 from tgrd.cli import COMMANDS, main
@@ -38,6 +39,11 @@ def broken_links(page):
 def test_the_reference_is_what_the_code_gives():
     for path, text in generate.pages().items():
         assert path.read_text(encoding="utf-8") == text, f"{path.name} is stale. Run: python docs/generate.py"
+
+
+def test_the_claims_tables_are_those_of_its_data():
+    page = (ROOT / "docs/results/claim.md").read_text(encoding="utf-8")
+    assert page == claim.page() and page.count("-->\n| ") == 3, "Run: python docs/results/claim.py"
 
 
 def test_a_key_with_no_description_is_refused(tmp_path, monkeypatch):
