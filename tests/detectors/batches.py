@@ -36,13 +36,14 @@ def small_detector(family, classes=CLASSES, seed=0, **architecture):
     return build(small_spec(family, classes, **architecture))
 
 
-def make_batch(sizes=((64, 64), (64, 64)), counts=2, classes=3, seed=0):
+def make_batch(sizes=((64, 64), (64, 64)), counts=2, classes=3, seed=0, beside=()):
     """Images of these heights and widths, with `counts` rectangles (one number, or one for each image).
 
     A rectangle's colour tells its class. Image i depends only on `seed + i`, its size and its count.
+    `beside` has the sizes of other processes' images, to which the loader pads too.
     """
     counts = [counts] * len(sizes) if isinstance(counts, int) else counts
-    padded = [-(-max(sides) // PAD_MULTIPLE) * PAD_MULTIPLE for sides in zip(*sizes, strict=True)]
+    padded = [-(-max(sides) // PAD_MULTIPLE) * PAD_MULTIPLE for sides in zip(*sizes, *beside, strict=True)]
     pixels = torch.zeros(len(sizes), 3, *padded, dtype=torch.uint8)
     boxes = torch.zeros(len(sizes), max(1, *counts), 4)
     labels = torch.full(boxes.shape[:2], NO_BOX)

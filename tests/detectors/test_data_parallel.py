@@ -16,7 +16,8 @@ def test_mean_gradient_is_that_of_the_global_batch(family, counts, variant, seco
     parameters, sizes = list(detector.parameters()), [(64, 64), second_size]
     wanted = torch.autograd.grad(total_loss(detector, make_batch(sizes, counts)), parameters)
 
-    shards, sent = [make_batch([sizes[rank]], count, seed=rank) for rank, count in enumerate(counts)], []
+    shards = [make_batch([sizes[rank]], count, seed=rank, beside=sizes) for rank, count in enumerate(counts)]
+    sent = []
     monkeypatch.setattr(dist, "is_initialized", lambda: True)
     monkeypatch.setattr(dist, "get_world_size", lambda: 2)
     monkeypatch.setattr(dist, "all_reduce", lambda totals: sent.append(totals.clone()))

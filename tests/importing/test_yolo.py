@@ -19,7 +19,7 @@ from tgrd.cli import main
 from tgrd.common.errors import UserError
 from tgrd.detectors.model_file import save
 from tgrd.detectors.yolo.library import ultralytics
-from tgrd.importing.any import load_any
+from tgrd.importing.any import load_any, load_teacher
 from tgrd.merging.models.stock_file import write_ultralytics
 
 _STOCK = """
@@ -103,7 +103,7 @@ def test_a_release_whose_sppf_had_no_activation_is_rebuilt_as_it_was(checkpoint)
 
 
 def test_aliases_rename_and_then_classes_choose(yolo, checkpoint):
-    chosen = load_any(
+    chosen = load_teacher(
         checkpoint(id), aliases={"red": "blé", "blé": "red"}, classes=["red"], image_size=(160, 160)
     )
     assert chosen.classes == ("red",)
@@ -124,7 +124,7 @@ def test_aliases_rename_and_then_classes_choose(yolo, checkpoint):
 )
 def test_a_wrong_choice_of_classes_is_explained(checkpoint, choice, message):
     with pytest.raises(UserError, match=message):
-        load_any(checkpoint(id), **choice)
+        (load_teacher if "classes" in choice else load_any)(checkpoint(id), **choice)
 
 
 @pytest.mark.parametrize(

@@ -77,7 +77,12 @@ def test_no_stage_outlives_the_command_and_the_same_command_goes_on(tmp_path, en
     slow = f"{{ [ -e started ] || {{ {bar}; sleep 600 & touch started; wait; false; }}; }}"
     project = project_of(tmp_path / "project", slow=[slow], later=["true", "slow"])
     command = subprocess.Popen(
-        ["tgrd", "run"], cwd=project, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True
+        ["tgrd", "run"],
+        cwd=project,
+        env=ENVIRONMENT,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job would ignore it
     )
     wait_for((project / "started").exists, "the stage")
     processes = psutil.Process(command.pid).children(recursive=True)

@@ -1,4 +1,4 @@
-"""`tgrd run --slurm` on a real Slurm. With TGRD_WHOLE_SMOKE=1, the whole smoke preset runs to its end too."""
+"""`tgrd run --slurm` on a real Slurm."""
 
 import contextlib
 import json
@@ -10,7 +10,7 @@ import sys
 
 import pytest
 
-from tests.projects.running import read, run_here, small_project
+from tests.projects.running import read, run_here, shell, small_project
 from tests.running.projects import project_of, run, status, study, tgrd, trained
 from tests.running.slurm_cluster import cluster, free_ports, wait_for, why_unavailable
 from tgrd.cli import main
@@ -231,11 +231,15 @@ def test_weights_are_fetched_once_before_any_job_is_submitted(tmp_path, monkeypa
     assert fetched == [("resnet18", "")] and set(ends(jobs).values()) == {"CANCELLED"}
 
 
-@pytest.mark.skipif(not os.environ.get("TGRD_WHOLE_SMOKE"), reason="takes minutes; set TGRD_WHOLE_SMOKE=1")
-def test_the_whole_smoke_preset_gives_the_results_of_one_process(tmp_path):
-    for name in ("jobs", "alone"):
-        tgrd(tmp_path, "init", name, "--preset", "smoke")
-    jobs = submit(tmp_path / "jobs", "--slurm")
-    assert len(jobs) == 40 and set(ends(jobs).values()) == {"COMPLETED"}
-    assert tgrd(tmp_path / "jobs", "run", "--dry-run") == "All stages are up to date.\n"
-    assert read(tmp_path / "jobs") == read(run_here(tmp_path / "alone"))
+def test_a_sweep_of_real_trainings_gives_the_results_of_one_process(tmp_path):
+    projects = [small_project(tmp_path / name, experts=["t1"]) for name in ("jobs", "alone")]
+    for project in projects:
+        tgrd(project, "use", "--scope", "claim")
+    assert set(ends(submit(projects[0], "-S", "seed=0,1", "--slurm")).values()) == {"COMPLETED"}
+    assert (
+        "".join(path.read_text() for path in projects[0].glob("logs/*/expert@t1.log")).count("Running stage")
+        == 1
+    )
+    (reference,) = shell(projects[0], "git for-each-ref --format=%(refname) refs/exps/*/*/seed-0_*").split()
+    saved = json.loads(shell(projects[0], f"git show {reference}:reports/metrics/summary.json"))
+    assert saved == read(run_here(projects[1]))
