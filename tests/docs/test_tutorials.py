@@ -66,7 +66,8 @@ def test_the_study_goes_from_a_clone_to_a_comparison_over_seeds(reader, tmp_path
     assert load_params().reciprocal.lambda_glob == 0
 
     reader.type(planning)
-    for line in blocks(STUDY, "text")[0].splitlines():
+    (dry_run,) = (block for block in blocks(STUDY, "text") if "Estimated cost" in block)
+    for line in dry_run.splitlines():
         assert line.rpartition("  ")[2].strip("…") in reader.printed[-1]  # the names hold a hash of the code
 
     monkeypatch.chdir(clone)
