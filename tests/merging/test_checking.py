@@ -136,7 +136,7 @@ def test_a_change_is_told_from_noise():
     assert even[0] < 0 < even[1] and same == [0, 0]
     assert worse == pytest.approx([-50 - spread, -50 + spread], abs=2)
     text = text_of(result_of() | {"classes": result.classes, "interval": result.interval})
-    assert "That change is more than noise" in text and "The change of even, same is within noise" in text
+    assert "That change is more than noise" in text and "For even, same, the change is within noise" in text
     assert "1 class LOST much of what the model knew: worse." in text
 
 

@@ -36,13 +36,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="DIR",
-        help="A new folder, or that of a merge to go on with.",
+        help="A new folder, or the folder of an earlier merge, to resume it.",
     )
     add(
         "--method",
         default="auto",
         metavar="NAME",
-        help="One of join, graft and distil. The default, auto, chooses by the classes that the images show.",
+        help="join keeps every network, graft adds a branch to the first, and distil trains one network. "
+        "The default, auto, chooses by the classes that the images show.",
     )
     add(
         "--compute",

@@ -28,7 +28,7 @@ def describe(run: Run, stages: Sequence[Stage], queued: Container[str] = ()) -> 
     share = f", with about {chain[0].chain / total:.0%} of the training" if total else ""
     lines += [
         "",
-        f"The longest chain{share}:",
+        f"The longest chain of stages that must run one after another{share}:",
         *(f"  {stage.id}" for stage in chain if not stage.is_shared),
         "",
     ]
@@ -49,7 +49,7 @@ def _counts(stages: Sequence[Stage], combination: str, queued: Container[str]) -
     counts = {
         "stages": len(own),
         "trainings": sum(stage.work.total > 0 for stage in own),
-        "results taken from another combination": sum(stage.is_shared for stage in own),
+        "stages shared with another combination": sum(stage.is_shared for stage in own),
         "queued already": sum(stage.id in queued for stage in own),
     }
     return ", ".join(f"{name}: {count}" for name, count in counts.items() if count) or "up to date"

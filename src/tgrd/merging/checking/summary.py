@@ -66,13 +66,13 @@ def class_table(result: Mapping[str, Any], names: Sequence[str]) -> Table:
         "after",
         "change",
         "95% interval",
-        "boxes seen",
-        "checked on",
+        "train boxes",
+        "val boxes",
     )
     note = (
         "The interval is that of the change, from resampling the validation images. If it holds 0, the "
-        "change is within noise. Boxes seen are those in the training images, and a class is checked on its "
-        "boxes in the validation images."
+        "change is within noise. The last two columns count the class's boxes in the training images and in "
+        "the validation images."
     )
     return Table("Every class, worst loss first.", [("", column) for column in columns], rows, note)
 
@@ -162,7 +162,7 @@ def _noise(result: Mapping[str, Any]) -> list[str]:
         for name, entry in measured.items()
         if name not in few and entry["before"] is not None and is_within_noise(entry["interval"])
     ]
-    lines = [f"The change of {_names(noisy)} is within noise: other images could reverse it."] * bool(noisy)
+    lines = [f"For {_names(noisy)}, the change is within noise: other images could reverse it."] * bool(noisy)
     if few:
         lines.append(
             f"The validation images have under {_FEW_BOXES} boxes of {_names(few)}, so the AP is less sure "
@@ -179,7 +179,8 @@ def _branches(candidates: Sequence[Entry]) -> list[str]:
         measure = chosen.get("measure", "AP")  # an earlier release does not say
         line = (
             f"The branch for {_cell(chosen['branch'])} adds {chosen['compute'] - 1:.0%} to the first model's "
-            f"compute, and has {chosen['AP']:.1f} {measure} on the selection images."
+            f"compute, and has {chosen['AP']:.1f} {measure} on the selection images, which were set aside "
+            "from training to choose it."
         )
         if chosen["donor_AP"] is not None:
             line += f" Its donor has {chosen['donor_AP']:.1f}."
@@ -193,7 +194,8 @@ def _false_alarms(result: Mapping[str, Any]) -> list[str]:
     rates = [rate for entry in result["classes"].values() if (rate := entry.get("false_alarms")) is not None]
     if not rates:
         unmeasured = (
-            "False alarms were not measured. For that, give --background photos without the added classes."
+            "False alarms were not measured. To measure them, add --background DIR, with photos that "
+            "show none of the added classes."
         )
         return [unmeasured] if result["method"] != "join" else []
     count = (

@@ -109,7 +109,8 @@ def choose(job: Job) -> tuple[str, str]:
             f"{listed(job.at_risk, 100)}. Add images of them, leave them out with --classes, drop --student, "
             "or accept the loss with --method distil."
         )
-    return "graft", f"the images do not show {len(job.at_risk)} of the classes, which one network would lose"
+    missing = f"the images do not show {len(job.at_risk)} of the classes"
+    return "graft", f"{missing}, and retraining the whole network would forget them"
 
 
 def may_train(job: Job) -> bool:

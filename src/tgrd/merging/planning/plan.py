@@ -123,7 +123,7 @@ class Plan:
         rows = {
             "Method": f"{self.method}, since {self.reason}",
             "Classes": f"{len(self.sources)}, of which {len(exact)} stay exactly as they are",
-            "Too few boxes": few if self.method != "join" else "",
+            "Rarely seen": few if self.method != "join" else "",
             "Architecture": self.architecture,
             "Size": f"{max(self.image_size)} px, {compute}",
             "Steps": f"{self.steps:,}" if self.steps else "none",

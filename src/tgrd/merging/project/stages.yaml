@@ -17,7 +17,7 @@ without_data:
 
 with_data:
   label:
-    desc: labelling, if anything will train
+    desc: labelling the images with the models, if needed
     cmd: python src/stage.py merge_step label
     params: [merge.method, merge.student, merge.resize, experts, carriers, merge.compute, merge.improve, label, train.image_size]
     deps: [data/partition, src/tgrd]

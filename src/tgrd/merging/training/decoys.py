@@ -65,7 +65,7 @@ def make_decoys(
     They are made in groups of `at_once` or more, which the processes share. Each process gets them all.
     """
     group, made = max(at_once, _PIXELS // math.prod(size)), list[tuple[int, np.ndarray]]()
-    for number, start in enumerate(progress(range(0, count, group), "drawing backgrounds")):
+    for number, start in enumerate(progress(range(0, count, group), "drawing pictures against false alarms")):
         wishes = [_wish(chances, size, random) for _ in range(min(group, count - start))]
         if number % world.size == world.rank:
             pixels = _changed(model, collate(wishes).to(model.device))
