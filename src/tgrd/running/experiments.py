@@ -34,17 +34,11 @@ def take_snapshot() -> Snapshot:
     new = _git(
         "ls-files", "-z", "--others", "--exclude-standard", "--", "src", "reports", "dvc.lock", "*.dvc"
     )
-    known = (_git("ls-files", "-z") + new).split("\0")
+    files = list(filter(os.path.isfile, (_git("ls-files", "-z") + new).split("\0")))
     with _index_of(commit) as git:
         git("add", "--update", ".")
-        git(
-            "update-index",
-            "--add",
-            "-z",
-            "--stdin",
-            text="".join(f"{name}\0" for name in filter(os.path.isfile, known)),
-        )
-        return Snapshot(commit, git("write-tree"), list(filter(os.path.isfile, known)))
+        git("update-index", "--add", "-z", "--stdin", text="".join(f"{name}\0" for name in files))
+        return Snapshot(commit, git("write-tree"), files)
 
 
 def commit_experiment(name: str, snapshot: Snapshot, folder: Path, results: Sequence[str]) -> str:
