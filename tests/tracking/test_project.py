@@ -44,7 +44,7 @@ def hashed(monkeypatch):
 
 
 def test_a_stage_hashes_its_dataset_once_and_not_under_the_lock(project, hashed, monkeypatch):
-    monkeypatch.setattr(tracking, "tolerate_lost_claims", lambda: None)  # it would outlast this test
+    monkeypatch.setattr("tgrd.tracking.claims.guard_claims", lambda: None)  # it would outlast this test
     one_stage._run("first", "")
     assert hashed == [True] * 3 and (project / "first").exists()
 
@@ -85,3 +85,19 @@ def test_values_are_combined_and_set_as_dvc_exp_run_does():
         ["a=2", "b=[1,2]", "+c='x,y'"],
     ]
     assert overridden("a: 0  # mine\nb: 1\n", ["a=2", "~b"]) == "a: 2  # mine\n"
+
+
+@pytest.mark.parametrize("write", [1, 2])  # taking the claims, and releasing them
+def test_a_job_that_is_killed_while_it_writes_its_claims_stops_no_later_job(project, write):
+    dying = f"""
+import json, os, types
+from dvc import rwlock
+from tgrd.running import one_stage
+dumps = [json.dump] * {write - 1} + [lambda *_: os._exit(9)]
+rwlock.json = types.SimpleNamespace(**vars(json) | dict(dump=lambda *given: dumps.pop(0)(*given)))
+one_stage._run("first", "")
+"""
+    assert subprocess.run([sys.executable, "-c", dying], check=False).returncode == 9
+    with tracking.locked_project() as repo:
+        repo.reproduce("second")
+    assert (project / "second").exists()

@@ -23,7 +23,7 @@ from tgrd.running.stage import SAVING, Stage
 from tgrd.stages.launch import SHARED_VARIABLE
 
 UNTIL_INPUT_CLOSES = "--until-input-closes"  # the input is a pipe from `tgrd run`, which may be killed
-_WRITTEN_IN_PLACE = ("dvc.lock", "rwlock", ".gitignore")
+_WRITTEN_IN_PLACE = ("dvc.lock", ".gitignore")
 
 
 def command(stage: Stage) -> list[str]:
@@ -64,12 +64,13 @@ def main() -> int:
 
 def _run(name: str, combination: str) -> None:
     from tgrd.running.copies import save_experiment, working_copy
-    from tgrd.tracking.project import hash_ahead, tolerate_lost_claims
+    from tgrd.tracking.claims import guard_claims
+    from tgrd.tracking.project import hash_ahead
 
     if combination and name == SAVING:
         print(f"> {SAVING}", save_experiment(combination), sep="\n", flush=True)
         return
-    tolerate_lost_claims()
+    guard_claims()
     with working_copy(combination) as repo:
         hash_ahead(repo, [stage for stage in repo.index.stages if stage.addressing == name])
         repo.reproduce(name, single_item=True)

@@ -4,13 +4,12 @@ DVC documents few of the names that are used here, so tests/tracking has a test 
 """
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import networkx
-from dvc import rwlock
 from dvc.exceptions import CheckoutError, DvcException
 from dvc.lock import make_lock
 from dvc.repo import Repo, lock_repo
@@ -141,22 +140,3 @@ def has_run_cache(repo: Repo) -> bool:
 def has_queued_experiments(repo: Repo) -> bool:
     """Tell whether `dvc exp run --queue` has left experiments that no worker has taken."""
     return not repo.config["core"].get("no_scm") and bool(repo.scm.get_ref(CELERY_STASH))
-
-
-def tolerate_lost_claims() -> None:
-    """Let this process record a stage although its claims on the stage's files are gone.
-
-    DVC keeps them by process id. On another node even `dvc status` takes the process for dead and drops them,
-    and DVC here would then fail to release them, after the training.
-    """
-
-    def tolerant(release: Callable[..., None]) -> Callable[..., None]:
-        def release_each(lock: object, process: object, paths: list[str]) -> None:
-            for path in paths:
-                with suppress(AssertionError):
-                    release(lock, process, [path])
-
-        return release_each
-
-    for name in vars(rwlock).keys() & {"_release_read", "_release_write"}:
-        setattr(rwlock, name, tolerant(getattr(rwlock, name)))
