@@ -25,7 +25,8 @@ TINY = {  # a YOLO that builds and runs many times as fast as a stock one
     "head": [[-1, 1, "Conv", [16, 3, 2]], [-1, 1, "Conv", [16, 3, 2]], [[3, 4, 5], 1, "Detect", ["nc"]]],
     "reg_max": 4,
 }
-SHOWN = {"label": {"least_boxes": 1, "threshold": 0.1}}  # untrained models are seldom sure
+# Untrained models are seldom sure, and after two steps no branch is near its donor.
+SHOWN = {"label": {"least_boxes": 1, "threshold": 0.1}, "merge": {"tolerance": 100}}
 IMAGES = [photo(96, 72), photo(58, 96, seed=1)]
 
 

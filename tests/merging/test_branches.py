@@ -31,12 +31,14 @@ from tgrd.config.training import Train
 from tgrd.data.batch import NO_BOX
 from tgrd.data.loading import batch_of
 from tgrd.importing.any import load_teacher
+from tgrd.merging.checking.classes import Checked
 from tgrd.merging.checking.stock import check_stock
 from tgrd.merging.job import Images, Job
 from tgrd.merging.methods.graft import method as graft
-from tgrd.merging.methods.graft.choosing import Candidate, Tried, choose
+from tgrd.merging.methods.graft.choosing import Candidate, choose
 from tgrd.merging.methods.graft.cutting import own_branch
 from tgrd.merging.methods.graft.pruning import Moments, start
+from tgrd.merging.methods.graft.safeguard import is_near
 from tgrd.merging.methods.graft.scoring import detect_branches, detect_donor
 from tgrd.merging.methods.graft.small import needed_strides, small_branch
 from tgrd.merging.models.grafted import Grafted
@@ -62,8 +64,11 @@ CPU = World(torch.device("cpu"))
 def test_a_small_branch_starts_as_the_head_and_runs_in_stock_at_its_price(kind, tmp_path):
     trunk, batch = lively(kind, "ab").eval(), batch_of(IMAGES[:1] * 2, (96, 96))
     whole = small_branch(trunk, "ba", [16, 32], compute=9, stages=1)
-    narrow = small_branch(trunk, "ac", [8, 16, 32], compute=0.05, stages=2)
-    start([whole, narrow], trunk, [batch])
+    with_neck = small_branch(trunk, "ab", [8, 16, 32], compute=9, stages=1, neck=6)
+    narrow = small_branch(trunk, "ac", [8, 16, 32], compute=0.05, stages=2, neck=1)
+    start([whole, with_neck, narrow], trunk, [batch])
+    outputs = with_neck.branch.detector.outputs(with_neck.branch(trunk.maps(batch)))
+    torch.testing.assert_close(outputs, trunk.outputs(trunk.features(batch)), atol=0.01, rtol=0.01)
     features = whole.branch(trunk.maps(batch))
     cells = sum(level[0, 0].numel() for level in features.values())
     logits, boxes = (output[:, -cells:] for output in trunk.outputs(trunk.features(batch)))
@@ -89,6 +94,17 @@ def test_a_small_branch_starts_as_the_head_and_runs_in_stock_at_its_price(kind, 
     assert_same_detections(rows_of(merged, IMAGES[0]), rows_of(again, IMAGES[0]))
 
 
+def test_the_neck_is_copied_from_its_finest_level_and_only_for_small_objects():
+    """The numbers are those of the layers in Ultralytics' yolov8.yaml."""
+    trunk = lively("yolov8n", "ab")
+
+    def copied(strides, stages, neck):
+        return sorted(small_branch(trunk, "c", strides, 0.05, stages, neck).copies)
+
+    assert copied([8, 16, 32], 0, 1) == [15] and copied([8, 16, 32], 0, 6) == list(range(12, 22))
+    assert copied([8, 16, 32], 1, 0) == [7, 8, 9] == copied([16, 32], 1, 6)
+
+
 def test_pruning_keeps_one_of_each_set_of_channels_that_repeat_each_other():
     torch.manual_seed(0)
     sources = torch.randn(4, 3, 8, 8)
@@ -112,14 +128,24 @@ def test_a_level_goes_only_if_no_class_needs_it():
     assert strides(large=[100] * 99, small=[40]) == [8, 16, 32]
 
 
+def candidates_of(aps, noise=0.0):
+    """`aps` are by price. Every branch shares a noise of 20 AP, and has this much of its own."""
+    random = np.random.default_rng(0)
+    shared = random.normal(0, 20, 1000)
+    return [
+        Candidate(None, price, None, ap, None if ap is None else ap + shared + random.normal(0, noise, 1000))
+        for price, ap in aps.items()
+    ]
+
+
 @settings(max_examples=200, derandomize=True, deadline=None, database=None)
 @given(
     st.lists(st.dictionaries(st.integers(1, 30), st.integers(0, 8), min_size=1), min_size=1, max_size=3),
-    st.none() | st.integers(0, 10),
+    st.integers(0, 3),
     st.integers(0, 90),
 )
-def test_a_limit_is_kept_and_only_ever_makes_branches_cheaper(lessons, donor, spare):
-    tried = [Tried([Candidate(None, *pair) for pair in own.items()], donor) for own in lessons]
+def test_a_limit_is_kept_and_only_ever_makes_branches_cheaper(lessons, noise, spare):
+    tried = [candidates_of(own, noise) for own in lessons]
     room = sum(map(min, lessons)) + spare
     free, limited = ([candidate.price for candidate in choose(tried, 1, most)] for most in (np.inf, room))
     assert sum(limited) <= room and (limited == free or sum(free) > room)
@@ -127,23 +153,42 @@ def test_a_limit_is_kept_and_only_ever_makes_branches_cheaper(lessons, donor, sp
 
 
 @pytest.mark.parametrize(
-    ("aps", "donor", "price"),
+    ("aps", "noise", "price"),
     [
-        ([40, 49.2, 50], None, 2),  # within a point of the best
-        ([40, 48.8, 50], None, 3),
-        ([44.5, 49, 50], 45, 1),  # as good as its donor, though others are better
-        ([30, 39.5, 40], 60, 2),  # none is near the donor
-        ([None, None, None], None, 3),  # nothing was measured
+        ([40, 49.2, 50], 0, 2),  # within a point of the best
+        ([40, 48.8, 50], 0, 3),  # the test is paired, so the noise that they share hides nothing
+        ([40, 46, 50], 1, 3),  # a lead of 4 is 2.8 standard deviations
+        ([40, 46, 50], 3, 2),  # and here 0.9
+        ([40, 46, 50], 9, 1),
+        ([None, None, None], 0, 3),  # nothing was measured
     ],
 )
-def test_the_cheapest_branch_that_is_good_enough_is_chosen(aps, donor, price):
-    tried = Tried([Candidate(None, *pair) for pair in enumerate(aps, 1)], donor)
-    assert choose([tried], 1, np.inf)[0].price == price
+def test_a_larger_branch_is_taken_only_for_a_lead_beyond_noise(aps, noise, price):
+    assert choose([candidates_of(dict(enumerate(aps, 1)), noise)], 1, np.inf)[0].price == price
 
 
 def test_the_lesson_that_loses_least_for_what_it_saves_steps_down():
-    needy, easy = (Tried([Candidate(None, 1, low), Candidate(None, 5, 50)]) for low in (20, 45))
+    needy, easy = (candidates_of({1: low, 5: 50}) for low in (20, 45))
     assert [candidate.price for candidate in choose([needy, easy], 1, 6)] == [5, 1]
+
+
+@pytest.mark.parametrize(
+    ("classes", "interval", "wanted"),
+    [
+        ([("AP", 50, 48.5, 99)], [-2, -1], True),
+        ([("AP", 50, 47, 99)], [-5, -1], False),
+        ([("AP", 50, 47, 99)], [-7, 1], True),  # it may be chance
+        ([("AP", 50, 45, 99)], [-11, 1], False),
+        ([("AP", 50, 70, 99), ("AP", 30, 10, 99)], [-3, 3], False),  # the mean hides a class
+        ([("AP", 50, 70, 99), ("AP", 30, 10, 3)], [-3, 3], True),
+        ([("agreement", 100, 75, 99)], None, True),
+        ([("agreement", 100, 40, 3)], None, False),
+        ([("unchecked", None, None, 0)], None, True),
+    ],
+)
+def test_when_a_branch_is_near_its_donor(classes, interval, wanted):
+    entries = [dict(zip(("measure", "before", "after", "checked_on"), own, strict=True)) for own in classes]
+    assert is_near(Checked(dict(enumerate(entries)), interval), 1) == wanted
 
 
 def test_a_donor_is_scored_as_its_branch_is(files):
@@ -222,16 +267,21 @@ def test_a_margin_grows_on_backgrounds_alone_and_leaves_the_model_as_it_was(done
     assert both_heads().equal(before)
 
 
-def test_the_full_branch_shares_the_small_ones_training_unless_its_recipe_differs():
+def test_a_limits_room_is_used_and_a_trial_is_planned_only_for_a_choice():
     first = lively("yolov8n", "ab")
     images = Images(dataset_of(["a", "b", "new"], [[("new", [0, 0, 9, 9])]] * 4), Label())
 
     def planned(**settings):
         job = Job({"first": first}, Merge(**settings), new_classes=["new"], images=images)
-        return [(len(round_.smalls), round_.has_full) for round_ in graft.outline(job)[0].lessons[0].rounds]
+        plan, trainings = graft.outline(job)
+        parts = [training.part for training in trainings if training.is_certain]
+        return [1 + price / job.first_flops for price in plan.lessons[0].small_prices], parts
 
-    assert planned() == [(3, True)] and planned(learn={"passes": 50}) == [(3, False), (0, True)]
-    assert planned(compute=1.1) == [(1, False)] and planned(branch_sizes=[]) == [(0, True)]
+    costs, parts = planned()
+    assert len(costs) == 5 and parts == ["trial", "rest"]
+    assert planned(compute=costs[0] + 0.001) == (costs[:1], ["whole"]) and planned(branch_sizes=[])[0] == []
+    narrowed, _ = planned(compute=costs[1] - 0.001)
+    assert costs[0] == narrowed[0] < narrowed[1] < costs[1] - 0.001
 
 
 def test_background_photos_are_split_and_those_labelled_with_an_added_class_are_left_out(files):

@@ -196,4 +196,4 @@ def test_models_of_unequal_sizes_are_measured_in_merged_pt_at_each_size(tmp_path
 def test_a_branchs_score_is_named_for_what_it_measures(measure):
     branch = {"branch": "b", "compute": 1.1, "measure": measure, "AP": 70.0, "donor_AP": None, "chosen": True}
     text = closing_text(result_of(a=("AP", 50, 50)) | {"candidates": [branch]})
-    assert f"has 70.0 {measure} on the selection images" in " ".join(text.split())
+    assert f"had 70.0 {measure} on the selection images" in " ".join(text.split())

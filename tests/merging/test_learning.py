@@ -14,6 +14,7 @@ from tests.merging.made_up import edit, merge_project_of, photos, rows_of, run_u
 from tests.projects.running import read
 from tgrd.config.society import Generated
 from tgrd.config.training import Runtime, Train
+from tgrd.data.dataset import Dataset
 from tgrd.data.images import open_rgb
 from tgrd.data.shapes import generate
 from tgrd.detectors.families import build
@@ -22,6 +23,7 @@ from tgrd.detectors.yolo.detector import Yolo
 from tgrd.evaluation.scoring import score
 from tgrd.importing.any import load_teacher
 from tgrd.merging.checking.classes import false_alarms
+from tgrd.merging.checking.summary import closing_text
 from tgrd.merging.methods.graft import teaching
 from tgrd.merging.training.soft_targets import SoftTargets
 from tgrd.merging.training.trainer import Trainer
@@ -151,21 +153,15 @@ def test_classes_that_no_model_knows_are_learned_from_their_labels(trained, tmp_
 
 def test_small_branches_learn_side_by_side_and_stay_silent_on_backgrounds(trained, tmp_path, monkeypatch):
     options = {"background": [photos(tmp_path / "photos", 20)]}
-    together = SMALL | {"learn": SMALL["small"]}  # the full branch trains beside them
-    model = merged(trained, tmp_path / "on", ["first"], "second", "graft", options, **together)
+    model = merged(trained, tmp_path / "on", ["first"], "second", "graft", options, **SMALL)
     assert ap(model, trained, SECOND) > 40
     assert_keeps_the_first(model, trained)
     result = read(tmp_path / "on", "merge.json")
-    tried = sorted(result["candidates"], key=lambda candidate: candidate["compute"])
-    cheapest_good = next(
-        candidate for candidate in tried if candidate["AP"] >= max(other["AP"] for other in tried) - 1
-    )
-    assert len(tried) > 1 and [candidate for candidate in tried if candidate["chosen"]] == [cheapest_good]
-    assert (
-        min(candidate["AP"] for candidate in tried) > 30
-        and read(tmp_path / "on", "reports/merge_plan.json")["steps"] == 100
-    )
-    assert result["compute"] == pytest.approx(cheapest_good["compute"], abs=0.01)
+    smalls = [candidate for candidate in result["candidates"] if candidate["kind"] == "small"]
+    (chosen,) = [candidate for candidate in smalls if candidate["chosen"]]
+    assert len(smalls) == 2 and min(candidate["AP"] for candidate in smalls) > 20
+    assert read(tmp_path / "on", "reports/merge_plan.json")["steps"] == 100
+    assert result["compute"] == pytest.approx(chosen["compute"], abs=0.01)
     assert [entry["false_alarms"] for entry in result["classes"].values()] == [None, 0, 0]
     assert "Branches tried" in (tmp_path / "on/merge.html").read_text(encoding="utf-8")
     with switched_off(monkeypatch, Yolo, "loss_of", lambda loss: loss.terms):
@@ -173,14 +169,78 @@ def test_small_branches_learn_side_by_side_and_stay_silent_on_backgrounds(traine
     assert ap(model, trained, SECOND) < 5
 
 
-def test_no_larger_branch_is_trained_once_one_is_as_good_as_its_donor(trained, tmp_path):
-    tried = []
-    for tolerance in (100, 0):
-        changes = SMALL | {"small": {"steps": [2, 2]}, "tolerance": tolerance}
-        merged(trained, tmp_path / str(tolerance), ["first", "second"], "second", "graft", **changes)
-        tried.append(read(tmp_path / str(tolerance), "merge.json")["candidates"])
-    assert [len(candidates) for candidates in tried] == [1, 3] and tried[0][0]["donor_AP"] > 50
-    assert tried[1][2]["chosen"]  # after two steps only the donor's own layers find anything
+@pytest.mark.parametrize(
+    ("method", "changes", "kinds"),
+    [
+        ("auto", {}, ["small", "small", "whole"]),
+        ("auto", {"compute": 1.8}, ["small", "small", "full"]),
+        ("graft", {}, ["small", "small", "full"]),  # only the donor's own layers find anything so soon
+        ("auto", {"tolerance": 100}, ["small"]),
+    ],
+)
+def test_a_donor_is_kept_whole_if_no_branch_comes_near_it(trained, tmp_path, method, changes, kinds):
+    """The first model has a class that no image shows, and the branches get two steps."""
+    first, donor = load_teacher(trained / "first.safetensors"), load_teacher(trained / "second.safetensors")
+    given = [
+        saved(first.with_classes(["unseen"]), tmp_path / "first.safetensors"),
+        trained / "second.safetensors",
+    ]
+    changes = {"merge": SMALL | {"small": {"steps": [2, 2]}} | changes}
+    project = run_until(
+        merge_project_of(tmp_path / "project", given, [trained / "second"], changes, method=method)
+    )
+    result, is_whole = read(project, "merge.json"), "whole" in kinds
+    finished = [candidate for candidate in result["candidates"] if candidate["change"] is not None]
+    assert [candidate["kind"] for candidate in finished] == kinds and finished[-1]["chosen"]
+    assert result["compute"] == pytest.approx(finished[-1]["compute"], abs=0.02)
+    assert ("second is KEPT WHOLE" in closing_text(result)) == is_whole
+    assert {result["classes"][name]["measure"] for name in SECOND} == {"unchanged" if is_whole else "AP"}
+    if is_whole:
+        image = open_rgb(trained / "shapes/val/000001.jpg")
+        merged_pt = load_teacher(project / "merged.pt")
+        assert_same_detections(rows_of(donor, image), rows_of(merged_pt, image, SECOND), least=1)
+        assert result["method"] == "join" and result["stock"]["differs"] == []
+
+
+def test_a_small_branch_learns_from_its_donors_outputs_alone(trained, tmp_path, monkeypatch):
+    def learned(name, **recipe):
+        changes = {"small": SMALL["small"] | recipe, "branch_sizes": [[0.3, 1]], "tolerance": 100}
+        return ap(
+            merged(trained, tmp_path / name, ["first", "second"], "second", "graft", **changes),
+            trained,
+            SECOND,
+        )
+
+    with switched_off(monkeypatch, Yolo, "loss_of", lambda loss: loss.terms):
+        assert learned("on") > 40 and learned("off", outputs_on_labelled=0, steps=[20, 20]) < 5
+
+
+def test_the_first_model_sees_only_a_sample_if_a_graft_needs_none_of_its_boxes(
+    trained, tmp_path, monkeypatch
+):
+    first = load_teacher(trained / "first.safetensors")
+    find, seen = Yolo.find, []
+    monkeypatch.setattr(
+        Yolo, "find", lambda self, pictures, *rest: seen.extend(pictures) or find(self, pictures, *rest)
+    )
+
+    def labelled(name, unseen):
+        model = saved(
+            first.with_classes([*FIRST, *map(str, range(unseen))]), tmp_path / f"{name}.safetensors"
+        )
+        project = merge_project_of(
+            tmp_path / name, [model], [trained / "second"], {"label": {"scales": [1.0]}}
+        )
+        seen.clear()
+        run_until(project, "label")
+        count = len({picture.path for picture in seen})
+        return count, read(run_until(project, "merge_plan", after="label"), "reports/merge_plan.json")[
+            "method"
+        ]
+
+    assert labelled("many", 12) == (32, "graft") and labelled("none", 0) == (120, "distil")
+    run_until(tmp_path / "many", "label_all", after="label")  # the paper's stages need every image
+    assert len(Dataset.load(tmp_path / "many/data/labels/train.npz")) == 120
 
 
 def test_improving_a_class_keeps_the_others_and_shows_before_and_after(trained, tmp_path):
@@ -202,14 +262,15 @@ def test_improving_a_class_keeps_the_others_and_shows_before_and_after(trained, 
     assert "labels of blue disc" in warnings and "--improve" in warnings and "green" not in warnings
 
 
-def test_selection_images_are_kept_from_training_and_agreement_is_called_so(trained, tmp_path, monkeypatch):
+def test_selection_images_are_kept_from_the_trial_and_trained_on_after_it(trained, tmp_path, monkeypatch):
     given = [trained / "first.safetensors", trained / "second.safetensors"]
-    changes = {"merge": {"held_out": 0.2, "branch_sizes": [[0.1, 0]]}, "label": {"least_boxes": 1}}
+    sizes = {"held_out": 0.2, "branch_sizes": SMALL["branch_sizes"], "tolerance": 100}
+    changes = {"merge": sizes, "label": {"least_boxes": 1}}
     project = merge_project_of(tmp_path / "project", given, [trained / "shapes/val"], changes, method="graft")
-    seen, scored, fit, scoring = set(), set(), Trainer.fit, teaching.detect_branches
+    seen, scored, fit, scoring = [], set(), Trainer.fit, teaching.detect_branches
 
     def watched_fit(trainer, key, objective, data, *arguments, **options):
-        seen.update(data.files)
+        seen.append(set(data.files))
         fit(trainer, key, objective, data, *arguments, **options)
 
     def watched_scoring(trunk, branches, images, world):
@@ -219,7 +280,9 @@ def test_selection_images_are_kept_from_training_and_agreement_is_called_so(trai
     monkeypatch.setattr(Trainer, "fit", watched_fit)
     monkeypatch.setattr(teaching, "detect_branches", watched_scoring)
     candidates = read(run_until(project, "merge"), "reports/merge_candidates.json")
-    assert len(seen) > len(scored) > 2 and not seen & scored
+    trial, rest = seen
+    assert len(trial) > len(scored) > 2 and not trial & scored and rest == trial | scored
+    assert not rest & set(Dataset.load(project / "data/partition/val.npz").files)
     assert [candidate["measure"] for candidate in candidates] == ["agreement"] * 2
 
 
@@ -229,9 +292,8 @@ def test_a_small_branch_starts_alike_however_a_batch_is_divided(trained, tmp_pat
     changes = {"merge": {"small": still, "branch_sizes": [[0.1, 0]], "compute": 1.3}}
     given = [trained / "first.safetensors"]
     project = merge_project_of(tmp_path / "project", given, [trained / "second"], changes, method="graft")
-    assert read(run_until(project, "merge_plan"), "reports/merge_plan.json")["lessons"][0]["rounds"] == [
-        {"smalls": [0], "has_full": False, "is_certain": True}
-    ]
+    (lesson,) = read(run_until(project, "merge_plan"), "reports/merge_plan.json")["lessons"]
+    assert len(lesson["smalls"]) == 1 and not lesson["has_full"]
     weights = []
     for parts in (1, 4):
         edit(project, {"runtime": {"accumulate": parts, "resume_dir": f".resume/{parts}"}})

@@ -38,6 +38,7 @@ class Images:
     given: Dataset  # with the true labels alone
     label: Label
     model_labelled: Dataset | None = None  # with the models' boxes in the gaps; None: no model has looked
+    absent: Sequence[str] = ()  # classes that their model does not find in a sample of the images
 
     @property
     def filled(self) -> Dataset:
@@ -55,7 +56,7 @@ class Images:
     def rare(self) -> set[str]:
         """The classes with too few boxes to train on. Until the models have looked, any gap may hold many."""
         is_counted = self.given.labelled.all(axis=0) | (self.model_labelled is not None)
-        return self._named(is_counted & (count_boxes(self.filled) < self.label.least_boxes))
+        return self._named(is_counted & (count_boxes(self.filled) < self.label.least_boxes)) | {*self.absent}
 
     @cached_property
     def plentiful(self) -> set[str]:
@@ -68,6 +69,12 @@ class Images:
         filled, soft = self.filled, np.isin(self.filled.classes, classes)
         kept = filled.keep_boxes((filled.scores == TRUE_LABEL) | ~soft[filled.labels])
         return replace(kept, labelled=np.where(soft, self.given.labelled, filled.labelled))
+
+    def labelled_for(self, classes: Sequence[str], truly: bool = False) -> np.ndarray:
+        """Return the images that are labelled for any of these classes; with `truly`, not by a model."""
+        return np.flatnonzero(
+            (self.given if truly else self.filled).with_classes(classes).labelled.any(axis=1)
+        )
 
     def take(self, images: np.ndarray) -> Images:
         """Return these images alone."""
@@ -86,6 +93,7 @@ class Job:
     new_classes: Sequence[str] = ()  # labelled classes that no model knows
     student: Detector | None = None  # trainings start from it, and not from the first model
     images: Images | None = None
+    validation: Dataset | None = None  # on which a trained branch is compared with its donor
     plan: Plan | None = None  # once there is one, `given_by` and `first` are read from it
 
     @cached_property

@@ -25,6 +25,12 @@ NEW_CLASSES = "new_classes"  # the entry of `experts` that lists the labelled cl
 CANDIDATES = paths.REPORTS / "merge_candidates.json"  # the branches that were tried
 IMAGES_AT_EACH_SIZE = 100  # of each model, on which merged.pt is scored if the models' input sizes differ
 
+Part = Literal["whole", "trial", "rest"]  # of a recipe's steps. A trial is the start, which compares sizes
+_TRIAL_STEPS = 5  # times the root of all the steps
+
+# A small branch: its head's rough cost, and how many stages of the backbone and layers of the neck it copies.
+Size = tuple[PositiveFloat, NonNegativeInt] | tuple[PositiveFloat, NonNegativeInt, NonNegativeInt]
+
 
 def expert_file(name: str) -> str:
     """Return the `weights` by which the carrier says that it starts from one of the models."""
@@ -86,12 +92,13 @@ class Merge(Section):
     """As `--background`."""
     improve: tuple[str, ...] = ()
     """As `--improve`."""
-    branch_sizes: tuple[tuple[PositiveFloat, NonNegativeInt], ...] = ((0.05, 0), (0.05, 1), (0.12, 2))
-    """The small branches to try, each as its head's rough cost and the backbone stages that it copies. With
-    `[]`, or without this key, only the full branch is tried."""
+    branch_sizes: tuple[Size, ...] = ((0.05, 0, 0), (0.05, 0, 1), (0.05, 1, 0), (0.05, 2, 0), (0.05, 0, 6))
+    """The small branches to try. Each is its head's rough cost, the backbone's stages that it copies, and the
+    neck's layers that it copies if there are small objects. With `[]`, or without this key, only the full
+    branch is tried."""
     tolerance: NonNegativeFloat = 1.0
-    """The AP that a cheaper branch may give up."""
-    held_out: Annotated[float, Field(gt=0, lt=1)] = 0.1
+    """The AP that a cheaper branch may give up. A branch may fall short of its donor by twice as much."""
+    held_out: Annotated[float, Field(gt=0, lt=1)] = 0.25
     """The share of the training images that become the selection images, up to 1,000."""
     graft: Recipe = Recipe(passes=14, outputs_on_labelled=0.3, train={"lr": 0.001})
     """The recipe of a full branch that learns its donor's outputs."""
@@ -109,8 +116,17 @@ class Merge(Section):
     """The recipe of a student that knows more than the images can teach."""
     retrain: Recipe = Recipe(norm="batch", outputs_on_labelled=0.3, new_rows=3.0, train={"lr": 0.001})
     """The recipe of a student whose classes the images can all teach again."""
-    small: Recipe = Recipe(passes=16, norm="batch", decoys=96, margin=8, new_rows=10.0, train={"lr": 0.001})
-    """The recipe of the small branches, which learn from boxes alone."""
+    small: Recipe = Recipe(
+        passes=12,
+        steps=(700, 100_000),
+        norm="batch",
+        decoys=96,
+        margin=8,
+        outputs_on_labelled=1.0,
+        new_rows=10.0,
+        train={"lr": 0.003, "brightness": 0.4},
+    )
+    """The recipe of the small branches."""
     learn: Recipe = Recipe(passes=16, norm="batch", decoys=96, margin=8, new_rows=3.0, train={"lr": 0.001})
     """The recipe of a full branch that learns from boxes alone."""
 
@@ -121,10 +137,12 @@ class Merge(Section):
         defaults = cls.model_fields[str(info.field_name)].default.model_dump(by_alias=True)
         return defaults | given if isinstance(given, dict) else given
 
-    def schedule(self, recipe: Recipe, train: Train, family: str, images: int) -> Schedule:
-        settings = train.resolved(family, recipe.train)
+    def schedule(
+        self, recipe: Recipe, train: Train, family: str, images: int, part: Part = "whole"
+    ) -> Schedule:
+        settings, (least, most) = train.resolved(family, recipe.train), recipe.steps
+        steps = min(max(math.ceil(recipe.passes * images / settings.batch_size), least), most)
         if self.epochs:
-            return Schedule(settings, count_steps(self.epochs, images, settings))
-        least, most = recipe.steps
-        steps = math.ceil(recipe.passes * images / settings.batch_size)
-        return Schedule(settings, min(max(steps, least), most))
+            steps = count_steps(self.epochs, images, settings)
+        trial = math.ceil(min(steps / 2, _TRIAL_STEPS * math.sqrt(steps)))
+        return Schedule(settings, {"whole": steps, "trial": trial, "rest": max(steps - trial, 1)}[part])

@@ -22,12 +22,10 @@ def branch_chart(candidates: Sequence[Mapping[str, Any]]) -> str:
     for name in dict.fromkeys(branch["branch"] for branch in measured):
         own = sorted((branch["compute"], branch["AP"]) for branch in measured if branch["branch"] == name)
         (line,) = axes.plot(*zip(*own, strict=True), "o-", label=name)
-        chosen = next(branch for branch in measured if branch["branch"] == name and branch["chosen"])
-        axes.plot(
-            chosen["compute"], chosen["AP"], "o", color=line.get_color(), fillstyle="none", markersize=14
-        )
-        if chosen["donor_AP"] is not None:
-            axes.axhline(chosen["donor_AP"], color=line.get_color(), linestyle="--", linewidth=1)
+        for branch in (branch for branch in measured if branch["branch"] == name and branch["chosen"]):
+            axes.plot(
+                branch["compute"], branch["AP"], "o", color=line.get_color(), fillstyle="none", markersize=14
+            )
     axes.set_xlim(1, max(branch["compute"] for branch in measured) + 0.05)
     axes.margins(y=0.2)
     for text in axes.legend(loc="lower right").get_texts():
@@ -35,8 +33,8 @@ def branch_chart(candidates: Sequence[Mapping[str, Any]]) -> str:
     with warnings.catch_warnings(action="ignore"):  # of a letter that the font lacks
         figure.savefig(file := io.BytesIO(), format="png", dpi=130, metadata={"Software": None})
     return (
-        "<h2>Branches tried</h2><p class=note>Each point is a branch, scored on the selection images: "
-        "training images that were set aside to choose one. The chosen branch is "
-        'ringed, and a dashed line is its donor.</p><img style="max-width: min(100%, 40rem)" alt="AP against '
+        "<h2>Branches tried</h2><p class=note>Each point is a branch after a short trial, scored on the "
+        "selection images, which the trial left out. The ringed one was then trained to the end and kept."
+        '</p><img style="max-width: min(100%, 40rem)" alt="AP against '
         f'compute" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">\n'
     )

@@ -21,6 +21,7 @@ from tgrd.merging.settings import NEW_CLASSES
 from tgrd.runtime.processes import World
 
 LEAST_SCORE, MOST_BOXES = 0.005, 1000  # so many that one model's boxes do not crowd out another's
+FEW_BOXES = 10  # with fewer, resampling has too little to draw from, and its interval is too narrow
 ALARM_SCORE = 0.25  # Ultralytics' default confidence
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from tgrd.common.errors import counted, listed
 from tgrd.config import paths
 from tgrd.merging.checking import verdicts
-from tgrd.merging.checking.classes import ALARM_SCORE
+from tgrd.merging.checking.classes import ALARM_SCORE, FEW_BOXES
 from tgrd.merging.checking.sizes import size_findings
 from tgrd.merging.checking.stock import stock_agreement, stock_warnings
 from tgrd.merging.checking.verdicts import Entry, is_within_noise
@@ -19,7 +19,6 @@ from tgrd.merging.planning.notes import on_taken
 from tgrd.reporting.table import Cell, Number, Table
 
 _ROWS, _WIDTH, _NAME_WIDTH = 10, 100, 30
-_FEW_BOXES = 10  # with fewer, resampling has too little to draw from, and its interval is too narrow
 _CURES = {
     "distil": "Add images of them, labelled or not, raise --epochs, or use --method graft.",
     "graft": "Add images of them, raise --epochs, or allow only larger merge.branch_sizes in params.yaml. "
@@ -156,7 +155,7 @@ def _noise(result: Mapping[str, Any]) -> list[str]:
     measured = {
         name: entry for name, entry in entries.items() if entry["measure"] == "AP" and entry.get("interval")
     }
-    few = [name for name, entry in measured.items() if entry["checked_on"] < _FEW_BOXES]
+    few = [name for name, entry in measured.items() if entry["checked_on"] < FEW_BOXES]
     noisy = [
         name
         for name, entry in measured.items()
@@ -165,28 +164,40 @@ def _noise(result: Mapping[str, Any]) -> list[str]:
     lines = [f"For {_names(noisy)}, the change is within noise: other images could reverse it."] * bool(noisy)
     if few:
         lines.append(
-            f"The validation images have under {_FEW_BOXES} boxes of {_names(few)}, so the AP is less sure "
+            f"The validation images have under {FEW_BOXES} boxes of {_names(few)}, so the AP is less sure "
             "than its interval says."
         )
     return lines
 
 
 def _branches(candidates: Sequence[Entry]) -> list[str]:
-    """Say for each branch that was chosen among several how it compares with them and with its donor."""
+    """Say how each branch was chosen, or why its donor was kept whole."""
     lines = []
-    for chosen in (branch for branch in candidates if branch["chosen"] and branch["AP"] is not None):
-        rivals = [other["AP"] for other in candidates if other["branch"] == chosen["branch"]]
-        measure = chosen.get("measure", "AP")  # an earlier release does not say
-        line = (
-            f"The branch for {_cell(chosen['branch'])} adds {chosen['compute'] - 1:.0%} to the first model's "
-            f"compute, and has {chosen['AP']:.1f} {measure} on the selection images, which were set aside "
-            "from training to choose it."
+    for chosen in (branch for branch in candidates if branch["chosen"]):
+        name, rivals = (
+            _cell(chosen["branch"]),
+            [own for own in candidates if own["branch"] == chosen["branch"]],
         )
-        if chosen["donor_AP"] is not None:
-            line += f" Its donor has {chosen['donor_AP']:.1f}."
-        if len(rivals) > 1:
-            line += f" The best of {len(rivals)} sizes has {max(rivals):.1f}."
-        lines.append(line)
+        if chosen.get("kind") == "whole":  # an earlier release does not say
+            branches = (own for own in rivals if own["change"] is not None and own is not chosen)
+            best = max(branches, key=lambda own: own["change"])
+            lines.append(
+                f"{name} is KEPT WHOLE and adds {chosen['compute'] - 1:.0%} to the compute, since no branch "
+                f"came near it on the validation images. The best adds {best['compute'] - 1:.0%}, and "
+                f"changes the {best['measure']} by {best['change']:+.1f}. --method graft accepts that loss."
+            )
+        elif chosen["AP"] is not None:
+            scored = [own for own in rivals if own["AP"] is not None]
+            lines.append(
+                f"The branch for {name} adds {chosen['compute'] - 1:.0%} to the first model's compute. In a "
+                f"short trial of {len(scored)} sizes it had {chosen['AP']:.1f} {chosen.get('measure', 'AP')} "
+                f"on the selection images, and the best had {max(own['AP'] for own in scored):.1f}."
+            )
+        if chosen.get("kind") != "whole" and sum(own.get("change") is not None for own in rivals) > 1:
+            lines.append(
+                f"The first branch for {name} fell short of it on the validation images, so these had a say "
+                "in the choice, and the figures above may be a little high."
+            )
     return lines
 
 

@@ -10,13 +10,13 @@ from tgrd.common.errors import listed
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.merging.job import Job, architecture_of
+from tgrd.merging.methods.graft.lessons import new_classes_lesson, trainings_of
+from tgrd.merging.methods.graft.teaching import learn_new_classes
 from tgrd.merging.models.joined import Named
 from tgrd.merging.planning.cost import flops
-from tgrd.merging.planning.plan import Lesson, Plan
+from tgrd.merging.planning.plan import Plan
 from tgrd.merging.planning.timing import Training
-from tgrd.merging.settings import NEW_CLASSES
 from tgrd.merging.training.backgrounds import Backgrounds
-from tgrd.merging.training.learning import learn_new_classes, learning, useful_images
 from tgrd.merging.training.mixing import chances
 from tgrd.merging.training.objective import OutputDistillation
 from tgrd.merging.training.rates import rows_of
@@ -45,8 +45,8 @@ def outline(job: Job) -> tuple[Plan, list[Training]]:
     teachers, lessons, trainings = [job.networks(name)[place] for name, place in soft_teachers], [], []
     if job.new_classes and shares_cells(job.base, job.base):  # a copy learns them first, to give soft targets
         teachers.append((job.base, job.new_classes))
-        lessons.append(Lesson(NEW_CLASSES, list(job.new_classes)))
-        trainings.append(learning(job, len(useful_images(images.given, job.new_classes))))
+        lessons.append(new_classes_lesson(job))
+        trainings += trainings_of(job, lessons[0])
     soft = {name for _, names in teachers for name in names}
     warnings += job.warn_of_few_boxes([name for name in job.classes if name not in soft])
     # The student may move far if the images can teach again every class that it knows.
@@ -80,7 +80,7 @@ def run(job: Job, plan: Plan, trainer: Trainer) -> Teacher:
     # Its teachers' soft targets keep a student as silent as they are, but labels alone do not.
     share = recipe.backgrounds if job.new_classes or trainer.photos else 0
     backgrounds = Backgrounds(share, trainer.photos, ~np.isin(job.classes, new))
-    trainer.fit("distil", objective, data, chances(images.filled, images.given), backgrounds=backgrounds)
+    trainer.fit("distil", objective, data, chances(images.filled, images.given), backgrounds)
     if recipe.blend:
         blend(student, job.base, new, recipe.blend)
     return student

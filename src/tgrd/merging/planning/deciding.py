@@ -57,7 +57,7 @@ def make_plan(job: Job, train: Train) -> tuple[Plan, list[Training]]:
         too_few=job.too_few(),
         unchanged=unchanged,
         added=job.added,
-        notes=notes.on_classes(job),
+        notes=[*notes.on_classes(job), *plan.notes],
         warnings=[*plan.warnings, *notes.unused_labels(job, unchanged), *losses, *notes.on_result(job, plan)],
         lost_outputs=lost,
         taken=taken,

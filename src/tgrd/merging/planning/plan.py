@@ -1,7 +1,8 @@
 """The plan of a merge: what will be done, and why. Training and checking read it, and decide nothing."""
 
 from collections import Counter
-from dataclasses import asdict, dataclass, field
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Literal
 
 from pydantic import TypeAdapter
@@ -10,6 +11,7 @@ from tgrd.common.errors import listed
 from tgrd.common.files import read_json, write_json
 from tgrd.config import paths
 from tgrd.merging.planning.account import Account, account_lines
+from tgrd.merging.settings import Size
 
 Role = Literal[
     "whole",  # its networks are kept as they are
@@ -17,15 +19,6 @@ Role = Literal[
     "donor",  # it teaches a branch
     "teacher",  # it teaches the student
 ]
-
-
-@dataclass(frozen=True)
-class Round:
-    """One training, of one or more branches side by side."""
-
-    smalls: tuple[int, ...] = ()  # places in `merge.branch_sizes`
-    has_full: bool = False
-    is_certain: bool = True  # false: it is skipped once a branch is as good as the donor
 
 
 @dataclass(frozen=True)
@@ -37,12 +30,27 @@ class Lesson:
     donor: str | None = None  # a model other than the first that knows the classes
     images: int = 0  # those that have something to teach, which sets the length of a training
     has_true_labels: bool = True  # false: the branches are scored on model-labelled boxes
-    can_match_donor: bool = False  # no larger branch is tried once one is as good as the donor
+    can_match_donor: bool = False  # the trained branch is compared with its donor
+    learns_outputs: bool = False  # small branches learn the donor's outputs, beside the boxes
     strides: list[int] = field(default_factory=list)  # the levels of a small branch
-    small_prices: dict[int, int] = field(default_factory=dict)  # by place, cheapest first
+    smalls: list[tuple[Size, int]] = field(default_factory=list)  # each size with its price, cheapest first
     full_prices: tuple[int, int] = (0, 0)  # the least and the most, since a donor's cut is fitted later
+    has_full: bool = True  # whether `--compute` allows the full branch
+    whole_price: int | None = None  # of the donor, if it is kept whole when no branch comes near it
     room: float | None = None  # the highest price that `--compute` allows
-    rounds: tuple[Round, ...] = ()
+
+    @property
+    def small_prices(self) -> list[int]:
+        return [price for _, price in self.smalls]
+
+    @property
+    def tries_full(self) -> bool:
+        """Whether the full branch gets a trial if the largest small one wins. A donor's is a last resort."""
+        return self.has_full and not self.can_match_donor
+
+    @property
+    def has_trial(self) -> bool:
+        return len(self.smalls) + self.tries_full > 1
 
     @property
     def measure(self) -> str:
@@ -51,18 +59,11 @@ class Lesson:
 
     @property
     def least_price(self) -> int:
-        return min([*self.small_prices.values(), self.full_prices[0]])
+        return min([*self.small_prices, self.full_prices[0]])
 
     @property
     def most_price(self) -> int:
-        return max(price for round_ in self.rounds for price in self.prices_in(round_))
-
-    def prices_in(self, round_: Round) -> list[int]:
-        """Return the most that each of a round's branches can cost."""
-        return [self.small_prices[place] for place in round_.smalls] + [self.full_prices[1]] * round_.has_full
-
-    def allows(self, price: int) -> bool:
-        return self.room is None or price <= self.room
+        return max([*self.small_prices, self.full_prices[1] * self.has_full, self.whole_price or 0])
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,23 @@ class Plan:
 
     def models_as(self, *roles: Role) -> list[str]:
         return [name for name, role in self.roles.items() if role in roles]
+
+    def with_whole(self, donors: Sequence[str]) -> "Plan":
+        """Return the plan as it turned out, if no branch came near these donors and they were kept whole."""
+        if not donors:
+            return self
+        lessons = [lesson for lesson in self.lessons if lesson.name not in donors]
+        learned = {name for lesson in lessons for name in lesson.classes}
+        is_graft = bool(lessons or self.models_as("exact"))
+        return replace(
+            self,
+            method="graft" if is_graft else "join",
+            reason=self.reason if is_graft else "no branch came near its donor",
+            architecture=f"{self.architecture}; in the end, {listed(donors)} joined whole and has no branch",
+            roles=self.roles | dict.fromkeys(donors, "whole"),
+            lessons=lessons,
+            unchanged=[name for name in self.sources if name not in learned],
+        )
 
     def save(self) -> None:
         write_json(paths.MERGE_PLAN, asdict(self))

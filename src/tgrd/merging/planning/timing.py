@@ -13,7 +13,7 @@ from tgrd.data.loading import batch_of
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.yolo.folding import folded
 from tgrd.merging.job import Job
-from tgrd.merging.settings import IMAGES_AT_EACH_SIZE, Recipe
+from tgrd.merging.settings import IMAGES_AT_EACH_SIZE, Part, Recipe
 from tgrd.merging.training.mixing import MixedBatches
 from tgrd.runtime.device import pick_precision
 from tgrd.runtime.processes import single_world
@@ -36,9 +36,12 @@ class Training:
     share: float  # of that detector's compute, which is trained
     frozen: Sequence[Detector] = ()  # these run at every step too
     is_certain: bool = True  # false: it runs only if the trainings before it fall short
+    part: Part = "whole"
 
     def steps(self, job: Job, train: Train) -> int:
-        return job.settings.schedule(self.recipe, train, self.trained.spec.family, self.images).steps
+        return job.settings.schedule(
+            self.recipe, train, self.trained.spec.family, self.images, self.part
+        ).steps
 
 
 def seconds_left(job: Job, trainings: Sequence[Training], held_out: int, params: Params) -> tuple[int, int]:

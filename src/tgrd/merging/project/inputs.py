@@ -14,6 +14,7 @@ from tgrd.merging.job import Images, Job, base_of
 from tgrd.merging.models.joined import parts_of
 from tgrd.merging.planning.plan import Plan
 from tgrd.merging.project.background import read_backgrounds
+from tgrd.merging.project.sampling import absent_from
 from tgrd.merging.settings import CARRIER, NEW_CLASSES, Merge, expert_file
 from tgrd.training.members import load_member
 
@@ -58,7 +59,10 @@ class Inputs:
             return job
         given = Dataset.load(paths.split("train")).with_classes(job.classes)
         filled = Dataset.load(paths.MERGE_LABELS).with_classes(job.classes) if model_labelled else None
-        return replace(job, images=Images(given, self.params.label, filled or None))  # it may be empty
+        images = Images(given, self.params.label, filled or None)  # it may be empty
+        if filled and len(filled) < len(given):
+            images = Images(given, self.params.label, absent=absent_from(filled, job))
+        return replace(job, images=images, validation=Dataset.load(paths.split("val")))
 
     def backgrounds(self, added: Sequence[str]) -> tuple[Dataset | None, Dataset | None]:
         """Return the background photos to train on, and those to check on."""

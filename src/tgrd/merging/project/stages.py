@@ -21,14 +21,15 @@ from tgrd.merging.checking.classes import (
     unchecked_classes,
 )
 from tgrd.merging.checking.results import write_results
+from tgrd.merging.methods.graft.teaching import learn_new_classes
 from tgrd.merging.planning.cost import has_layers
 from tgrd.merging.planning.deciding import METHODS, make_plan, may_train
 from tgrd.merging.planning.plan import Plan
 from tgrd.merging.planning.timing import seconds_left
 from tgrd.merging.project.accounting import with_account
 from tgrd.merging.project.inputs import Inputs
+from tgrd.merging.project.sampling import sample_for_a_graft
 from tgrd.merging.settings import CANDIDATES, CARRIER, NEW_CLASSES
-from tgrd.merging.training.learning import learn_new_classes
 from tgrd.merging.training.trainer import Trainer
 from tgrd.runtime.processes import join_world, single_world
 from tgrd.training.curve import Curve
@@ -36,12 +37,17 @@ from tgrd.training.fitting import write_outputs
 
 
 def label(inputs: Inputs) -> None:
-    """Fill the gaps in the training labels, unless nothing will be trained: then the result has no image."""
+    """Fill the gaps in the training labels, as far as the merge needs them: all, a sample's, or none."""
     train, thresholds = Dataset.load(paths.split("train")), Thresholds()
-    if is_needed := may_train(inputs.job_with_images(model_labelled=False)):
-        train, thresholds = _labeller(inputs).fill_training(train)
+    job, needed = inputs.job_with_images(model_labelled=False), train.take(np.arange(0))
+    if may_train(job):
+        if sample := sample_for_a_graft(job, inputs.params.runtime):
+            needed = sample
+        else:
+            train, thresholds = _labeller(inputs).fill_training(train)
+            needed = train
     write_for_review(train, thresholds)
-    (train if is_needed else train.take(np.arange(0))).save(paths.MERGE_LABELS)
+    needed.save(paths.MERGE_LABELS)
 
 
 def plan(inputs: Inputs) -> None:
@@ -71,12 +77,13 @@ def train(inputs: Inputs) -> None:
 
 
 def check(inputs: Inputs) -> None:
-    made, params, images = Plan.load(), inputs.params, Dataset.load(paths.split("val"))
+    params, images, candidates = inputs.params, Dataset.load(paths.split("val")), read_json(CANDIDATES)
+    made = Plan.load().with_whole([own["branch"] for own in candidates if own.get("kind") == "whole"])
     merged = model_file.read(paths.model(_final_key(inputs)))
     validation = predict_validation(made, inputs.models, merged, images, single_world(params.runtime))
     checked = check_classes(made, validation, params.label.threshold)
     checked = _with_false_alarms(inputs, made, merged, checked)
-    write_results(merged, inputs.models, made, checked, validation, read_json(CANDIDATES))
+    write_results(merged, inputs.models, made, checked, validation, candidates)
 
 
 def join(inputs: Inputs) -> None:
@@ -109,8 +116,9 @@ def carrier(inputs: Inputs) -> None:
 
 def label_all(inputs: Inputs) -> None:
     """Label every split, for the paper's stages, which train and score even if the merge does not."""
-    labeller, filled = _labeller(inputs), Dataset.load(paths.MERGE_LABELS)
-    labeller.write_splits(filled or labeller.fill_training(Dataset.load(paths.split("train")))[0])
+    labeller, train = _labeller(inputs), Dataset.load(paths.split("train"))
+    filled = Dataset.load(paths.MERGE_LABELS)
+    labeller.write_splits(filled if len(filled) == len(train) else labeller.fill_training(train)[0])
 
 
 STAGES: dict[str, Callable[..., None]] = {

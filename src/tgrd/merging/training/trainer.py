@@ -15,12 +15,13 @@ from tgrd.data.loading import PlainBatches
 from tgrd.detectors.base import Detector, History, Teacher
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.detectors.yolo.folding import folded
-from tgrd.merging.settings import Merge, Recipe
+from tgrd.merging.settings import Merge, Part, Recipe
 from tgrd.merging.training.backgrounds import Backgrounds
 from tgrd.merging.training.decoys import class_chances, make_decoys
 from tgrd.merging.training.mixing import MixedBatches, canvas_of
 from tgrd.merging.training.objective import RecipeObjective
 from tgrd.runtime.allocator import keeping_freed_memory
+from tgrd.runtime.device import pick_precision
 from tgrd.runtime.processes import World
 from tgrd.training.curve import Curve
 from tgrd.training.fitting import explaining_memory, run_training, seed_training, write_outputs
@@ -54,20 +55,16 @@ class Trainer:
         objective: RecipeObjective,
         data: Dataset,
         weights: np.ndarray,
+        backgrounds: Backgrounds,
         images: int | None = None,
-        backgrounds: Backgrounds | None = None,
-        base: Detector | None = None,
+        part: Part = "whole",
     ) -> None:
-        """Train in place, at the student's own input size.
+        """Train in place, at the student's own input size, for this `part` of the recipe's steps.
 
-        `weights` are the images' chances. A pass is this many `images`, or else all. `backgrounds` replaces
-        those of the recipe. `base` is the model whose features the student reads, for which decoys are made.
+        `weights` are the images' chances. A pass is this many `images`, or else all.
         """
-        student, recipe = objective.student, objective.recipe
-        train = self.params.train.model_copy(update={"image_size": student.spec.image_size})
-        schedule = self.settings.schedule(recipe, train, student.spec.family, images or len(data))
-        decoys = self._decoys(key, base, data, recipe, schedule)
-        backgrounds = backgrounds or Backgrounds(recipe.backgrounds, self.photos, decoys=decoys)
+        recipe = objective.recipe
+        schedule = self._schedule(objective.student, recipe, images or len(data), part)
         batches = partial(MixedBatches, weights=weights, mosaic=recipe.mosaic, backgrounds=backgrounds)
         section = next(f"merge.{name}.train" for name, value in self.settings if value is recipe)
         # A frozen norm is quicker to apply to its convolution's weights than to its output.
@@ -94,13 +91,22 @@ class Trainer:
             )
             write_outputs(key, model, self.curve)
 
-    def _decoys(
-        self, key: str, base: Detector | None, data: Dataset, recipe: Recipe, schedule: Schedule
-    ) -> list[Image.Image]:
-        """Return the decoys for one training, which are the same for any number of processes."""
-        count, world = min(recipe.decoys, schedule.steps // _STEPS_FOR_A_DECOY), self.world
-        if not (count and recipe.backgrounds and isinstance(base, Yolo)):
-            return []
+    def backgrounds(
+        self, key: str, base: Detector, data: Dataset, recipe: Recipe, images: int
+    ) -> Backgrounds:
+        """Return the backgrounds of a branch on `base`, for passes of this many `images`."""
+        count = min(recipe.decoys, self._schedule(base, recipe, images).steps // _STEPS_FOR_A_DECOY)
+        is_needed = count and recipe.backgrounds
+        decoys = self._decoys(key, base, data, count) if is_needed and isinstance(base, Yolo) else []
+        return Backgrounds(recipe.backgrounds, self.photos, decoys=decoys)
+
+    def _schedule(self, student: Detector, recipe: Recipe, images: int, part: Part = "whole") -> Schedule:
+        train = self.params.train.model_copy(update={"image_size": student.spec.image_size})
+        return self.settings.schedule(recipe, train, student.spec.family, images, part)
+
+    def _decoys(self, key: str, base: Yolo, data: Dataset, count: int) -> list[Image.Image]:
+        """Return decoys, which are the same for any number of processes."""
+        world = self.world
         size, random = base.spec.image_size, np.random.default_rng(self.seed_for(key))
         model = copy.deepcopy(base).freeze().to(world.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         seen = PlainBatches(data.take(random.permutation(len(data))[:_SEEN_IMAGES]), size, batch_size=4)
@@ -110,7 +116,12 @@ class Trainer:
             batches = (seen[group].to(world.device) for group in range(len(seen)))
             if (chances := class_chances(model, batches, data.classes)) is None:
                 return []
-            return make_decoys(model, chances, canvas_of(data, size), count, random, world, max(at_once, 1))
+            # Without a loss scaler, fp16 would lose the gradients.
+            has_bf16 = pick_precision(self.params.train.precision, world.device) == torch.bfloat16
+            with torch.autocast(world.device.type, torch.bfloat16, enabled=has_bf16):
+                return make_decoys(
+                    model, chances, canvas_of(data, size), count, random, world, max(at_once, 1)
+                )
 
 
 def _files_of(images: Dataset | None) -> object:

@@ -1,50 +1,50 @@
-"""Choosing one branch for each lesson: the cheapest that is good enough, within the limit on them all."""
+"""Choosing one branch for each lesson: the cheapest that no other beats, within the limit on them all."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from tgrd.common.progress import note
+from tgrd.merging.methods.graft.small import Small
 from tgrd.merging.models.grafted import Branch
 
+_BY_CHANCE = 5  # percent of the resamplings, in which a lead that is beyond noise may still vanish
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(eq=False)
 class Candidate:
     branch: Branch
     price: int  # in FLOPs
-    ap: float | None = None  # on the selection images; None: not measured
+    small: Small | None = None  # None: it is the full branch
+    ap: float | None = None  # on the selection images, after the trial; None: not measured
+    resampled: np.ndarray | None = None  # that AP on each resampling of the images
+    change: float | None = None  # from its donor's AP on the validation images, once it is fully trained
+
+    def beats(self, other: "Candidate", tolerance: float) -> bool:
+        """Tell whether it leads by more than `tolerance`, and by more than noise in a paired test."""
+        if self.resampled is None or other.resampled is None:
+            return False
+        least_lead = np.nanpercentile(self.resampled - other.resampled, _BY_CHANCE)
+        return (self.ap or 0) - (other.ap or 0) > tolerance and bool(least_lead > 0)
 
 
-@dataclass(frozen=True, eq=False)
-class Tried:
-    """The branches that were trained for one lesson."""
-
-    candidates: Sequence[Candidate]
-    donor_ap: float | None = None  # on the same images
-
-
-def good_enough(tried: Tried, tolerance: float) -> Candidate:
-    """Return the cheapest within `tolerance` of the donor or, if none reaches that, of the best one.
-
-    If nothing could be measured, the costliest is the safest.
-    """
-    by_price = sorted(tried.candidates, key=lambda candidate: candidate.price)
-    measured = [(candidate.ap, candidate) for candidate in by_price if candidate.ap is not None]
-    if not measured:
+def good_enough(candidates: Sequence[Candidate], tolerance: float) -> Candidate:
+    """Return the cheapest that no other beats. If nothing could be measured, the costliest is the safest."""
+    by_price = sorted(candidates, key=lambda candidate: candidate.price)
+    if all(candidate.ap is None for candidate in by_price):
         return by_price[-1]
-    best = max(ap for ap, _ in measured)
-    if tried.donor_ap is not None and best >= tried.donor_ap - tolerance:
-        best = tried.donor_ap
-    return next(candidate for ap, candidate in measured if ap >= best - tolerance)
+    return next(own for own in by_price if not any(other.beats(own, tolerance) for other in by_price))
 
 
-def choose(lessons: Sequence[Tried], tolerance: float, room: float) -> list[Candidate]:
+def choose(lessons: Sequence[Sequence[Candidate]], tolerance: float, room: float) -> list[Candidate]:
     """While the branches cost more than `room`, make the change that loses the least AP for what it saves."""
     chosen = [good_enough(tried, tolerance) for tried in lessons]
     while sum(candidate.price for candidate in chosen) > room:
         changes = [
             (((now.ap or 0) - (other.ap or 0)) / (now.price - other.price), -other.price, number, other)
             for number, (now, tried) in enumerate(zip(chosen, lessons, strict=True))
-            for other in tried.candidates
+            for other in tried
             if other.price < now.price
         ]
         if not changes:  # the cost of a two-stage head depends a little on its weights

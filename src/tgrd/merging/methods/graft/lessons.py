@@ -1,19 +1,25 @@
-"""Planning one branch: what each size would cost, and in which trainings the sizes are tried."""
+"""Planning one branch: what each size would cost, and which trainings it may need."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from statistics import fmean
+from typing import Any, cast
 
 from tgrd.data.dataset import TRUE_LABEL
 from tgrd.detectors.base import Detector
+from tgrd.detectors.yolo.detector import Yolo
 from tgrd.merging.job import Images, Job
 from tgrd.merging.methods.graft import cutting
-from tgrd.merging.methods.graft.small import Small, can_be_small, needed_strides, small_branch
+from tgrd.merging.methods.graft.small import can_be_small, needed_strides, small_branch
 from tgrd.merging.models.grafted import Branch
-from tgrd.merging.planning.cost import branch_flops, flops, widening
-from tgrd.merging.planning.plan import Lesson, Round
+from tgrd.merging.planning.cost import branch_flops, flops, has_layers, widening
+from tgrd.merging.planning.plan import Lesson
 from tgrd.merging.planning.timing import Training
-from tgrd.merging.settings import NEW_CLASSES
-from tgrd.merging.training.learning import learning
+from tgrd.merging.settings import NEW_CLASSES, Size
+from tgrd.merging.training.soft_targets import shares_cells
+
+_TRAINED_SHARE = 0.6  # of a network's compute lies above its backbone
 
 
 def lesson_of(job: Job, name: str, classes: list[str], donor: str | None = None) -> Lesson:
@@ -22,54 +28,83 @@ def lesson_of(job: Job, name: str, classes: list[str], donor: str | None = None)
     is_useful = job.data.given.with_classes(classes).labelled.any(axis=1) | data.has_instance(classes)
     sure, strides = data.keep_boxes(~data.ignore), needed_strides(job.base, data)
     has_true_labels = set(sure.labels) == set(sure.labels[sure.scores == TRUE_LABEL])
-    prices = [price for _, price in small_branches(job, classes, strides)]
+    smalls = _priced(job, classes, strides, job.settings.branch_sizes if can_be_small(job.base) else ())
     budget = share * flops(job.base)
     if isinstance(model := donor and job.models[donor], Detector):
         least = price_of(job, cutting.cheapest_branch(job.base, model))
         most = max(least, round(budget), round(share * flops(model)))
     else:
         least = most = price_of(job, cutting.own_branch(job.base.with_classes(classes)))
+    can_match_donor = bool(donor) and set(classes).isdisjoint(job.improved)  # else the donor is no mark
+    can_stay_whole = can_match_donor and job.settings.method == "auto" and has_layers(job.models[name])
     return Lesson(
         name,
         classes,
         donor,
         images=int(is_useful.sum()) or len(data),
         has_true_labels=has_true_labels,
-        # On its own boxes a donor is perfect, and one that is being improved is no mark.
-        can_match_donor=bool(donor) and has_true_labels and set(classes).isdisjoint(job.improved),
+        can_match_donor=can_match_donor,
+        learns_outputs=can_match_donor and _donor_gives_outputs(job, name, strides),
         strides=strides,
-        small_prices={prices.index(price): price for price in sorted(prices) if price <= budget},
+        smalls=[(size, price) for size, price in smalls if price <= budget],
         full_prices=(least, most),
+        whole_price=whole_price(job, name) if can_stay_whole else None,
     )
 
 
-def with_rounds(job: Job, lesson: Lesson, spare: float | None) -> Lesson:
-    """Add the trainings that it may need, if its branch may cost `spare` FLOPs more than the cheapest."""
-    lesson = replace(lesson, room=None if spare is None else lesson.least_price + spare)
-    smalls = tuple(place for place, price in lesson.small_prices.items() if lesson.allows(price))
-    has_full = not smalls or lesson.allows(lesson.full_prices[0])
-    if lesson.can_match_donor:
-        rounds = [Round(smalls[:1]), Round(smalls[1:]), Round(has_full=has_full)]
-    elif _full_trains_like_small(job, lesson):
-        rounds = [Round(smalls, has_full)]
-    else:
-        rounds = [Round(smalls), Round(has_full=has_full)]
-    first, *later = (round_ for round_ in rounds if round_.smalls or round_.has_full)
-    later = [replace(round_, is_certain=not lesson.can_match_donor) for round_ in later]
-    return replace(lesson, rounds=(first, *later))
+def new_classes_lesson(job: Job) -> Lesson:
+    """Return the lesson in which a full branch learns the classes that no model knows."""
+    return Lesson(
+        NEW_CLASSES, list(job.new_classes), images=len(job.data.labelled_for(job.new_classes, True))
+    )
 
 
-def training_of(job: Job, lesson: Lesson, round_: Round) -> Training:
-    """Describe a round, for the plan's steps and time."""
-    settings = job.settings
-    if round_.smalls:
-        share = sum(lesson.prices_in(round_)) / flops(job.base)
-        training = Training(settings.small, lesson.images, job.base, 1.5 * share)  # they run forwards too
-    elif isinstance(donor := lesson.donor and job.models[lesson.donor], Detector):
-        training = Training(settings.graft, lesson.images, donor, settings.branch_compute, [job.base])
+def within(job: Job, lesson: Lesson, spare: float | None) -> Lesson:
+    """Keep the candidates that cost at most `spare` FLOPs more than the cheapest.
+
+    A size that costs more gets a second chance with half the head, so that the room is used.
+    """
+    room = math.inf if spare is None else lesson.least_price + spare
+    sizes: list[Any] = [size if price <= room else (size[0] / 2, *size[1:]) for size, price in lesson.smalls]
+    smalls = lesson.smalls if spare is None else _priced(job, lesson.classes, lesson.strides, sizes)
+    smalls = [(size, price) for size, price in smalls if price <= room]
+    return replace(
+        lesson,
+        room=None if spare is None else room,
+        smalls=smalls,
+        has_full=not smalls or lesson.full_prices[0] <= room,
+        whole_price=lesson.whole_price if (lesson.whole_price or 0) <= room else None,
+    )
+
+
+def trainings_of(job: Job, lesson: Lesson) -> list[Training]:
+    """Describe a lesson's trainings, for the plan's steps and time."""
+    if isinstance(donor := lesson.donor and job.models[lesson.donor], Detector):
+        full = Training(job.settings.graft, lesson.images, donor, job.settings.branch_compute, [job.base])
     else:
-        training = learning(job, lesson.images)
-    return replace(training, is_certain=round_.is_certain)
+        full = Training(job.settings.learn, lesson.images, job.base, _TRAINED_SHARE)
+    if not lesson.smalls:
+        return [full]
+    shares = [1.5 * price / flops(job.base) for price in lesson.small_prices]  # they run forwards too
+    teachers = [donor] if isinstance(donor, Detector) and lesson.learns_outputs else []
+    small = Training(job.settings.small, lesson.images, job.base, fmean(shares), teachers)
+    certain, others = [small], []
+    if lesson.has_trial:
+        certain = [replace(small, share=sum(shares), part="trial"), replace(small, part="rest")]
+    if lesson.can_match_donor and len(shares) > 1:
+        others.append(replace(small, share=max(shares), part="rest"))
+    if lesson.tries_full:
+        others.append(replace(full, part="trial"))
+    elif lesson.has_full and lesson.whole_price is None:
+        others.append(full)
+    return certain + [replace(training, is_certain=False) for training in others]
+
+
+def _donor_gives_outputs(job: Job, donor: str, strides: Sequence[int]) -> bool:
+    """Tell whether small branches have all the donor's cells. With fewer, its outputs would miss objects."""
+    has_all_levels = list(strides) == list(job.base.channels)
+    is_wanted = job.settings.small.outputs_on_labelled > 0
+    return is_wanted and has_all_levels and shares_cells(job.base, job.models[donor])
 
 
 def images_for(job: Job, lesson_name: str) -> Images:
@@ -77,12 +112,13 @@ def images_for(job: Job, lesson_name: str) -> Images:
     return replace(job.data, model_labelled=None) if lesson_name == NEW_CLASSES else job.data
 
 
-def small_branches(job: Job, classes: Sequence[str], strides: Sequence[int]) -> list[tuple[Small, int]]:
-    """Build a small branch of each of `merge.branch_sizes`, with its price, if the first model takes any."""
-    if not can_be_small(trunk := job.base):
-        return []
-    smalls = (small_branch(trunk, classes, strides, *size) for size in job.settings.branch_sizes)
-    return [(small, price_of(job, small.branch)) for small in smalls]
+def _priced(
+    job: Job, classes: Sequence[str], strides: Sequence[int], sizes: Sequence[Size]
+) -> list[tuple[Size, int]]:
+    """Return the sizes with their prices, cheapest first. Of those that make the same branch, one stays."""
+    branches = (small_branch(cast(Yolo, job.base), classes, strides, *size).branch for size in sizes)
+    prices = [price_of(job, branch) for branch in branches]
+    return [(sizes[prices.index(price)], price) for price in sorted(set(prices))]
 
 
 def price_of(job: Job, branch: Branch) -> int:
@@ -91,8 +127,9 @@ def price_of(job: Job, branch: Branch) -> int:
     return branch_flops(branch, job.base) + widening(head, head.classes, job.classes, size)
 
 
-def _full_trains_like_small(job: Job, lesson: Lesson) -> bool:
-    """Tell whether the full branch learns from boxes alone too, on the same batches at the same rate."""
-    small, learn = job.settings.small, job.settings.learn
-    is_from_boxes = not isinstance(lesson.donor and job.models[lesson.donor], Detector)
-    return is_from_boxes and learn.model_copy(update={"new_rows": small.new_rows}) == small
+def whole_price(job: Job, name: str) -> int:
+    """Return the FLOPs of a model that is kept whole, in merged.pt too."""
+    return sum(
+        flops(part) + widening(part, names, job.classes, part.spec.image_size)
+        for part, names in job.networks(name)
+    )

@@ -1,4 +1,4 @@
-"""What branches minimise that learn from boxes alone, side by side on one pass of the first model."""
+"""What branches minimise that start from the first model's weights, side by side on one pass of it."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -8,87 +8,119 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from tgrd.data.batch import Batch
-from tgrd.detectors.base import Detector
-from tgrd.detectors.yolo.blueprint import class_branches
+from tgrd.data.batch import Batch, send
+from tgrd.detectors.base import Detector, Features
 from tgrd.detectors.yolo.detector import Yolo
+from tgrd.detectors.yolo.folding import folded
+from tgrd.detectors.yolo.loss import Grid
 from tgrd.merging.methods.graft import pruning
 from tgrd.merging.methods.graft.small import Small
 from tgrd.merging.models.cuts import Maps, layers_of
 from tgrd.merging.models.grafted import Branch
-from tgrd.merging.settings import Merge
-from tgrd.merging.training.backgrounds import DRAWN
+from tgrd.merging.settings import Recipe
+from tgrd.merging.training.backgrounds import DRAWN, PHOTO
 from tgrd.merging.training.objective import RecipeObjective
 from tgrd.merging.training.rates import row_rates
+from tgrd.merging.training.soft_targets import SoftTargets, soft_targets
 
-_INPUTS, _RATES = 400, (0.3, 4.0)  # a convolution with so many inputs has a rate of 1; the least and the most
-_MIXER_RATE, _NORM_RATE = 1.5, 3.0
+_COPY_RATE, _HEAD_RATE = 0.7, 3.5  # a copied layer is easily spoiled, and a narrowed head has far to go
 _GAIN_NOISE = 0.3  # the spread of the logarithm of a channel's gain
 
 
 class SideBySide(RecipeObjective):
-    """The mean of the detection losses of small branches, and of the full one if it is given."""
+    """The mean of the branches' detection losses, and of their losses against a `donor`'s outputs.
+
+    They are small ones, or one full one. Only small ones can have a donor, with their classes and cells.
+    `is_begun` says that they have been
+    trained before, and so need no start.
+    """
 
     preparing_steps = 2
 
     def __init__(
         self,
-        smalls: Sequence[Small],
-        full: Branch | None,
+        branches: Sequence[Small | Branch],
         trunk: Detector,
-        settings: Merge,
+        recipe: Recipe,
         excludes: np.ndarray,
+        donor: Detector | None = None,
+        is_begun: bool = False,
     ) -> None:
-        branches = [*(small.branch for small in smalls), *filter(None, [full])]
-        super().__init__(branches[0].detector, [trunk], settings.small, excludes, settings.learn.new_rows)
-        self.branches, self._smalls = nn.ModuleList(branches), smalls
-        self._full_rates = _rows(full, settings.learn.new_rows) if full else {}
-
-    @property
-    def trained(self) -> list[Branch]:
-        return cast(list[Branch], list(self.branches))
+        plain = [branch.branch if isinstance(branch, Small) else branch for branch in branches]
+        super().__init__(plain[0].detector, [trunk, *filter(None, [donor])], recipe, excludes)
+        self.branches: Any = nn.ModuleList(plain)
+        self._smalls, self._is_begun = [small for small in branches if isinstance(small, Small)], is_begun
+        self._frozen: Sequence[Any] = self.teachers
 
     def prepare(self, batches: Iterable[Batch]) -> None:
-        pruning.start(self._smalls, cast(Yolo, self.teachers[0]), batches)
+        if self._smalls and not self._is_begun:
+            pruning.start(self._smalls, cast(Yolo, self.teachers[0]), batches)
+        self._frozen = [folded(teacher) for teacher in self.teachers]
 
     def rates(self) -> dict[nn.Parameter, float | Tensor]:
-        """Slow down Adam where a layer has many inputs, since its weights are small and easily spoiled."""
-        rates, by_muon = dict(self._full_rates), self.by_muon()
+        if not self._smalls:
+            return {**self._rates_of_full()}
+        rates: dict[nn.Parameter, Any] = {}
         for small in self._smalls:
-            for layer in small.branch.modules():
-                if isinstance(layer, nn.modules.batchnorm._BatchNorm):
-                    rates |= dict.fromkeys(layer.parameters(), _NORM_RATE)
-                elif isinstance(layer, nn.Conv2d) and layer.weight not in by_muon:
-                    rate = float(np.clip(_INPUTS / layer.weight[0].numel(), *_RATES))
-                    rates |= dict.fromkeys(layer.parameters(), rate)
-            for mixer in _layers(small, small.mixers.values()):
-                rates[mixer.conv.weight] = _MIXER_RATE * (2 if mixer.conv.weight in by_muon else 1)
-            rates |= _rows(small.branch, self.recipe.new_rows)
-        by_row: dict[nn.Parameter, Tensor] = {}
-        for branch in self.trained:
-            by_row |= row_rates(branch.detector, (), self.recipe)
-        return {**rates, **{weight: rate * rates.get(weight, 1) for weight, rate in by_row.items()}}
+            yolo: Any = small.branch.detector
+            copies = nn.ModuleList(yolo.network.model[number] for number in small.copies.values())
+            rows = nn.ModuleList(tower[-1] for tower in yolo.head.cv3)
+            for layers, rate in ((yolo, _HEAD_RATE), (copies, _COPY_RATE), (rows, self.recipe.new_rows)):
+                rates |= dict.fromkeys(layers.parameters(), rate)
+            rates |= {
+                weight: rate * rates[weight] for weight, rate in row_rates(yolo, (), self.recipe).items()
+            }
+        return rates
+
+    def _rates_of_full(self) -> dict[nn.Parameter, Tensor]:
+        """Find the new classes' rows in an uncut copy, since a branch cannot be given other classes."""
+        trunk, classes = self.teachers[0], self.student.classes
+        uncut = trunk.with_classes(classes).to(self.student.device)
+        rates = row_rates(uncut, [name for name in classes if name not in trunk.classes], self.recipe)
+        return {
+            self.student.get_parameter(name): rates[own]
+            for name, own in uncut.named_parameters()
+            if own in rates
+        }
 
     def by_muon(self) -> set[nn.Parameter]:
-        """A size with backbone stages is for unfamiliar objects, so all but its box layers have far to go."""
-        layers = nn.ModuleList()
-        for small in (small for small in self._smalls if small.copies):
-            yolo: Any = small.branch.detector
-            layers += _layers(small, [*small.copies.values(), *small.mixers.values()])
-            layers += [tower[:-1] for tower in yolo.head.cv3]
-        return {weight for weight in layers.parameters() if weight.dim() == 4 and weight.shape[1] > 1}
+        """Muon trains a small branch's hidden convolutions, which needs far fewer steps than AdamW."""
+        blocks: Any = (block for small in self._smalls for block in small.branch.modules())
+        return {block.conv.weight for block in blocks if hasattr(block, "bn") and block.conv.groups == 1}
 
     def forward(self, batch: Batch, fraction_done: float = 0.0) -> dict[str, Tensor]:
-        branches = self.trained
+        trunk, *donor = self._frozen
         with torch.no_grad():
-            maps = layers_of(self.teachers[0]).maps(batch)
-            maps = _varied({link.tap: maps[link.tap] for branch in branches for link in branch.links}, batch)
+            taps = {link.tap for branch in self.branches for link in branch.links}
+            maps = layers_of(trunk).maps(batch, taps)
+            maps = _varied({tap: maps[tap] for tap in sorted(taps)}, batch)
+            taught = self._taught_by(donor[0], batch) if donor else None
         batch, losses = replace(batch, exclusive=self.excludes(batch)), []
-        for branch in branches:
+        for branch in self.branches:
             branch.detector.set_progress(fraction_done)
             with self.margins(branch.detector, batch, fraction_done):
-                losses.append(branch.detector.loss(branch(maps), batch).terms)
+                losses.append(_terms(branch.detector, branch(maps), batch, taught))
         return {name: torch.stack([terms[name] for terms in losses]).mean() for name in losses[0]}
+
+    def _taught_by(self, donor: Yolo, batch: Batch) -> SoftTargets:
+        """Return the donor's outputs as targets, without its false alarms on the backgrounds."""
+        levels = donor.features(batch)
+        logits, boxes = donor.outputs(levels)
+        shares = [self.recipe.outputs_on_labelled * (index not in (DRAWN, PHOTO)) for index in batch.indices]
+        weights = send(torch.tensor(shares), logits.device).view(-1, 1, 1).expand_as(logits)
+        columns = torch.arange(len(donor.classes), device=logits.device).expand(2, -1)
+        with torch.autocast(logits.device.type, enabled=False):
+            return soft_targets(
+                [(logits, boxes)], [columns], weights, batch, Grid.of(levels), self.excludes(batch)
+            )
+
+
+def _terms(detector: Any, features: Features, batch: Batch, taught: SoftTargets | None) -> dict[str, Tensor]:
+    if taught is None:
+        return detector.loss(features, batch).terms
+    outputs = detector.outputs(features)
+    with torch.autocast(batch.pixels.device.type, enabled=False):
+        return detector.loss_of(outputs, features, batch).terms | taught.losses(*outputs, Grid.of(features))
 
 
 def _varied(maps: Maps, batch: Batch) -> Maps:
@@ -97,13 +129,3 @@ def _varied(maps: Maps, batch: Batch) -> Maps:
         for level in maps.values():
             level[row] *= (_GAIN_NOISE * torch.randn_like(level[row, :, :1, :1])).exp()
     return maps
-
-
-def _layers(small: Small, numbers: Iterable[int]) -> list[Any]:
-    yolo: Any = small.branch.detector
-    return [yolo.network.model[number] for number in numbers]
-
-
-def _rows(branch: Branch, rate: float) -> dict[nn.Parameter, float]:
-    yolo: Any = branch.detector
-    return {weight: rate for tower in class_branches(yolo.head) for weight in tower[-1].parameters()}

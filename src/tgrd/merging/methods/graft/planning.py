@@ -13,8 +13,8 @@ from tgrd.labelling.calibration import MATCH_IOU
 from tgrd.labelling.contest import UNSURE
 from tgrd.merging.job import Job, architecture_of
 from tgrd.merging.methods.graft import cutting
-from tgrd.merging.methods.graft.lessons import lesson_of, price_of, training_of, with_rounds
-from tgrd.merging.planning.cost import branch_flops, flops, has_layers, widening
+from tgrd.merging.methods.graft.lessons import lesson_of, price_of, trainings_of, whole_price, within
+from tgrd.merging.planning.cost import branch_flops, flops, has_layers
 from tgrd.merging.planning.plan import Lesson, Plan, Role
 from tgrd.merging.planning.timing import Training
 from tgrd.merging.settings import NEW_CLASSES
@@ -34,7 +34,7 @@ def outline(job: Job) -> tuple[Plan, list[Training]]:
         if _least_flops(plan) > job.limit:
             plan = _priced(job, plan.roles | {name: "donor"})
     spare = job.limit - _least_flops(plan) if job.settings.compute else None
-    lessons = [with_rounds(job, lesson, spare) for lesson in plan.lessons]
+    lessons = [within(job, lesson, spare) for lesson in plan.lessons]
     if lessons:
         most = min(plan.fixed_flops + sum(lesson.most_price for lesson in lessons), job.limit)
     else:
@@ -45,12 +45,17 @@ def outline(job: Job) -> tuple[Plan, list[Training]]:
     return replace(
         plan,
         lessons=lessons,
+        notes=[
+            f"If no branch comes near {lesson.name}, it will be kept whole. --compute can forbid that."
+            for lesson in lessons
+            if lesson.whole_price
+        ],
         architecture=_in_words(job, plan),
         compute=most / job.first_flops,
         least_compute=_least_flops(plan) / job.first_flops,
         warnings=[*why_whole, *risks],
         why_whole=why_whole,
-    ), [training_of(job, lesson, round_) for lesson in lessons for round_ in lesson.rounds]
+    ), [training for lesson in lessons for training in trainings_of(job, lesson)]
 
 
 def _roles(job: Job) -> tuple[dict[str, Role], dict[str, list[str]]]:
@@ -82,8 +87,8 @@ def _priced(job: Job, roles: dict[str, Role]) -> Plan:
             lessons.append(lesson_of(job, f"{name}_improved", improved, donor))
         if role == "exact":
             fixed += price_of(job, cutting.own_branch(job.models[name]))
-        for part, names in job.networks(name) if role == "whole" else ():
-            fixed += flops(part) + widening(part, names, job.classes, part.spec.image_size)
+        if role == "whole":
+            fixed += whole_price(job, name)
     if job.new_classes:
         lessons.append(lesson_of(job, NEW_CLASSES, list(job.new_classes)))
     return Plan(roles=roles, lessons=lessons, fixed_flops=fixed)

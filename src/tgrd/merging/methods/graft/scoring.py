@@ -1,4 +1,4 @@
-"""Measuring candidate branches on the selection images: training images that they were not trained on."""
+"""Measuring candidate branches on the selection images: training images that their trial left out."""
 
 import math
 from collections.abc import Sequence
@@ -13,6 +13,7 @@ from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.inference import detect
 from tgrd.evaluation.scoring import score
 from tgrd.labelling.filling import count_boxes
+from tgrd.merging.checking.resampling import resampled_ap
 from tgrd.merging.models.grafted import Branch, Grafted
 from tgrd.runtime.processes import World
 
@@ -41,18 +42,21 @@ def detect_donor(donor: Teacher, images: Dataset, world: World) -> Detections:
 
 
 def selection_images(data: Dataset, share: float, seed: int) -> np.ndarray:
-    """Return [N] which images choose a branch, and are kept from its training. No class goes with them."""
+    """Return [N] which images choose a branch, and are kept from the trial. No class goes with them."""
     count = min(math.ceil(share * len(data)), _MOST_IMAGES)
     return hold_out(data, count, np.random.default_rng(seed).permutation(len(data)), keep_classes=True)
 
 
-def selection_ap(truth: Dataset, found: Detections) -> float | None:
-    """Return the AP in points, or None if the images hold no object.
+def selection_ap(truth: Dataset, found: Detections) -> tuple[float | None, np.ndarray | None]:
+    """Return the AP in points, and [DRAWS] that of each resampling; or None if the images hold no object.
 
     A class with few boxes counts for less, or it would decide between branches by chance.
     """
-    aps = score(truth, found)["per_class"]
-    boxes = count_boxes(truth.with_classes(list(aps))) if aps else np.zeros(0)
-    if not boxes.any():
-        return None
-    return round(float(np.average(list(aps.values()), weights=boxes.clip(0, _FULL_SAY))), 2)
+    if not (aps := score(truth, found)["per_class"]):
+        return None, None
+    says, resampled = (
+        count_boxes(truth.with_classes(list(aps))).clip(0, _FULL_SAY),
+        resampled_ap(truth, found),
+    )
+    draws = np.ma.average(np.ma.masked_invalid([resampled[name] for name in aps]), axis=0, weights=says)
+    return round(float(np.average(list(aps.values()), weights=says)), 2), draws.filled(np.nan)

@@ -1,7 +1,8 @@
-"""Small branches for a YOLO: a narrowed copy of its head, with or without a copy of late backbone stages.
+"""Small branches for a YOLO: a narrowed copy of its head, which may have copies of other layers too.
 
 A small branch has a level only where the objects need one. At each, a 1 × 1 convolution mixes the first
-model's neck, the backbone and the next coarser level. It is a table of stock layers, like any other YOLO.
+model's neck, the backbone and the next coarser level. The finest level also reads the backbone at twice its
+resolution, to place small objects. A branch is a table of stock layers, like any other YOLO.
 """
 
 import math
@@ -33,7 +34,7 @@ class Small:
     """An untrained small branch, and which of the first model's layers its own stand for."""
 
     branch: Branch
-    copies: Mapping[int, int]  # the number of each copied backbone layer, by the original's
+    copies: Mapping[int, int]  # the number of each copied layer, by the original's
     mixers: Mapping[int, int]  # the number of each level's 1 × 1 convolution, by its stride
 
 
@@ -61,10 +62,13 @@ def blocks_of(tower: nn.Module) -> dict[str, Any]:
 
 
 def small_branch(
-    trunk: Yolo, classes: Sequence[str], strides: Sequence[int], compute: float, stages: int
+    trunk: Yolo, classes: Sequence[str], strides: Sequence[int], compute: float, stages: int, neck: int = 0
 ) -> Small:
-    """Build a branch whose head costs about `compute` times the first model, and which copies and trains
-    this many of the backbone's last `stages`. `pruning.start` then gives it the first model's weights."""
+    """Build a branch whose head costs about `compute` times the first model.
+
+    It copies and trains this many of the backbone's last `stages`, and of the `neck`'s layers.
+    `pruning.start` then gives it the first model's weights.
+    """
     blueprint, cut = checked(trunk.spec.yolo, "model").boxes_only(), layers_of(trunk).neck_cut
     rows: list[Any] = [*blueprint.table.backbone, *blueprint.table.head[:-1]]
 
@@ -72,10 +76,22 @@ def small_branch(
         rows.append((source, *row))
         return len(rows) - 1
 
-    ends, copies = _stage_ends(trunk), dict[int, int]()
-    shared_end = sorted(end for end, _ in ends.values())[-1 - min(stages, len(ends) - 1)]
-    for number in range(shared_end + 1, trunk.backbone_depth):
-        copies[number] = add(copies.get(number - 1, number - 1), *rows[number][1:])
+    ends, trained, copies = (
+        _stage_ends(trunk),
+        _trained_layers(trunk, strides, stages, neck),
+        dict[int, int](),
+    )
+
+    def stand_in(number: int) -> int:
+        """Return the layer that stands for one of the first model's: a copy if need be, or else itself."""
+        original = trunk.network.model[number]
+        if number not in copies and (number in trained or not list(original.parameters())):
+            sources = [stand_in(source) for source in trunk.sources(number)]
+            if number in trained or sources != trunk.sources(number):
+                copies[number] = add(
+                    sources[0] if isinstance(original.f, int) else sources, *rows[number][1:]
+                )
+        return copies.get(number, number)
 
     shares = {stride: _share(trunk, stride, compute / len(strides)) for stride in strides}
     # Tracking with re-identification needs each level's width to be a multiple of the narrowest one's.
@@ -84,10 +100,15 @@ def small_branch(
     mixers, layers, level_of = dict[int, int](), dict[str, Layer](), list(trunk.channels).index
     for stride in reversed(strides):
         end, read = ends[stride]
-        sources = [trunk.head.f[level_of(stride)], copies.get(end, end)]
+        sources = [stand_in(trunk.head.f[level_of(stride)]), stand_in(end)]
         if 2 * stride in mixers:
             sources.append(add(mixers[2 * stride], 1, "nn.Upsample", ["None", 2, "nearest"]))
         read += trunk.channels[stride] + widths.get(2 * stride, 0)
+        if stride == min(trunk.channels) and stride // 2 in ends:
+            finer, width = ends[stride // 2]
+            sources.append(add(stand_in(finer), 1, "Conv", [64, 3, 2]))
+            layers |= _block(f"model.{sources[-1]}", nn.Conv2d(width, width // 2, 3, 2, 1, bias=False))
+            read += width // 2
         mixers[stride] = add(add(sources, 1, "Concat", [1]), 1, "Conv", [64, 1, 1])
         layers |= _block(f"model.{mixers[stride]}", nn.Conv2d(read, widths[stride], 1, bias=False))
     head = add([mixers[stride] for stride in strides], 1, "Detect", ["nc"])
@@ -114,6 +135,18 @@ def small_branch(
     yolo = Yolo(trunk.spec.model_copy(update=own))
     links = [Link(into=tap, tap=tap) for tap in layers_of(yolo).read_across(cut)]
     return Small(Branch(yolo, cut, links).to(trunk.device).eval(), copies, mixers)
+
+
+def _trained_layers(trunk: Yolo, strides: Sequence[int], stages: int, neck: int) -> set[int]:
+    """Return the layers of the backbone's last stages, and those of the neck nearest to its finest level.
+
+    The neck places small objects. If the branch has none, it copies nothing of the neck.
+    """
+    ends = sorted(end for end, _ in _stage_ends(trunk).values())
+    shared_end = ends[-1 - min(stages, len(ends) - 1)]
+    necks = [number for number in layers_of(trunk).taps() if number >= trunk.backbone_depth]
+    necks.sort(key=lambda number: abs(number - trunk.head.f[0]))
+    return {*range(shared_end + 1, trunk.backbone_depth), *necks[: neck * (min(trunk.channels) in strides)]}
 
 
 @torch.no_grad()

@@ -1,90 +1,163 @@
-"""Training the candidate branches for one lesson, from the cheapest up, until one is good enough."""
+"""Training one lesson's branches: a short trial of every size, and the rest of the steps for one of them."""
 
 import copy
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import cast
 
 import numpy as np
+from torch import Tensor
 
 from tgrd.common.progress import note
+from tgrd.data.dataset import Dataset
 from tgrd.detectors.base import Detector
+from tgrd.detectors.yolo.detector import Yolo
 from tgrd.importing.subset import keep_classes
 from tgrd.merging.job import Images, Job
 from tgrd.merging.methods.graft import cutting
-from tgrd.merging.methods.graft.choosing import Candidate, Tried
-from tgrd.merging.methods.graft.lessons import images_for, price_of, small_branches
+from tgrd.merging.methods.graft.choosing import Candidate, good_enough
+from tgrd.merging.methods.graft.lessons import (
+    images_for,
+    new_classes_lesson,
+    price_of,
+)
 from tgrd.merging.methods.graft.objective import SideBySide
 from tgrd.merging.methods.graft.scoring import detect_branches, detect_donor, selection_ap, selection_images
+from tgrd.merging.methods.graft.small import small_branch
 from tgrd.merging.models.grafted import Branch
 from tgrd.merging.planning.plan import Lesson
-from tgrd.merging.training.learning import fit_to_boxes, learn
+from tgrd.merging.settings import NEW_CLASSES, Part, Recipe
+from tgrd.merging.training.backgrounds import Backgrounds
 from tgrd.merging.training.mixing import chances
-from tgrd.merging.training.objective import OutputDistillation
+from tgrd.merging.training.objective import OutputDistillation, RecipeObjective
 from tgrd.merging.training.soft_targets import shares_cells
 from tgrd.merging.training.trainer import Trainer
 
-_DONOR_LEAD = 2  # tolerances by which a donor must lead for more to be trained: it may have seen these images
 
+class Course:
+    """The trainings of one lesson. `begin` lists its candidates, and `finish` trains one to the end."""
 
-def teach(job: Job, lesson: Lesson, trainer: Trainer) -> Tried:
-    """Train the lesson's branches. If there is a choice, selection images are kept apart to make it."""
-    key, images = f"graft/{lesson.name}", images_for(job, lesson.name)
-    trunk, seed = job.base.to(trainer.world.device).freeze(), trainer.seed_for(key)
-    smalls = small_branches(job, lesson.classes, lesson.strides)
-    data = images.filled.with_classes(lesson.classes)
-    useful = np.flatnonzero(data.labelled.any(axis=1))
-    is_held = np.zeros(len(useful), dtype=bool)
-    if sum(len(lesson.prices_in(round_)) for round_ in lesson.rounds) > 1:
-        is_held = selection_images(data.take(useful), job.settings.held_out, seed)
-    truth = images.given.with_classes(lesson.classes) if lesson.has_true_labels else data
-    truth = truth.take(useful[is_held])
-    images = images.take(np.setdiff1d(np.arange(len(data)), useful[is_held]))
+    def __init__(self, job: Job, lesson: Lesson, trainer: Trainer, key: str = "") -> None:
+        self.job, self.lesson, self.trainer, self.key = job, lesson, trainer, key or f"graft/{lesson.name}"
+        self.trunk = job.base.to(trainer.world.device).freeze()
+        images = images_for(job, lesson.name)
+        self.images = images.take(images.labelled_for(lesson.classes))
+        self.candidates: list[Candidate] = []
+        self.donor_ap: float | None = None  # on the selection images
+        self._begun: set[Candidate] = set()
+        self._fitted: Mapping[str, Tensor] | None = None  # the adaptors of a donor's upper layers
+        self._backgrounds: dict[int, Backgrounds] = {}  # by recipe
 
-    donor_ap, candidates = None, list[Candidate]()
-    if lesson.can_match_donor and len(truth):
-        donor_ap = selection_ap(truth, detect_donor(job.models[str(lesson.donor)], truth, trainer.world))
-    for number, round_ in enumerate(lesson.rounds, 1):
-        if round_.smalls:
-            own = [smalls[place][0] for place in round_.smalls]
-            full = cutting.own_branch(trunk.with_classes(lesson.classes)) if round_.has_full else None
-            objective = SideBySide(own, full, trunk, job.settings, images.exclusive_among(lesson.classes))
-            fit_to_boxes(f"{key}/{number}", objective, trunk, images, trainer, lesson.images)
-            branches = objective.trained
+    def begin(self) -> list[Candidate]:
+        """Return the candidates. If there is a choice, each is scored after a short trial."""
+        job, lesson = self.job, self.lesson
+        self.trainer.seed_for(self.key)
+        for size, price in lesson.smalls:
+            small = small_branch(cast(Yolo, self.trunk), lesson.classes, lesson.strides, *size)
+            self.candidates.append(Candidate(small.branch, price, small))
+        if not self.candidates:
+            self.add_full(lesson.room)
+        if lesson.has_trial:
+            self._try(self.candidates)
+            largest_wins = good_enough(self.candidates, job.settings.tolerance) is self.candidates[-1]
+            if lesson.tries_full and largest_wins:
+                self._try([self.add_full(lesson.room)])
+            if lesson.can_match_donor and lesson.has_true_labels and (truth := self._selection[0]):
+                found = detect_donor(job.models[str(lesson.donor)], truth, self.trainer.world)
+                self.donor_ap, _ = selection_ap(truth, found)
+        return self.candidates
+
+    def finish(self, candidate: Candidate) -> Candidate:
+        """Train a candidate for the steps that are left, on the selection images too."""
+        self._train([candidate], self.images, "rest" if candidate in self._begun else "whole")
+        return candidate
+
+    def add_full(self, room: float | None) -> Candidate:
+        """Add the full branch: the donor's upper layers, or else a copy of the first model's own."""
+        self.trainer.seed_for(self.key)
+        if self._donor:
+            branch = self._cut_donor(self._donor, room)
         else:
-            branches = [_full_branch(key, job, lesson, images, trainer)]
-        aps: list[float | None] = [None] * len(branches)
-        if len(truth):
-            each = detect_branches(trunk, branches, truth, trainer.world)
-            aps = [selection_ap(truth, found) for found in each]
-        for branch, ap in zip(branches, aps, strict=True):
-            candidates.append(Candidate(branch, price_of(job, branch), ap))
-        note(f"{key}: {lesson.measure} on the selection images {aps}, and the donor's {donor_ap}")
-        best = max(ap or 0 for ap in aps)
-        if donor_ap is not None and best >= donor_ap - _DONOR_LEAD * job.settings.tolerance:
-            break
-    return Tried(candidates, donor_ap)
+            branch = cutting.own_branch(self.trunk.with_classes(self.lesson.classes))
+        self.candidates.append(Candidate(branch, price_of(self.job, branch)))
+        return self.candidates[-1]
+
+    @cached_property
+    def _donor(self) -> Detector | None:
+        donor = self.lesson.donor and self.job.models[self.lesson.donor]
+        if not isinstance(donor, Detector):
+            return None
+        return keep_classes(donor, self.lesson.classes).to(self.trainer.world.device).eval()
+
+    @cached_property
+    def _selection(self) -> tuple[Dataset, Images]:
+        """The selection images with the boxes to score against, and the other images."""
+        data = self.images.filled.with_classes(self.lesson.classes)
+        is_held = selection_images(data, self.job.settings.held_out, self.trainer.seed_for(self.key))
+        truth = self.images.given.with_classes(data.classes) if self.lesson.has_true_labels else data
+        return truth.take(np.flatnonzero(is_held)), self.images.take(np.flatnonzero(~is_held))
+
+    def _try(self, candidates: Sequence[Candidate]) -> None:
+        truth, others = self._selection
+        self._train(candidates, others, "trial")
+        branches = [candidate.branch for candidate in candidates]
+        each = detect_branches(self.trunk, branches, truth, self.trainer.world) if len(truth) else []
+        for candidate, found in zip(candidates, each, strict=False):
+            candidate.ap, candidate.resampled = selection_ap(truth, found)
+        note(f"{self.key}: {self.lesson.measure} on the selection images {[own.ap for own in candidates]}")
+
+    def _train(self, candidates: Sequence[Candidate], images: Images, part: Part) -> None:
+        classes, settings, first = self.lesson.classes, self.job.settings, candidates[0]
+        data, excludes = images.filled.with_classes(classes), images.exclusive_among(classes)
+        weights, is_begun = chances(data, images.given, favour_objects=True), first in self._begun
+        objective: RecipeObjective
+        if self._donor and not first.small:
+            teachers = [(self._donor, classes)] if shares_cells(first.branch.detector, self._donor) else []
+            data = images.with_gaps_in(classes).with_classes(classes) if teachers else data
+            objective = OutputDistillation(
+                first.branch, teachers, settings.graft, excludes, trunk=self.trunk, fitted=self._fitted
+            )
+        else:
+            branches = [candidate.small or candidate.branch for candidate in candidates]
+            recipe = settings.small if first.small else settings.learn
+            teacher = self._donor if self.lesson.learns_outputs else None
+            objective = SideBySide(branches, self.trunk, recipe, excludes, teacher, is_begun)
+        key = self.key if len(self.candidates) == 1 else f"{self.key}/{part}{self.candidates.index(first)}"
+        backgrounds = self._backgrounds_for(objective.recipe)
+        self.trainer.fit(key, objective, data, weights, backgrounds, self.lesson.images, part)
+        self._begun.update(candidates)
+
+    def _backgrounds_for(self, recipe: Recipe) -> Backgrounds:
+        """Decoys take a while to make, so a recipe's trainings share them."""
+        if id(recipe) not in self._backgrounds:
+            data = self.images.filled.with_classes(self.lesson.classes)
+            made = self.trainer.backgrounds(self.key, self.trunk, data, recipe, self.lesson.images)
+            self._backgrounds[id(recipe)] = made
+        return self._backgrounds[id(recipe)]
+
+    def _cut_donor(self, donor: Detector, room: float | None) -> Branch:
+        resized, filled = copy.deepcopy(donor), self.images.filled.with_classes(self.lesson.classes)
+        resized.set_image_size(self.trunk.spec.image_size)
+        weights = chances(filled, self.images.given, favour_objects=True)
+        random = np.random.default_rng(self.trainer.seed_for(self.key))
+        shuffled = filled.take(random.choice(len(filled), len(filled), False, weights))
+        cuts = cutting.candidates(self.trunk, resized, shuffled, self.job.settings.branch_compute)
+        allowed = [cut for cut in cuts if room is None or price_of(self.job, cut.branch) <= room]
+        best = cutting.best(allowed or cuts[:1]).branch
+        # Every process takes the first one's choice, since unlike devices round the fit differently.
+        choice = best.cut, best.links, best.adaptors.cpu().state_dict()
+        cut, links, self._fitted = self.trainer.world.gather([choice])[0]
+        rivals = ", ".join(f"{rival.branch.cut} (residual {rival.residual:.3f})" for rival in cuts)
+        note(f"{self.key}: cut {cut}, of {rivals}")
+        self.trainer.seed_for(self.key)
+        return Branch(resized, cut, links)
 
 
-def _full_branch(key: str, job: Job, lesson: Lesson, images: Images, trainer: Trainer) -> Branch:
-    """Train the donor's upper layers on the first model's feature maps, or else a copy of the first's own."""
-    trunk, own, donor = job.base, lesson.classes, lesson.donor and job.models[lesson.donor]
-    if not isinstance(donor, Detector):
-        return cutting.own_branch(learn(key, trunk, own, images, trainer, lesson.images))
-    donor = keep_classes(donor, own).to(trainer.world.device).eval()
-    resized = copy.deepcopy(donor)
-    resized.set_image_size(trunk.spec.image_size)
-    filled = images.filled.with_classes(own)
-    weights = chances(filled, images.given, favour_objects=True)
-    shuffled = np.random.default_rng(trainer.seed_for(key)).choice(len(filled), len(filled), False, weights)
-    cuts = cutting.candidates(trunk, resized, filled.take(shuffled), job.settings.branch_compute)
-    best = cutting.best([cut for cut in cuts if lesson.allows(price_of(job, cut.branch))] or cuts[:1]).branch
-    # Every process takes the first one's choice, since unlike devices round the fit differently.
-    cut, links, fitted = trainer.world.gather([(best.cut, best.links, best.adaptors.cpu().state_dict())])[0]
-    rivals = ", ".join(f"{rival.branch.cut} (residual {rival.residual:.3f})" for rival in cuts)
-    note(f"{key}: cut {cut}, of {rivals}")
-
-    trainer.seed_for(key)
-    branch, is_soft = Branch(resized, cut, links), shares_cells(resized, donor)
-    data = images.with_gaps_in(own).with_classes(own) if is_soft else filled
-    teachers, excludes = [(donor, own)] if is_soft else [], images.exclusive_among(own)
-    objective = OutputDistillation(branch, teachers, job.settings.graft, excludes, trunk=trunk, fitted=fitted)
-    trainer.fit(key, objective, data, weights, images=lesson.images)
-    return branch
+def learn_new_classes(job: Job, trainer: Trainer) -> Detector:
+    """Return a copy of the network that trainings start from, which knows only the classes of no model."""
+    course = Course(job, new_classes_lesson(job), trainer, f"experts/{NEW_CLASSES}")
+    (full,) = course.begin()
+    trained = course.finish(full).branch.detector.state_dict()
+    student = job.base.with_classes(job.new_classes)
+    student.load_state_dict(student.state_dict() | trained)
+    return student.eval()

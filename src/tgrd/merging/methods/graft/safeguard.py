@@ -1,0 +1,68 @@
+"""Seeing that a trained branch comes near its donor, and what takes its place if it does not.
+
+The two are compared on the validation images. The selection images would not do: a donor has usually been
+trained on them, and scores far more there than on new images.
+"""
+
+from collections.abc import Iterator, Mapping
+from statistics import fmean
+from typing import Any
+
+from tgrd.common.progress import note
+from tgrd.labelling.filling import pool
+from tgrd.merging.checking.classes import FEW_BOXES, Checked, Validation, check_classes
+from tgrd.merging.checking.verdicts import is_within_noise
+from tgrd.merging.methods.graft.choosing import Candidate
+from tgrd.merging.methods.graft.scoring import detect_branches, detect_donor
+from tgrd.merging.methods.graft.teaching import Course
+from tgrd.merging.planning.plan import Plan
+
+_NEAR, _NEAR_IN_NOISE = 2, 4  # the tolerances by which a branch may fall short; and if chance could be why
+
+
+def safeguarded(course: Course, chosen: Candidate, room: float) -> Candidate | None:
+    """Return the first branch that comes near its donor, from the finished `chosen` one on.
+
+    If none does, return None to keep the donor whole, or the best of them if `room` FLOPs forbid that.
+    """
+    job, lesson, world = course.job, course.lesson, course.trainer.world
+    if not (lesson.can_match_donor and job.validation):
+        return chosen
+    images, donor = job.validation.with_classes(lesson.classes), job.models[str(lesson.donor)]
+    before = pool([detect_donor(donor, images, world)], donor.classes)
+    plan = Plan(sources=dict.fromkeys(lesson.classes, lesson.donor), boxes=job.boxes)
+    can_stay_whole, tried = lesson.whole_price is not None and lesson.whole_price <= room, []
+    for candidate in _in_turn(course, chosen, room, try_full=not can_stay_whole):
+        (after,) = detect_branches(job.base, [candidate.branch], images, world)
+        checked = check_classes(plan, Validation(images, before, after), job.data.label.threshold)
+        candidate.change = _mean_change(checked.classes, "AP") or _mean_change(checked.classes, "agreement")
+        note(f"{course.key}: the change from its donor on the validation images is {candidate.change}")
+        if is_near(checked, job.settings.tolerance):
+            return candidate
+        tried.append(candidate)
+    return None if can_stay_whole else max(tried, key=lambda candidate: candidate.change or 0)
+
+
+def is_near(checked: Checked, tolerance: float) -> bool:
+    """Tell whether the mean AP fell by little, and no class fell by half. Rare ones may do so by chance."""
+    measured = [entry for entry in checked.classes.values() if entry["after"] is not None]
+    sure = [entry for entry in measured if entry["checked_on"] >= FEW_BOXES] or measured
+    if any(entry["before"] - entry["after"] > max(tolerance, entry["after"]) for entry in sure):
+        return False
+    allowed = tolerance * (_NEAR_IN_NOISE if is_within_noise(checked.interval) else _NEAR)
+    return (_mean_change(checked.classes, "AP") or 0) >= -allowed
+
+
+def _in_turn(course: Course, chosen: Candidate, room: float, try_full: bool) -> Iterator[Candidate]:
+    """Yield the chosen branch, then the larger one that did best in the trial, and then the full one."""
+    yield chosen
+    larger = [other for other in course.candidates if chosen.price < other.price <= room]
+    if larger:
+        yield course.finish(max(larger, key=lambda candidate: candidate.ap or 0))
+    if try_full and chosen.small and course.lesson.has_full and course.lesson.full_prices[0] <= room:
+        yield course.finish(course.add_full(room))
+
+
+def _mean_change(classes: Mapping[str, Mapping[str, Any]], measure: str) -> float | None:
+    changes = [entry["after"] - entry["before"] for entry in classes.values() if entry["measure"] == measure]
+    return round(fmean(changes), 2) if changes else None
