@@ -117,7 +117,7 @@ class Merge(Section):
     retrain: Recipe = Recipe(norm="batch", outputs_on_labelled=0.3, new_rows=3.0, train={"lr": 0.001})
     """The recipe of a student whose classes the images can all teach again."""
     small: Recipe = Recipe(
-        passes=12,
+        passes=14,
         steps=(700, 100_000),
         norm="batch",
         decoys=96,

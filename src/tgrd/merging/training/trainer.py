@@ -28,7 +28,7 @@ from tgrd.training.fitting import explaining_memory, run_training, seed_training
 from tgrd.training.schedule import Schedule
 from tgrd.training.watching import Training
 
-_STEPS_FOR_A_DECOY = 16
+_STEPS_FOR_A_DECOY = 12
 _DECOYS_ON_A_GPU = 8  # at once
 _SEEN_IMAGES = 32  # that tell which of its classes the first model sees in the data
 

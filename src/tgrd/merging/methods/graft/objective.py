@@ -23,7 +23,8 @@ from tgrd.merging.training.objective import RecipeObjective
 from tgrd.merging.training.rates import row_rates
 from tgrd.merging.training.soft_targets import SoftTargets, soft_targets
 
-_COPY_RATE, _HEAD_RATE = 0.7, 3.5  # a copied layer is easily spoiled, and a narrowed head has far to go
+# Factors on the rate. A copied layer is easily spoiled, and a narrowed head has far to go.
+_BACKBONE_RATE, _NECK_RATE, _HEAD_RATE = 0.4, 0.7, 3.5
 _GAIN_NOISE = 0.3  # the spread of the logarithm of a channel's gain
 
 
@@ -63,10 +64,12 @@ class SideBySide(RecipeObjective):
         rates: dict[nn.Parameter, Any] = {}
         for small in self._smalls:
             yolo: Any = small.branch.detector
-            copies = nn.ModuleList(yolo.network.model[number] for number in small.copies.values())
-            rows = nn.ModuleList(tower[-1] for tower in yolo.head.cv3)
-            for layers, rate in ((yolo, _HEAD_RATE), (copies, _COPY_RATE), (rows, self.recipe.new_rows)):
-                rates |= dict.fromkeys(layers.parameters(), rate)
+            rates |= dict.fromkeys(yolo.parameters(), _HEAD_RATE)
+            for original, copy in small.copies.items():
+                rate = _BACKBONE_RATE if original < yolo.backbone_depth else _NECK_RATE
+                rates |= dict.fromkeys(yolo.network.model[copy].parameters(), rate)
+            for tower in yolo.head.cv3:
+                rates |= dict.fromkeys(tower[-1].parameters(), self.recipe.new_rows)
             rates |= {
                 weight: rate * rates[weight] for weight, rate in row_rates(yolo, (), self.recipe).items()
             }
@@ -118,9 +121,10 @@ class SideBySide(RecipeObjective):
 def _terms(detector: Any, features: Features, batch: Batch, taught: SoftTargets | None) -> dict[str, Tensor]:
     if taught is None:
         return detector.loss(features, batch).terms
-    outputs = detector.outputs(features)
+    logits, boxes = detector.outputs(features)
     with torch.autocast(batch.pixels.device.type, enabled=False):
-        return detector.loss_of(outputs, features, batch).terms | taught.losses(*outputs, Grid.of(features))
+        on_boxes = detector.loss_of((logits, boxes), features, batch).terms
+        return on_boxes | taught.losses(logits, boxes, Grid.of(features))
 
 
 def _varied(maps: Maps, batch: Batch) -> Maps:

@@ -59,4 +59,4 @@ def selection_ap(truth: Dataset, found: Detections) -> tuple[float | None, np.nd
         resampled_ap(truth, found),
     )
     draws = np.ma.average(np.ma.masked_invalid([resampled[name] for name in aps]), axis=0, weights=says)
-    return round(float(np.average(list(aps.values()), weights=says)), 2), draws.filled(np.nan)
+    return round(float(np.average(list(aps.values()), weights=says)), 2), np.ma.filled(draws, np.nan)

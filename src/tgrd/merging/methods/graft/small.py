@@ -1,8 +1,8 @@
 """Small branches for a YOLO: a narrowed copy of its head, which may have copies of other layers too.
 
 A small branch has a level only where the objects need one. At each, a 1 × 1 convolution mixes the first
-model's neck, the backbone and the next coarser level. The finest level also reads the backbone at twice its
-resolution, to place small objects. A branch is a table of stock layers, like any other YOLO.
+model's neck, the backbone and the next coarser level. Its finest level also reads the backbone at twice the
+resolution, to place boxes better. A branch is a table of stock layers, like any other YOLO.
 """
 
 import math
@@ -104,7 +104,7 @@ def small_branch(
         if 2 * stride in mixers:
             sources.append(add(mixers[2 * stride], 1, "nn.Upsample", ["None", 2, "nearest"]))
         read += trunk.channels[stride] + widths.get(2 * stride, 0)
-        if stride == min(trunk.channels) and stride // 2 in ends:
+        if stride == strides[0] and stride // 2 in ends:
             finer, width = ends[stride // 2]
             sources.append(add(stand_in(finer), 1, "Conv", [64, 3, 2]))
             layers |= _block(f"model.{sources[-1]}", nn.Conv2d(width, width // 2, 3, 2, 1, bias=False))
