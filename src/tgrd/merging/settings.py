@@ -55,8 +55,8 @@ class Recipe(Section):
     decoys: NonNegativeInt = 0
     """The most backgrounds that are changed until the first model sees its own classes in them."""
     margin: NonNegativeFloat = 0.0
-    """What is added to a YOLO's class logits on a drawn background, when only boxes teach. A photo gets 0.4
-    of it."""
+    """What is added to a YOLO's class logits on a drawn background, in a small branch or when only boxes
+    teach. A photo gets 0.4 of it, and at most 4."""
     labels: NonNegativeFloat = 1.0
     """The weight of the detection loss, beside 1 for the soft targets."""
     outputs_on_labelled: Fraction = 0.0
@@ -121,7 +121,7 @@ class Merge(Section):
         steps=(700, 100_000),
         norm="batch",
         decoys=96,
-        margin=8,
+        margin=16,
         outputs_on_labelled=1.0,
         new_rows=10.0,
         train={"lr": 0.003, "brightness": 0.4},

@@ -23,6 +23,8 @@ _CURES = {
     "distil": "Add images of them, labelled or not, raise --epochs, or use --method graft.",
     "graft": "Add images of them, raise --epochs, or allow only larger merge.branch_sizes in params.yaml. "
     "--method join keeps every model exactly.",
+    "improve": "A branch mistakes look-alikes that it was never shown for its own classes. Give --background "
+    "photos of the model's other classes, or leave these out of --improve.",
 }
 
 
@@ -138,7 +140,8 @@ def _mean_change(interval: Sequence[float] | None) -> str:
 def _failures(result: Mapping[str, Any]) -> list[str]:
     lines = []
     if names := verdicts.lost(result):
-        cure = _CURES.get(result["method"], _CURES["graft"])
+        is_improved = all(result["classes"][name].get("improved") for name in names)
+        cure = _CURES.get("improve" if is_improved else result["method"], _CURES["graft"])
         lines.append(f"{_classes(names)} LOST much of what the model knew: {_names(names)}. {cure}")
     if names := verdicts.not_learned(result):
         lines.append(

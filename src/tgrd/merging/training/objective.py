@@ -23,7 +23,7 @@ from tgrd.merging.training.rates import row_rates
 from tgrd.merging.training.soft_targets import soft_targets
 from tgrd.training.objective import Objective
 
-_MARGINS = {DRAWN: 1.0, PHOTO: 0.4}  # over the recipe's. A photo may be much like the training images
+_PHOTO_SHARE, _MOST_ON_PHOTOS = 0.4, 4.0  # of the margin. A photo may be much like the training images
 
 
 class RecipeObjective(Objective):
@@ -53,8 +53,9 @@ class RecipeObjective(Objective):
         Drawings are easy to tell from objects. Without a margin they soon teach nothing more.
         """
         margin = self.recipe.margin * min(1, 2 * fraction_done)
-        shares = torch.tensor([_MARGINS.get(index, 0.0) for index in batch.indices]).view(-1, 1, 1, 1)
-        added = send(margin * shares, batch.pixels.device)
+        by_kind = {DRAWN: margin, PHOTO: min(_PHOTO_SHARE * margin, _MOST_ON_PHOTOS)}
+        added = torch.tensor([by_kind.get(index, 0.0) for index in batch.indices]).view(-1, 1, 1, 1)
+        added = send(added, batch.pixels.device)
         with ExitStack() as hooks:
             for tower in class_branches(student.head) if margin and isinstance(student, Yolo) else ():
                 hooks.enter_context(tower.register_forward_hook(lambda _, __, logits: logits + added))
