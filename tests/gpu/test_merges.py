@@ -31,6 +31,7 @@ KINDS = {  # the models, the data, the options, and the method that is to run
     "a YOLO's branch": ("yolo donor", "photos", {"method": "graft"}, "graft"),
     "another family's branch": ("yolo fcos", "photos", {"method": "graft"}, "graft"),
     "a branch on another family": ("fcos donor", "photos", {"method": "graft"}, "graft"),
+    "a donor's small branches": ("nano donor", "photos", {"method": "graft"}, "graft"),
     "small branches": ("nano", "squares", {"method": "graft", "background": "photos"}, "graft"),
     "an improved class": ("colours", "squares", {"improve": NAMES[:1]}, "graft"),
     "distilling": ("yolo donor", "photos", {"method": "distil"}, "distil"),
@@ -135,7 +136,7 @@ def weights_of(project):
 
 def test_an_interrupted_merge_goes_on_to_the_same_weights(gpu, planned, tmp_path, capsys):
     whole, resumed = tmp_path / "whole", tmp_path / "resumed"
-    longer = {"merge": {"small": {"steps": [6, 6]}, "learn": {"steps": [6, 6]}}}
+    longer = {"merge": {"small": {"steps": [10, 10]}}}
     commands = planned("small branches", whole, longer, {"runtime": {"checkpoint_seconds": 0}})
     with make_believe(gpu):
         for command in commands[: commands.index(TRAIN)]:

@@ -148,6 +148,13 @@ def test_a_class_that_was_not_learned_is_named_as_loudly_as_a_lost_one():
     assert closing_text(result).splitlines()[1].startswith("new") and "verdict loses" in merge_page(result)
 
 
+def test_a_class_that_improving_made_worse_gets_its_own_cure():
+    result = result_of(a=("AP", 70, 40))
+    assert "--background photos" not in text_of(result)
+    result["classes"]["a"]["improved"] = True
+    assert "--background photos of the model's other classes" in text_of(result)
+
+
 def labelled_by(models, folder):
     """Write photos whose labels are these models' own boxes."""
     names = [name for model in models for name in model.classes]

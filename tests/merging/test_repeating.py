@@ -103,7 +103,11 @@ def test_a_folder_that_an_earlier_release_left_half_done_is_finished(files, tmp_
         api.merge(given, data, out=out, batch_size=4, epochs=3)
     result = api.merge(given, data, out=out, batch_size=4)
     assert list(result.classes) == list(read(EARLIER, "merge.json")["classes"]) and result.method == "graft"
-    assert result.compute == pytest.approx(read(EARLIER, "merge.json")["compute"], abs=0.05)
+    assert "second is KEPT WHOLE" in result.summary  # two steps bring no branch near it
+    assert_same_detections(
+        rows_of(load_teacher(given[1]), IMAGES[0]),
+        rows_of(load_teacher(out / "merged.pt"), IMAGES[0], [*"cde"]),
+    )
     assert_same_detections(
         rows_of(load_teacher(given[0]), IMAGES[0]),
         rows_of(load_teacher(out / "merged.pt"), IMAGES[0], ["a", "unseen"]),

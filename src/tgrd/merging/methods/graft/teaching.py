@@ -150,7 +150,7 @@ class Course:
         rivals = ", ".join(f"{rival.branch.cut} (residual {rival.residual:.3f})" for rival in cuts)
         note(f"{self.key}: cut {cut}, of {rivals}")
         self.trainer.seed_for(self.key)
-        return Branch(resized, cut, links)
+        return Branch(resized, cut, links).to(self.trunk.device)
 
 
 def learn_new_classes(job: Job, trainer: Trainer) -> Detector:
