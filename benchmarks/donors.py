@@ -1,4 +1,4 @@
-"""The pairs of `pairs.py`, and their donors: yolov8n.pt after a stock Ultralytics fine-tune on each dataset."""
+"""The pairs of `pairs.py`, and their donors: yolov8n.pt after a stock fine-tune on each dataset."""
 
 import hashlib
 import json

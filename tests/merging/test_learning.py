@@ -179,13 +179,13 @@ def test_small_branches_learn_side_by_side_and_stay_silent_on_backgrounds(traine
     ],
 )
 def test_a_donor_is_kept_whole_if_no_branch_comes_near_it(trained, tmp_path, method, changes, kinds):
-    """The first model has a class that no image shows, and the branches get two steps."""
+    """The first model has a class that no image shows, and one of the donor's. The branches get two steps."""
     first, donor = load_teacher(trained / "first.safetensors"), load_teacher(trained / "second.safetensors")
     given = [
-        saved(first.with_classes(["unseen"]), tmp_path / "first.safetensors"),
+        saved(first.with_classes(["unseen", SECOND[0]]), tmp_path / "first.safetensors"),
         trained / "second.safetensors",
     ]
-    changes = {"merge": SMALL | {"small": {"steps": [2, 2]}} | changes}
+    changes = {"merge": SMALL | {"small": {"steps": [2, 2]}, "tolerance": 10} | changes}
     project = run_until(
         merge_project_of(tmp_path / "project", given, [trained / "second"], changes, method=method)
     )
@@ -194,11 +194,13 @@ def test_a_donor_is_kept_whole_if_no_branch_comes_near_it(trained, tmp_path, met
     assert [candidate["kind"] for candidate in finished] == kinds and finished[-1]["chosen"]
     assert result["compute"] == pytest.approx(finished[-1]["compute"], abs=0.02)
     assert ("second is KEPT WHOLE" in closing_text(result)) == is_whole
-    assert {result["classes"][name]["measure"] for name in SECOND} == {"unchanged" if is_whole else "AP"}
+    assert result["classes"][SECOND[1]]["measure"] == ("unchanged" if is_whole else "AP")
     if is_whole:
         image = open_rgb(trained / "shapes/val/000001.jpg")
         merged_pt = load_teacher(project / "merged.pt")
-        assert_same_detections(rows_of(donor, image), rows_of(merged_pt, image, SECOND), least=1)
+        assert_same_detections(
+            rows_of(donor, image, SECOND[1:]), rows_of(merged_pt, image, SECOND[1:]), least=1
+        )
         assert result["method"] == "join" and result["stock"]["differs"] == []
 
 

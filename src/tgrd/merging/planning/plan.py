@@ -118,7 +118,7 @@ class Plan:
             self,
             method="graft" if is_graft else "join",
             reason=self.reason if is_graft else "no branch came near its donor",
-            architecture=f"{self.architecture}; in the end, {listed(donors)} joined whole and has no branch",
+            architecture=f"{self.architecture}; but in the end with {listed(donors)} joined whole",
             roles=self.roles | dict.fromkeys(donors, "whole"),
             lessons=lessons,
             unchanged=[name for name in self.sources if name not in learned],

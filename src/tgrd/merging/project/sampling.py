@@ -23,7 +23,8 @@ def sample_for_a_graft(job: Job, runtime: Runtime) -> Dataset | None:
     count = max(_LEAST_IMAGES, round(_SHARE * len(given)))
     needed = [name for model, own in job.given_by.items() if model != job.first for name in own]
     has_gaps = not given.labelled[:, np.isin(given.classes, [*needed, *job.improved])].all()
-    if has_gaps or settings.method == "distil" or settings.student or count >= len(given):
+    is_little_work = count >= len(given) or given.labelled.all()
+    if has_gaps or is_little_work or settings.method == "distil" or settings.student:
         return None
     sample = given.take(np.sort(np.random.default_rng(0).choice(len(given), count, replace=False)))
     found = detect(job.models[job.first], sample, single_world(runtime), label=f"sampling with {job.first}")

@@ -4,9 +4,8 @@ The two are compared on the validation images. The selection images would not do
 trained on them, and scores far more there than on new images.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from statistics import fmean
-from typing import Any
 
 from tgrd.common.progress import note
 from tgrd.labelling.filling import pool
@@ -28,14 +27,15 @@ def safeguarded(course: Course, chosen: Candidate, room: float) -> Candidate | N
     job, lesson, world = course.job, course.lesson, course.trainer.world
     if not (lesson.can_match_donor and job.validation):
         return chosen
-    images, donor = job.validation.with_classes(lesson.classes), job.models[str(lesson.donor)]
-    before = pool([detect_donor(donor, images, world)], donor.classes)
-    plan = Plan(sources=dict.fromkeys(lesson.classes, lesson.donor), boxes=job.boxes)
+    images = job.validation.with_classes(job.classes)
+    before = pool([detect_donor(job.models[str(lesson.donor)], images, world)], job.classes)
+    others = [name for name in job.classes if name not in lesson.classes]
+    plan = Plan(sources=job.sources, boxes=job.boxes, unchanged=others)
     can_stay_whole, tried = lesson.whole_price is not None and lesson.whole_price <= room, []
     for candidate in _in_turn(course, chosen, room, try_full=not can_stay_whole):
         (after,) = detect_branches(job.base, [candidate.branch], images, world)
         checked = check_classes(plan, Validation(images, before, after), job.data.label.threshold)
-        candidate.change = _mean_change(checked.classes, "AP") or _mean_change(checked.classes, "agreement")
+        candidate.change = _mean_change(checked, "AP" if checked.interval else "agreement")
         note(f"{course.key}: the change from its donor on the validation images is {candidate.change}")
         if is_near(checked, job.settings.tolerance):
             return candidate
@@ -45,12 +45,12 @@ def safeguarded(course: Course, chosen: Candidate, room: float) -> Candidate | N
 
 def is_near(checked: Checked, tolerance: float) -> bool:
     """Tell whether the mean AP fell by little, and no class fell by half. Rare ones may do so by chance."""
-    measured = [entry for entry in checked.classes.values() if entry["after"] is not None]
+    measured = [entry for entry in checked.classes.values() if entry["measure"] in ("AP", "agreement")]
     sure = [entry for entry in measured if entry["checked_on"] >= FEW_BOXES] or measured
     if any(entry["before"] - entry["after"] > max(tolerance, entry["after"]) for entry in sure):
         return False
     allowed = tolerance * (_NEAR_IN_NOISE if is_within_noise(checked.interval) else _NEAR)
-    return (_mean_change(checked.classes, "AP") or 0) >= -allowed
+    return (_mean_change(checked, "AP") or 0) >= -allowed
 
 
 def _in_turn(course: Course, chosen: Candidate, room: float, try_full: bool) -> Iterator[Candidate]:
@@ -63,6 +63,6 @@ def _in_turn(course: Course, chosen: Candidate, room: float, try_full: bool) -> 
         yield course.finish(course.add_full(room))
 
 
-def _mean_change(classes: Mapping[str, Mapping[str, Any]], measure: str) -> float | None:
-    changes = [entry["after"] - entry["before"] for entry in classes.values() if entry["measure"] == measure]
+def _mean_change(checked: Checked, measure: str) -> float | None:
+    changes = [own["after"] - own["before"] for own in checked.classes.values() if own["measure"] == measure]
     return round(fmean(changes), 2) if changes else None

@@ -111,11 +111,12 @@ class Course:
         data, excludes = images.filled.with_classes(classes), images.exclusive_among(classes)
         weights, is_begun = chances(data, images.given, favour_objects=True), first in self._begun
         objective: RecipeObjective
-        if self._donor and not first.small:
+        if not first.small and self._donor:
             teachers = [(self._donor, classes)] if shares_cells(first.branch.detector, self._donor) else []
             data = images.with_gaps_in(classes).with_classes(classes) if teachers else data
+            fitted = None if is_begun else self._fitted
             objective = OutputDistillation(
-                first.branch, teachers, settings.graft, excludes, trunk=self.trunk, fitted=self._fitted
+                first.branch, teachers, settings.graft, excludes, trunk=self.trunk, fitted=fitted
             )
         else:
             branches = [candidate.small or candidate.branch for candidate in candidates]
