@@ -181,6 +181,7 @@ def test_the_lesson_that_loses_least_for_what_it_saves_steps_down():
         ([("AP", 50, 45, 99)], [-11, 1], False),
         ([("AP", 50, 70, 99), ("AP", 30, 10, 99)], [-3, 3], False),  # the mean hides a class
         ([("AP", 50, 70, 99), ("AP", 30, 10, 3)], [-3, 3], True),
+        ([("AP", 50, 70, 3), ("AP", 30, 10, 3)], [-3, 3], True),
         ([("agreement", 100, 75, 99)], None, True),
         ([("agreement", 100, 40, 3)], None, False),
         ([("unchecked", None, None, 0)], None, True),

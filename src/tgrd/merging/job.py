@@ -70,11 +70,9 @@ class Images:
         kept = filled.keep_boxes((filled.scores == TRUE_LABEL) | ~soft[filled.labels])
         return replace(kept, labelled=np.where(soft, self.given.labelled, filled.labelled))
 
-    def labelled_for(self, classes: Sequence[str], truly: bool = False) -> np.ndarray:
-        """Return the images that are labelled for any of these classes; with `truly`, not by a model."""
-        return np.flatnonzero(
-            (self.given if truly else self.filled).with_classes(classes).labelled.any(axis=1)
-        )
+    def labelled_for(self, classes: Sequence[str]) -> np.ndarray:
+        """Return the numbers of the images that are labelled for any of these classes."""
+        return np.flatnonzero(self.filled.with_classes(classes).labelled.any(axis=1))
 
     def take(self, images: np.ndarray) -> Images:
         """Return these images alone."""

@@ -54,9 +54,8 @@ def lesson_of(job: Job, name: str, classes: list[str], donor: str | None = None)
 
 def new_classes_lesson(job: Job) -> Lesson:
     """Return the lesson in which a full branch learns the classes that no model knows."""
-    return Lesson(
-        NEW_CLASSES, list(job.new_classes), images=len(job.data.labelled_for(job.new_classes, True))
-    )
+    images = images_for(job, NEW_CLASSES).labelled_for(job.new_classes)
+    return Lesson(NEW_CLASSES, list(job.new_classes), images=len(images))
 
 
 def within(job: Job, lesson: Lesson, spare: float | None) -> Lesson:

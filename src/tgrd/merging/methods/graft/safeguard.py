@@ -44,11 +44,13 @@ def safeguarded(course: Course, chosen: Candidate, room: float) -> Candidate | N
 
 
 def is_near(checked: Checked, tolerance: float) -> bool:
-    """Tell whether the mean AP fell by little, and no class fell by half. Rare ones may do so by chance."""
+    """Tell whether the mean AP fell by little, and neither the mean nor a common class lost half."""
     measured = [entry for entry in checked.classes.values() if entry["measure"] in ("AP", "agreement")]
-    sure = [entry for entry in measured if entry["checked_on"] >= FEW_BOXES] or measured
-    if any(entry["before"] - entry["after"] > max(tolerance, entry["after"]) for entry in sure):
-        return False
+    common = [[entry] for entry in measured if entry["checked_on"] >= FEW_BOXES]
+    for entries in filter(None, [measured, *common]):
+        before, after = (fmean(entry[key] for entry in entries) for key in ("before", "after"))
+        if before - after > max(tolerance, after):
+            return False
     allowed = tolerance * (_NEAR_IN_NOISE if is_within_noise(checked.interval) else _NEAR)
     return (_mean_change(checked, "AP") or 0) >= -allowed
 
