@@ -30,7 +30,10 @@ GRAFTS = {  # each merge's pair, whether it is given the donor, and its other op
 }
 IMPROVED = {  # the fine-tunes' recipe, and the classes that get new labels
     "improve_cells": (Pair("bccd", steps=200), ("Platelets",)),
-    "improve_letters": (Pair("asl_letters", steps=400), ("A", "B", "C", "D")),
+    "improve_letters": (Pair("asl_letters", steps=400), tuple("ABCD")),
+    "improve_alike": (Pair("asl_letters", steps=400), tuple("KLMN")),  # M and N look like E, S and T
+    "improve_alike_negatives": (Pair("asl_letters", steps=400), tuple("KLMN")),
+    "improve_hogs": (Pair("hogs", steps=200), ("pig",)),
 }
 OLD_SHARE = 0.2  # of the training images, which the model to be improved has seen
 
@@ -63,14 +66,18 @@ def graft_row(name, args):
 
 
 def improve_row(name, args):
-    """A model is trained on some of the images. Of the rest, those with the classes are labelled for them."""
+    """A model is trained on some of the images. Of the rest, those with the classes are labelled for them.
+
+    With negatives, the images without the classes are given too.
+    """
     pair, classes = IMPROVED[name]
     splits, folder = read_source(args.data / pair.dataset).splits, args.folder / "donors"
     train, val = splits["train"], splits["val"]
     order = np.random.default_rng(0).permutation(len(train))
     is_old = hold_out(train, round(OLD_SHARE * len(train)), order)
     old, _ = fine_tuned(args.coco, train.take(np.flatnonzero(is_old)), pair, folder)
-    new = train.take(np.flatnonzero(~is_old & train.has_instance(classes))).with_classes(classes)
+    is_given = train.has_instance(classes) | name.endswith("_negatives")
+    new = train.take(np.flatnonzero(~is_old & is_given)).with_classes(classes)
     data = stock.write_yolo({"train": new, "val": val.with_classes(classes)}, Path(f"{name}.data").resolve())
     files = {
         "before": old,

@@ -25,8 +25,9 @@ NEW_CLASSES = "new_classes"  # the entry of `experts` that lists the labelled cl
 CANDIDATES = paths.REPORTS / "merge_candidates.json"  # the branches that were tried
 IMAGES_AT_EACH_SIZE = 100  # of each model, on which merged.pt is scored if the models' input sizes differ
 
-Part = Literal["whole", "trial", "rest"]  # of a recipe's steps. A trial is the start, which compares sizes
-_TRIAL_STEPS = 5  # times the root of all the steps
+# The parts of a recipe's steps. A trial compares sizes, and the rest may be an early part and a late one.
+Part = Literal["whole", "trial", "rest", "early", "late"]
+_TRIAL_STEPS, _EARLY_STEPS = 4, 10  # times the root of all the steps
 
 # A small branch: its head's rough cost, and how many stages of the backbone and layers of the neck it copies.
 Size = tuple[PositiveFloat, NonNegativeInt] | tuple[PositiveFloat, NonNegativeInt, NonNegativeInt]
@@ -68,8 +69,8 @@ class Recipe(Section):
     head: PositiveFloat = 1.0
     """How many times as fast the rest of a YOLO's class branch learns."""
     blend: Fraction = 0.0
-    """After a distillation, the weights go this share of the way back to their start. More keeps more of the
-    student's own classes."""
+    """After a training, the weights go this share of the way back to their start. More keeps more of what
+    they knew. Of branches, only those for `--improve` are blended."""
     train: Overrides = Field(default_factory=dict)
     """Keys of `train`."""
 
@@ -92,10 +93,9 @@ class Merge(Section):
     """As `--background`."""
     improve: tuple[str, ...] = ()
     """As `--improve`."""
-    branch_sizes: tuple[Size, ...] = ((0.05, 0, 0), (0.05, 0, 1), (0.05, 1, 0), (0.05, 2, 0), (0.05, 0, 6))
-    """The small branches to try. Each is its head's rough cost, the backbone's stages that it copies, and the
-    neck's layers that it copies if there are small objects. With `[]`, or without this key, only the full
-    branch is tried."""
+    branch_sizes: tuple[Size, ...] = ((0.05, 0, 0), (0.05, 0, 1), (0.05, 1, 0), (0.05, 2, 0), (0.05, 0, 4))
+    """The small branches to try. Each is its head's rough cost, and the numbers of the backbone's stages and
+    of the neck's layers that it copies. With `[]`, or without this key, only the full branch is tried."""
     tolerance: NonNegativeFloat = 1.0
     """The AP that a cheaper branch may give up. A branch may fall short of its donor by twice as much."""
     held_out: Annotated[float, Field(gt=0, lt=1)] = 0.25
@@ -127,10 +127,14 @@ class Merge(Section):
         train={"lr": 0.003, "brightness": 0.4},
     )
     """The recipe of the small branches."""
+    refine: Recipe = Recipe(
+        passes=14, decoys=96, margin=8, new_rows=10.0, blend=0.3, train={"lr": 0.0003, "brightness": 0.4}
+    )
+    """The recipe of the small branches for `--improve`. Without this key, they follow `small`."""
     learn: Recipe = Recipe(passes=16, norm="batch", decoys=96, margin=8, new_rows=3.0, train={"lr": 0.001})
     """The recipe of a full branch that learns from boxes alone."""
 
-    @field_validator("graft", "distil", "retrain", "small", "learn", mode="before")
+    @field_validator("graft", "distil", "retrain", "small", "refine", "learn", mode="before")
     @classmethod
     def _on_its_own_defaults(cls, given: Any, info: ValidationInfo) -> Any:
         """A key that params.yaml leaves out keeps the default of this recipe."""
@@ -145,4 +149,6 @@ class Merge(Section):
         if self.epochs:
             steps = count_steps(self.epochs, images, settings)
         trial = math.ceil(min(steps / 2, _TRIAL_STEPS * math.sqrt(steps)))
-        return Schedule(settings, {"whole": steps, "trial": trial, "rest": max(steps - trial, 1)}[part])
+        early = math.ceil(min(steps - trial, _EARLY_STEPS * math.sqrt(steps)))
+        rests = {"rest": steps - trial, "early": early, "late": steps - trial - early}
+        return Schedule(settings, max({"whole": steps, "trial": trial, **rests}[part], 1))

@@ -1,7 +1,7 @@
 """What a merge kept and lost, in words and in about one screen. `result` is the content of merge.json."""
 
 import textwrap
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -177,31 +177,41 @@ def _branches(candidates: Sequence[Entry]) -> list[str]:
     """Say how each branch was chosen, or why its donor was kept whole."""
     lines = []
     for chosen in (branch for branch in candidates if branch["chosen"]):
-        name, rivals = (
-            _cell(chosen["branch"]),
-            [own for own in candidates if own["branch"] == chosen["branch"]],
-        )
-        if chosen.get("kind") == "whole":  # an earlier release does not say
-            branches = (own for own in rivals if own["change"] is not None and own is not chosen)
-            best = max(branches, key=lambda own: own["change"])
-            lines.append(
-                f"{name} is KEPT WHOLE and adds {chosen['compute'] - 1:.0%} to the compute, since no branch "
-                f"came near it on the validation images. The best adds {best['compute'] - 1:.0%}, and "
-                f"changes the {best['measure']} by {best['change']:+.1f}. --method graft accepts that loss."
-            )
-        elif chosen["AP"] is not None:
-            scored = [own for own in rivals if own["AP"] is not None]
-            lines.append(
-                f"The branch for {name} adds {chosen['compute'] - 1:.0%} to the first model's compute. In a "
-                f"short trial of {len(scored)} sizes it had {chosen['AP']:.1f} {chosen.get('measure', 'AP')} "
-                f"on the selection images, and the best had {max(own['AP'] for own in scored):.1f}."
-            )
-        if chosen.get("kind") != "whole" and sum(own.get("change") is not None for own in rivals) > 1:
-            lines.append(
-                f"The first branch for {name} fell short of it on the validation images, so these had a say "
-                "in the choice, and the figures above may be a little high."
-            )
+        rivals = [own for own in candidates if own["branch"] == chosen["branch"]]
+        say = _kept_whole if chosen.get("kind") == "whole" else _chosen  # an earlier release has no kind
+        lines += say(_cell(chosen["branch"]), chosen, rivals)
     return lines
+
+
+def _kept_whole(name: str, whole: Entry, rivals: Sequence[Entry]) -> Iterator[str]:
+    branches = (own for own in rivals if own["change"] is not None and own is not whole)
+    best = max(branches, key=lambda own: own["change"])
+    measure = best.get("change_in", best["measure"])
+    yield (
+        f"{name} is KEPT WHOLE and adds {whole['compute'] - 1:.0%} to the compute, since no branch came near "
+        f"it on the validation images. The best adds {best['compute'] - 1:.0%}, and changes the {measure} by "
+        f"{best['change']:+.1f}. --method graft accepts that loss."
+    )
+
+
+def _chosen(name: str, chosen: Entry, rivals: Sequence[Entry]) -> Iterator[str]:
+    if chosen["AP"] is not None:
+        aps = [own["AP"] for own in rivals if own["AP"] is not None]
+        yield (
+            f"The branch for {name} adds {chosen['compute'] - 1:.0%} to the first model's compute. In a "
+            f"short trial of {len(aps)} sizes it had {chosen['AP']:.1f} {chosen.get('measure', 'AP')} on "
+            f"the selection images, and the best had {max(aps):.1f}."
+        )
+    if chosen.get("ended_early"):
+        yield (
+            f"Its training ended early, when it was as good as {name} on the validation images. So the "
+            "figures above may be a little high. To train for longer, give --epochs."
+        )
+    if sum(own.get("change") is not None for own in rivals) > 1:
+        yield (
+            f"The first branch for {name} fell short of it on the validation images, so these had a say in "
+            "the choice, and the figures above may be a little high."
+        )
 
 
 def _false_alarms(result: Mapping[str, Any]) -> list[str]:

@@ -32,6 +32,9 @@ class Lesson:
     has_true_labels: bool = True  # false: the branches are scored on model-labelled boxes
     can_match_donor: bool = False  # the trained branch is compared with its donor
     learns_outputs: bool = False  # small branches learn the donor's outputs, beside the boxes
+    starts_from_donor: bool = False  # small branches get the donor's weights, and not the first model's
+    may_end_early: bool = False  # its training ends as soon as the branch is as good as the donor
+    refines: bool = False  # the first model knows the classes, so small branches stay near its weights
     strides: list[int] = field(default_factory=list)  # the levels of a small branch
     smalls: list[tuple[Size, int]] = field(default_factory=list)  # each size with its price, cheapest first
     full_prices: tuple[int, int] = (0, 0)  # the least and the most, since a donor's cut is fitted later
@@ -46,7 +49,7 @@ class Lesson:
     @property
     def tries_full(self) -> bool:
         """Whether the full branch gets a trial if the largest small one wins. A donor's is a last resort."""
-        return self.has_full and not self.can_match_donor
+        return self.has_full and not (self.can_match_donor or self.refines)
 
     @property
     def has_trial(self) -> bool:
@@ -84,7 +87,7 @@ class Plan:
     first_flops: int = 0
     least_compute: float = 0
     steps: int = 0
-    more_steps: int = 0  # for larger branches, if the first ones fall short
+    more_steps: int = 0  # if a branch falls short
     sources: dict[str, str | None] = field(default_factory=dict)  # as in `Job`
     given_by: dict[str, list[str]] = field(default_factory=dict)  # as in `Job`
     boxes: dict[str, int] = field(default_factory=dict)  # of each class, in the training images
@@ -136,7 +139,9 @@ class Plan:
         few = listed([f"{name} ({self.boxes[name]})" for name in self.too_few], 12)
         least, most = (f"{ratio:.2f}" for ratio in (self.least_compute, self.compute))
         compute = f"{f'{least} to ' * (least != most)}{most} × the first model's compute"
-        more = f"up to {self.more_steps:,} more steps for larger branches, about {_duration(more_seconds)}"
+        more = (
+            f"up to {self.more_steps:,} more steps if a branch falls short, about {_duration(more_seconds)}"
+        )
         exact = set(self.unchanged).difference(*self.taken.values())
         rows = {
             "Method": f"{self.method}, since {self.reason}",

@@ -20,6 +20,8 @@ class Candidate:
     ap: float | None = None  # on the selection images, after the trial; None: not measured
     resampled: np.ndarray | None = None  # that AP on each resampling of the images
     change: float | None = None  # from its donor's AP on the validation images, once it is fully trained
+    change_in: str = "AP"  # or "agreement", if those images have no labels
+    ended_early: bool = False  # it was as good as its donor before the late part of its training
 
     def beats(self, other: "Candidate", tolerance: float) -> bool:
         """Tell whether it leads by more than `tolerance`, and by more than noise in a paired test."""

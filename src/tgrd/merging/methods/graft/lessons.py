@@ -1,5 +1,6 @@
 """Planning one branch: what each size would cost, and which trainings it may need."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,17 +10,19 @@ from typing import Any, cast
 from tgrd.data.dataset import TRUE_LABEL
 from tgrd.detectors.base import Detector
 from tgrd.detectors.yolo.detector import Yolo
+from tgrd.labelling.filling import count_boxes
 from tgrd.merging.job import Images, Job
 from tgrd.merging.methods.graft import cutting
-from tgrd.merging.methods.graft.small import can_be_small, needed_strides, small_branch
+from tgrd.merging.methods.graft.small import can_be_small, is_fine_tune, needed_strides, small_branch
 from tgrd.merging.models.grafted import Branch
 from tgrd.merging.planning.cost import branch_flops, flops, has_layers, widening
 from tgrd.merging.planning.plan import Lesson
 from tgrd.merging.planning.timing import Training
-from tgrd.merging.settings import NEW_CLASSES, Size
+from tgrd.merging.settings import NEW_CLASSES, Recipe, Size
 from tgrd.merging.training.soft_targets import shares_cells
 
 _TRAINED_SHARE = 0.6  # of a network's compute lies above its backbone
+_WHOLE_HEAD = 9.0  # a size's cost, for which no head is narrowed
 
 
 def lesson_of(job: Job, name: str, classes: list[str], donor: str | None = None) -> Lesson:
@@ -28,16 +31,16 @@ def lesson_of(job: Job, name: str, classes: list[str], donor: str | None = None)
     is_useful = job.data.given.with_classes(classes).labelled.any(axis=1) | data.has_instance(classes)
     sure, strides = data.keep_boxes(~data.ignore), needed_strides(job.base, data)
     has_true_labels = set(sure.labels) == set(sure.labels[sure.scores == TRUE_LABEL])
-    smalls = _priced(job, classes, strides, job.settings.branch_sizes if can_be_small(job.base) else ())
     budget = share * flops(job.base)
-    if isinstance(model := donor and job.models[donor], Detector):
+    if isinstance(model := job.models.get(donor or ""), Detector):
         least = price_of(job, cutting.cheapest_branch(job.base, model))
         most = max(least, round(budget), round(share * flops(model)))
     else:
         least = most = price_of(job, cutting.own_branch(job.base.with_classes(classes)))
     can_match_donor = bool(donor) and set(classes).isdisjoint(job.improved)  # else the donor is no mark
     can_stay_whole = can_match_donor and job.settings.method == "auto" and has_layers(job.models[name])
-    return Lesson(
+    has_smalls = bool(job.settings.branch_sizes) and can_be_small(job.base)
+    lesson = Lesson(
         name,
         classes,
         donor,
@@ -45,11 +48,40 @@ def lesson_of(job: Job, name: str, classes: list[str], donor: str | None = None)
         has_true_labels=has_true_labels,
         can_match_donor=can_match_donor,
         learns_outputs=can_match_donor and _donor_gives_outputs(job, name, strides),
+        starts_from_donor=has_smalls and model is not None and is_fine_tune(model, cast(Yolo, job.base)),
+        may_end_early=can_match_donor and not job.settings.epochs and _has_validation_labels(job, classes),
+        refines=has_smalls and not donor and set(classes) <= set(job.base.classes),
         strides=strides,
-        smalls=[(size, price) for size, price in smalls if price <= budget],
         full_prices=(least, most),
         whole_price=whole_price(job, name) if can_stay_whole else None,
     )
+    smalls = _priced(job, lesson, _sizes_for(job, strides) if has_smalls else ())
+    return replace(lesson, smalls=[(size, price) for size, price in smalls if price <= budget])
+
+
+def _sizes_for(job: Job, strides: Sequence[int]) -> Sequence[Size]:
+    """Small objects gain from copies of the neck. Beside those, copies of the backbone get no trial."""
+    sizes = job.settings.branch_sizes
+    if min(job.base.channels) in strides and any(any(size[2:]) for size in sizes):
+        return [size for size in sizes if any(size[2:]) or not size[1]]
+    return sizes
+
+
+def _has_validation_labels(job: Job, classes: Sequence[str]) -> bool:
+    return bool(job.validation and count_boxes(job.validation.with_classes(classes)).all())
+
+
+def source_of(job: Job, lesson: Lesson) -> Yolo:
+    """Return the model from whose weights the lesson's small branches start, at the first model's size."""
+    if not lesson.starts_from_donor:
+        return cast(Yolo, job.base)
+    donor = cast(Yolo, copy.deepcopy(job.models[str(lesson.donor)]))
+    donor.set_image_size(job.base.spec.image_size)
+    return donor.to(job.base.device)
+
+
+def small_recipe(job: Job, lesson: Lesson) -> Recipe:
+    return job.settings.refine if lesson.refines else job.settings.small
 
 
 def new_classes_lesson(job: Job) -> Lesson:
@@ -61,12 +93,17 @@ def new_classes_lesson(job: Job) -> Lesson:
 def within(job: Job, lesson: Lesson, spare: float | None) -> Lesson:
     """Keep the candidates that cost at most `spare` FLOPs more than the cheapest.
 
-    A size that costs more gets a second chance with half the head, so that the room is used.
+    A size that costs more gets a second chance with half the head, so that the room is used. Branches that
+    are blended get whole heads, if any then fits.
     """
     room = math.inf if spare is None else lesson.least_price + spare
     sizes: list[Any] = [size if price <= room else (size[0] / 2, *size[1:]) for size, price in lesson.smalls]
-    smalls = lesson.smalls if spare is None else _priced(job, lesson.classes, lesson.strides, sizes)
+    smalls = lesson.smalls if spare is None else _priced(job, lesson, sizes)
     smalls = [(size, price) for size, price in smalls if price <= room]
+    if lesson.refines and job.settings.refine.blend:
+        most = min(room, job.settings.branch_compute * flops(job.base))
+        sizes = [(_WHOLE_HEAD, *size[1:]) for size, _ in smalls]
+        smalls = [(size, price) for size, price in _priced(job, lesson, sizes) if price <= most] or smalls
     return replace(
         lesson,
         room=None if spare is None else room,
@@ -86,10 +123,12 @@ def trainings_of(job: Job, lesson: Lesson) -> list[Training]:
         return [full]
     shares = [1.5 * price / flops(job.base) for price in lesson.small_prices]  # they run forwards too
     teachers = [donor] if isinstance(donor, Detector) and lesson.learns_outputs else []
-    small = Training(job.settings.small, lesson.images, job.base, fmean(shares), teachers)
+    small = Training(small_recipe(job, lesson), lesson.images, job.base, fmean(shares), teachers)
     certain, others = [small], []
     if lesson.has_trial:
         certain = [replace(small, share=sum(shares), part="trial"), replace(small, part="rest")]
+    if lesson.has_trial and lesson.may_end_early:
+        certain[-1], others = replace(small, part="early"), [replace(small, part="late")]
     if lesson.can_match_donor and len(shares) > 1:
         others.append(replace(small, share=max(shares), part="rest"))
     if lesson.tries_full:
@@ -111,11 +150,10 @@ def images_for(job: Job, lesson_name: str) -> Images:
     return replace(job.data, model_labelled=None) if lesson_name == NEW_CLASSES else job.data
 
 
-def _priced(
-    job: Job, classes: Sequence[str], strides: Sequence[int], sizes: Sequence[Size]
-) -> list[tuple[Size, int]]:
+def _priced(job: Job, lesson: Lesson, sizes: Sequence[Size]) -> list[tuple[Size, int]]:
     """Return the sizes with their prices, cheapest first. Of those that make the same branch, one stays."""
-    branches = (small_branch(cast(Yolo, job.base), classes, strides, *size).branch for size in sizes)
+    source = source_of(job, lesson)
+    branches = (small_branch(source, lesson.classes, lesson.strides, *size).branch for size in sizes)
     prices = [price_of(job, branch) for branch in branches]
     return [(sizes[prices.index(price)], price) for price in sorted(set(prices))]
 

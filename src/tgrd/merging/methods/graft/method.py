@@ -1,5 +1,6 @@
 """`graft` keeps the first model untouched, and gives it a branch for the classes of each other model."""
 
+from dataclasses import replace
 from typing import Any
 
 from tgrd.detectors.base import Teacher
@@ -30,7 +31,7 @@ def run(job: Job, plan: Plan, trainer: Trainer) -> Teacher:
     room -= sum(candidate.price for candidate in chosen)
     for course, candidate in zip(courses, chosen, strict=True):
         room += candidate.price
-        if best := safeguarded(course, course.finish(candidate), room):
+        if best := safeguarded(course, candidate, room):
             branches.append(best.branch)
             classes += best.branch.detector.classes
         else:
@@ -44,21 +45,27 @@ def run(job: Job, plan: Plan, trainer: Trainer) -> Teacher:
 
 def _records(course: Course, best: Candidate | None, first_flops: int) -> list[dict[str, Any]]:
     """Return a lesson's `candidates` for merge.json. With no `best` branch, the donor is kept whole."""
-    rows = [
-        ("small" if own.small else "full", own.price, own.ap, own.change, own is best)
-        for own in course.candidates
-    ]
-    rows += [] if best else [("whole", course.lesson.whole_price or 0, None, 0.0, True)]
+    rows = [("small" if own.small else "full", own, own is best) for own in course.candidates]
+    if not best:
+        rows.append(
+            (
+                "whole",
+                replace(course.candidates[0], price=course.lesson.whole_price or 0, ap=None, change=0.0),
+                True,
+            )
+        )
     return [
         {
             "branch": course.lesson.name,
             "kind": kind,
-            "compute": round(1 + price / first_flops, 3),
+            "compute": round(1 + own.price / first_flops, 3),
             "measure": course.lesson.measure,
-            "AP": ap,
+            "AP": own.ap,
             "donor_AP": course.donor_ap,
-            "change": change,
+            "change": own.change,
+            "change_in": own.change_in,
+            "ended_early": own.ended_early,
             "chosen": is_chosen,
         }
-        for kind, price, ap, change, is_chosen in rows
+        for kind, own, is_chosen in rows
     ]

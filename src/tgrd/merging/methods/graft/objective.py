@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,8 +32,7 @@ class SideBySide(RecipeObjective):
     """The mean of the branches' detection losses, and of their losses against a `donor`'s outputs.
 
     They are small ones, or one full one. Only small ones can have a donor, with their classes and cells.
-    `is_begun` says that they have been
-    trained before, and so need no start.
+    `is_begun` says that they have been trained before, and so need no start.
     """
 
     preparing_steps = 2
@@ -48,15 +47,27 @@ class SideBySide(RecipeObjective):
         is_begun: bool = False,
     ) -> None:
         plain = [branch.branch if isinstance(branch, Small) else branch for branch in branches]
-        super().__init__(plain[0].detector, [trunk, *filter(None, [donor])], recipe, excludes)
+        smalls = [small for small in branches if isinstance(small, Small)]
+        frozen = filter(None, [trunk, donor, *(small.source for small in smalls)])
+        super().__init__(plain[0].detector, list(dict.fromkeys(frozen)), recipe, excludes, donor is None)
         self.branches: Any = nn.ModuleList(plain)
-        self._smalls, self._is_begun = [small for small in branches if isinstance(small, Small)], is_begun
-        self._frozen: Sequence[Any] = self.teachers
+        self._smalls, self._is_begun = smalls, is_begun
+        self._frozen: Sequence[Any] = self.teachers[: 2 if donor else 1]  # they run at every step
+        self._starts: dict[Tensor, Tensor] = {}  # of the weights that are blended
 
     def prepare(self, batches: Iterable[Batch]) -> None:
         if self._smalls and not self._is_begun:
-            pruning.start(self._smalls, cast(Yolo, self.teachers[0]), batches)
-        self._frozen = [folded(teacher) for teacher in self.teachers]
+            pruning.start(self._smalls, batches)
+        self._frozen = [folded(model) for model in self._frozen]
+        for small in self._smalls if self.recipe.blend else ():
+            if not small.is_narrowed:  # a narrowed head is far from its source, so its start is no anchor
+                self._starts.update((weight, weight.detach().clone()) for weight in small.branch.parameters())
+
+    @torch.no_grad()
+    def blend(self) -> None:
+        """After the training, move back towards the start, which knew objects that these images lack."""
+        for weight, start in self._starts.items():
+            weight.lerp_(start.to(weight.device), self.recipe.blend)
 
     def rates(self) -> dict[nn.Parameter, float | Tensor]:
         if not self._smalls:

@@ -1,4 +1,4 @@
-"""Starting a small branch from the first model's weights, so that it places boxes well from the first step.
+"""Starting a small branch from its source's weights, so that it places boxes well from the first step.
 
 Each layer keeps the channels from which the others are best predicted, and the next layer makes up for those
 that went.
@@ -62,36 +62,37 @@ class Moments:
 
 
 @torch.no_grad()
-def start(smalls: Sequence[Small], trunk: Yolo, batches: Iterable[Batch]) -> None:
-    """Give each branch the first model's weights, narrowed to suit these images. Class rows go by name."""
-    moments = _measure(trunk, batches)
+def start(smalls: Sequence[Small], batches: Iterable[Batch]) -> None:
+    """Give the branches their one source's weights, narrowed to suit these images. Class rows go by name."""
+    source = smalls[0].source
+    moments = _measure(source, batches)
     for small in smalls:
         yolo: Any = small.branch.detector
         for original, copy in small.copies.items():
-            yolo.network.model[copy].load_state_dict(trunk.network.model[original].state_dict())
+            yolo.network.model[copy].load_state_dict(source.network.model[original].state_dict())
         for level, stride in enumerate(yolo.channels):
-            theirs = list(trunk.channels).index(stride)
-            neck = moments[trunk.network.model[trunk.head.f[theirs]]]
+            theirs = list(source.channels).index(stride)
+            neck = moments[source.network.model[source.head.f[theirs]]]
             kept = _pass_through(yolo.network.model[small.mixers[stride]], neck)
             boxes, classes = yolo.head.cv2[level], yolo.head.cv3[level]
-            boxes[-1].load_state_dict(_narrow(boxes, trunk.head.cv2[theirs], neck, kept, moments))
-            rows = _narrow(classes, trunk.head.cv3[theirs], neck, kept, moments)
+            boxes[-1].load_state_dict(_narrow(boxes, source.head.cv2[theirs], neck, kept, moments))
+            rows = _narrow(classes, source.head.cv3[theirs], neck, kept, moments)
             for row, name in enumerate(yolo.classes):
-                for kind, values in rows.items() if name in trunk.classes else ():
-                    getattr(classes[-1], kind)[row] = values[trunk.classes.index(name)]
+                for kind, values in rows.items() if name in source.classes else ():
+                    getattr(classes[-1], kind)[row] = values[source.classes.index(name)]
 
 
-def _measure(trunk: Yolo, batches: Iterable[Batch]) -> dict[nn.Module, Moments]:
+def _measure(source: Yolo, batches: Iterable[Batch]) -> dict[nn.Module, Moments]:
     """Return the moments of the neck's levels and of the head's blocks, by the layer that makes each."""
-    towers = (*trunk.head.cv2, *trunk.head.cv3)
+    towers = (*source.head.cv2, *source.head.cv3)
     blocks = [block for tower in towers for block in blocks_of(tower).values()]
-    levels = [trunk.network.model[number] for number in trunk.head.f]
+    levels = [source.network.model[number] for number in source.head.f]
     moments = {layer: Moments() for layer in (*blocks, *levels)}
     with ExitStack() as hooks:
         for layer in moments:
             hooks.enter_context(layer.register_forward_hook(lambda block, _, maps: moments[block].add(maps)))
         for batch in batches:
-            trunk.outputs(trunk.features(batch))
+            source.outputs(source.features(batch))
     for measured in moments.values():
         measured.pool()
     return moments

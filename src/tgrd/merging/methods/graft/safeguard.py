@@ -10,7 +10,7 @@ from statistics import fmean
 from tgrd.common.progress import note
 from tgrd.labelling.filling import pool
 from tgrd.merging.checking.classes import FEW_BOXES, Checked, Validation, check_classes
-from tgrd.merging.checking.verdicts import is_within_noise
+from tgrd.merging.checking.verdicts import is_within_noise, severity
 from tgrd.merging.methods.graft.choosing import Candidate
 from tgrd.merging.methods.graft.scoring import detect_branches, detect_donor
 from tgrd.merging.methods.graft.teaching import Course
@@ -20,27 +20,45 @@ _NEAR, _NEAR_IN_NOISE = 2, 4  # the tolerances by which a branch may fall short;
 
 
 def safeguarded(course: Course, chosen: Candidate, room: float) -> Candidate | None:
-    """Return the first branch that comes near its donor, from the finished `chosen` one on.
+    """Finish the `chosen` branch, and if need be larger ones. Return the first that comes near its donor.
 
     If none does, return None to keep the donor whole, or the best of them if `room` FLOPs forbid that.
     """
     job, lesson, world = course.job, course.lesson, course.trainer.world
     if not (lesson.can_match_donor and job.validation):
-        return chosen
-    images = job.validation.with_classes(job.classes)
+        return course.finish(chosen)
+    images, tolerance = job.validation.with_classes(job.classes), job.settings.tolerance
     before = pool([detect_donor(job.models[str(lesson.donor)], images, world)], job.classes)
     others = [name for name in job.classes if name not in lesson.classes]
     plan = Plan(sources=job.sources, boxes=job.boxes, unchanged=others)
-    can_stay_whole, tried = lesson.whole_price is not None and lesson.whole_price <= room, []
-    for candidate in _in_turn(course, chosen, room, try_full=not can_stay_whole):
+
+    def compared(candidate: Candidate) -> Checked:
         (after,) = detect_branches(job.base, [candidate.branch], images, world)
         checked = check_classes(plan, Validation(images, before, after), job.data.label.threshold)
-        candidate.change = _mean_change(checked, "AP" if checked.interval else "agreement")
+        candidate.change_in = "AP" if checked.interval else "agreement"
+        candidate.change = _mean_change(checked, candidate.change_in)
         note(f"{course.key}: the change from its donor on the validation images is {candidate.change}")
-        if is_near(checked, job.settings.tolerance):
+        return checked
+
+    if not (lesson.may_end_early and lesson.has_trial):
+        course.finish(chosen)
+    elif is_as_good(compared(course.finish(chosen, "early")), tolerance):
+        chosen.ended_early = True
+        return chosen
+    else:
+        course.finish(chosen, "late")
+    can_stay_whole, tried = lesson.whole_price is not None and lesson.whole_price <= room, []
+    for candidate in _in_turn(course, chosen, room, try_full=not can_stay_whole):
+        if is_near(compared(candidate), tolerance):
             return candidate
         tried.append(candidate)
     return None if can_stay_whole else max(tried, key=lambda candidate: candidate.change or 0)
+
+
+def is_as_good(checked: Checked, tolerance: float) -> bool:
+    """Tell whether the mean AP fell by no more than `tolerance`, and no class would be reported as lost."""
+    is_lost = any(severity(entry) >= 1 for entry in checked.classes.values() if entry["measure"] == "AP")
+    return not is_lost and (_mean_change(checked, "AP") or 0) >= -tolerance
 
 
 def is_near(checked: Checked, tolerance: float) -> bool:

@@ -17,7 +17,7 @@ from torch import nn
 
 from tgrd.data.dataset import Dataset
 from tgrd.data.loading import fitted_sizes
-from tgrd.detectors.base import Detector
+from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.parts.layers import Layer, describe
 from tgrd.detectors.yolo.blueprint import checked
 from tgrd.detectors.yolo.detector import Yolo
@@ -26,14 +26,18 @@ from tgrd.merging.models.grafted import Branch, Link
 from tgrd.merging.planning.cost import flops
 
 _CELLS = 1.5  # a level suits an object whose shorter side spans this many of its cells
+_SMALL_SIDE = 32  # in pixels. An object with a shorter side needs the finest level in any case
+_LEAST_LIKENESS = 0.5  # the mean cosine between the weights of a model and of its fine-tune
 _FEW = 0.1  # a level is left out if no class has more than this share of objects too small for the next one
 
 
 @dataclass(frozen=True, eq=False)
 class Small:
-    """An untrained small branch, and which of the first model's layers its own stand for."""
+    """An untrained small branch, and which of its source's layers its own stand for."""
 
     branch: Branch
+    source: Yolo  # the first model, or a fine-tune of it
+    is_narrowed: bool  # false: its head starts as an exact copy
     copies: Mapping[int, int]  # the number of each copied layer, by the original's
     mixers: Mapping[int, int]  # the number of each level's 1 × 1 convolution, by its stride
 
@@ -46,6 +50,21 @@ def can_be_small(trunk: Detector) -> TypeGuard[Yolo]:
     return is_chain and trunk.channels.keys() <= _stage_ends(trunk).keys()
 
 
+def is_fine_tune(donor: Teacher, trunk: Yolo) -> bool:
+    """Tell whether a donor has the first model's layers, and weights alike enough to read its maps."""
+    if not (isinstance(donor, Detector) and can_be_small(donor)) or donor.task == "obb":
+        return False
+    ours, theirs = (model.network.model[:-1] for model in (trunk, donor))
+    shapes = [[(name, weight.shape) for name, weight in own.named_parameters()] for own in (ours, theirs)]
+    if shapes[0] != shapes[1] or donor.head.f != trunk.head.f:
+        return False
+    pairs = zip(ours.parameters(), theirs.parameters(), strict=True)
+    cosines = [
+        torch.cosine_similarity(a.flatten().cpu(), b.flatten().cpu(), 0) for a, b in pairs if a.dim() > 1
+    ]
+    return torch.stack(cosines).mean().item() >= _LEAST_LIKENESS
+
+
 def needed_strides(trunk: Detector, data: Dataset) -> list[int]:
     """Return the first model's strides without the finest ones, as far as these objects do without them."""
     sure = data.keep_boxes(~data.ignore)
@@ -53,7 +72,7 @@ def needed_strides(trunk: Detector, data: Dataset) -> list[int]:
     sides = (sure.boxes[:, 2:] - sure.boxes[:, :2]).min(1) * scales[sure.owners()]
     smallest = min((np.quantile(sides[sure.labels == label], _FEW) for label in set(sure.labels)), default=0)
     strides = list(trunk.channels)
-    return strides[sum(_CELLS * stride <= smallest for stride in strides[1:]) :]
+    return strides[sum(max(_CELLS * stride, _SMALL_SIDE) <= smallest for stride in strides[1:]) :]
 
 
 def blocks_of(tower: nn.Module) -> dict[str, Any]:
@@ -64,10 +83,10 @@ def blocks_of(tower: nn.Module) -> dict[str, Any]:
 def small_branch(
     trunk: Yolo, classes: Sequence[str], strides: Sequence[int], compute: float, stages: int, neck: int = 0
 ) -> Small:
-    """Build a branch whose head costs about `compute` times the first model.
+    """Build a branch whose head costs about `compute` times `trunk`: the first model, or a fine-tune of it.
 
     It copies and trains this many of the backbone's last `stages`, and of the `neck`'s layers.
-    `pruning.start` then gives it the first model's weights.
+    `pruning.start` then gives it that model's weights.
     """
     blueprint, cut = checked(trunk.spec.yolo, "model").boxes_only(), layers_of(trunk).neck_cut
     rows: list[Any] = [*blueprint.table.backbone, *blueprint.table.head[:-1]]
@@ -134,19 +153,20 @@ def small_branch(
     own = {"classes": tuple(classes), "dropped": 0, "yolo": blueprint.model_copy(update=changes).stored()}
     yolo = Yolo(trunk.spec.model_copy(update=own))
     links = [Link(into=tap, tap=tap) for tap in layers_of(yolo).read_across(cut)]
-    return Small(Branch(yolo, cut, links).to(trunk.device).eval(), copies, mixers)
+    branch = Branch(yolo, cut, links).to(trunk.device).eval()
+    return Small(branch, trunk, min(shares.values()) < 1, copies, mixers)
 
 
 def _trained_layers(trunk: Yolo, strides: Sequence[int], stages: int, neck: int) -> set[int]:
     """Return the layers of the backbone's last stages, and those of the neck nearest to its finest level.
 
-    The neck places small objects. If the branch has none, it copies nothing of the neck.
+    The neck mixes levels. A branch with one level copies nothing of it.
     """
     ends = sorted(end for end, _ in _stage_ends(trunk).values())
     shared_end = ends[-1 - min(stages, len(ends) - 1)]
     necks = [number for number in layers_of(trunk).taps() if number >= trunk.backbone_depth]
     necks.sort(key=lambda number: abs(number - trunk.head.f[0]))
-    return {*range(shared_end + 1, trunk.backbone_depth), *necks[: neck * (min(trunk.channels) in strides)]}
+    return {*range(shared_end + 1, trunk.backbone_depth), *necks[: neck * (len(strides) > 1)]}
 
 
 @torch.no_grad()

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import cast
 
 import numpy as np
 from torch import Tensor
@@ -11,7 +10,6 @@ from torch import Tensor
 from tgrd.common.progress import note
 from tgrd.data.dataset import Dataset
 from tgrd.detectors.base import Detector
-from tgrd.detectors.yolo.detector import Yolo
 from tgrd.importing.subset import keep_classes
 from tgrd.merging.job import Images, Job
 from tgrd.merging.methods.graft import cutting
@@ -20,6 +18,8 @@ from tgrd.merging.methods.graft.lessons import (
     images_for,
     new_classes_lesson,
     price_of,
+    small_recipe,
+    source_of,
 )
 from tgrd.merging.methods.graft.objective import SideBySide
 from tgrd.merging.methods.graft.scoring import detect_branches, detect_donor, selection_ap, selection_images
@@ -52,8 +52,9 @@ class Course:
         """Return the candidates. If there is a choice, each is scored after a short trial."""
         job, lesson = self.job, self.lesson
         self.trainer.seed_for(self.key)
+        source = source_of(job, lesson)
         for size, price in lesson.smalls:
-            small = small_branch(cast(Yolo, self.trunk), lesson.classes, lesson.strides, *size)
+            small = small_branch(source, lesson.classes, lesson.strides, *size)
             self.candidates.append(Candidate(small.branch, price, small))
         if not self.candidates:
             self.add_full(lesson.room)
@@ -67,9 +68,9 @@ class Course:
                 self.donor_ap, _ = selection_ap(truth, found)
         return self.candidates
 
-    def finish(self, candidate: Candidate) -> Candidate:
-        """Train a candidate for the steps that are left, on the selection images too."""
-        self._train([candidate], self.images, "rest" if candidate in self._begun else "whole")
+    def finish(self, candidate: Candidate, part: Part = "rest") -> Candidate:
+        """Train a candidate for the steps that are left, or a part of them, on the selection images too."""
+        self._train([candidate], self.images, part if candidate in self._begun else "whole")
         return candidate
 
     def add_full(self, room: float | None) -> Candidate:
@@ -120,12 +121,15 @@ class Course:
             )
         else:
             branches = [candidate.small or candidate.branch for candidate in candidates]
-            recipe = settings.small if first.small else settings.learn
+            recipe = small_recipe(self.job, self.lesson) if first.small else settings.learn
             teacher = self._donor if self.lesson.learns_outputs else None
             objective = SideBySide(branches, self.trunk, recipe, excludes, teacher, is_begun)
-        key = self.key if len(self.candidates) == 1 else f"{self.key}/{part}{self.candidates.index(first)}"
+        step = part if len(candidates) > 1 else f"size_{self.candidates.index(first) + 1}_{part}"
+        key = self.key if len(self.candidates) == 1 and part == "whole" else f"{self.key}/{step}"
         backgrounds = self._backgrounds_for(objective.recipe)
         self.trainer.fit(key, objective, data, weights, backgrounds, self.lesson.images, part)
+        if isinstance(objective, SideBySide):
+            objective.blend()
         self._begun.update(candidates)
 
     def _backgrounds_for(self, recipe: Recipe) -> Backgrounds:
