@@ -16,13 +16,12 @@ from tgrd.config.training import Train
 from tgrd.data.batch import NO_BOX
 from tgrd.detectors.families import build
 from tgrd.detectors.yolo.loss import Grid
-from tgrd.merging.methods.distil import blend
 from tgrd.merging.methods.graft.cutting import candidates
 from tgrd.merging.planning import timing
 from tgrd.merging.project.inputs import Inputs
 from tgrd.merging.settings import Merge, Recipe
 from tgrd.merging.training.mixing import MixedBatches, image_weights
-from tgrd.merging.training.objective import OutputDistillation
+from tgrd.merging.training.objective import OutputDistillation, RecipeObjective
 from tgrd.merging.training.rates import rows_of
 from tgrd.merging.training.soft_targets import SoftTargets
 from tgrd.readers.source import read_source
@@ -97,9 +96,11 @@ def test_blending_moves_all_but_the_new_rows_back():
     base = tiny_detector("fcos", "ab")
     student = base.with_classes("abc")
     before = {name: weight.clone() for name, weight in student.named_parameters()}
+    objective = RecipeObjective(student, [], Recipe(blend=0.25), None)
+    objective.remember(student)
     for weight in student.parameters():
         weight.data += 1
-    blend(student, base, ["c"], 0.25)
+    objective.blend(["c"])
     for name, weight in student.named_parameters():
         moved = (weight - before[name]).reshape(len(weight), -1).mean(1).tolist()
         assert moved == pytest.approx(
@@ -142,6 +143,6 @@ def test_the_expected_time_counts_the_wait_for_images(workers, wanted, files, tm
     monkeypatch.setattr(timing, "_step", lambda *_: 1)
     job = inputs.job_with_images()
     seconds, _ = timing.seconds_left(
-        job, [timing.Training(job.settings.small, 8, job.base, 1)], 0, inputs.params
+        job, [timing.Workload(job.settings.small, 8, job.base, 1)], 0, inputs.params
     )
     assert seconds == pytest.approx(100 * wanted, abs=15)

@@ -1,10 +1,8 @@
 """`distil` trains one network, the student, which every model teaches at every step."""
 
 import copy
-from collections.abc import Sequence
 
 import numpy as np
-import torch
 
 from tgrd.common.errors import listed
 from tgrd.detectors.base import Detector, Teacher
@@ -15,16 +13,15 @@ from tgrd.merging.methods.graft.teaching import learn_new_classes
 from tgrd.merging.models.joined import Named
 from tgrd.merging.planning.cost import flops
 from tgrd.merging.planning.plan import Plan
-from tgrd.merging.planning.timing import Training
+from tgrd.merging.planning.timing import Workload
 from tgrd.merging.training.backgrounds import Backgrounds
 from tgrd.merging.training.mixing import chances
 from tgrd.merging.training.objective import OutputDistillation
-from tgrd.merging.training.rates import rows_of
 from tgrd.merging.training.soft_targets import shares_cells
 from tgrd.merging.training.trainer import Trainer
 
 
-def outline(job: Job) -> tuple[Plan, list[Training]]:
+def outline(job: Job) -> tuple[Plan, list[Workload]]:
     images, student, warnings = job.data, job.base.with_classes(job.classes), []
     if job.at_risk:
         warnings.append(
@@ -52,7 +49,7 @@ def outline(job: Job) -> tuple[Plan, list[Training]]:
     # The student may move far if the images can teach again every class that it knows.
     recipe = "retrain" if set(job.classes) & set(job.base.classes) <= images.plentiful else "distil"
     frozen = [network for network, _ in teachers if isinstance(network, Detector)]
-    trainings.append(Training(getattr(job.settings, recipe), len(images.given), student, 1.0, frozen))
+    trainings.append(Workload(getattr(job.settings, recipe), len(images.given), student, 1.0, frozen))
     return Plan(
         roles=dict.fromkeys(job.given_by, "teacher"),
         lessons=lessons,
@@ -80,23 +77,10 @@ def run(job: Job, plan: Plan, trainer: Trainer) -> Teacher:
     # Its teachers' soft targets keep a student as silent as they are, but labels alone do not.
     share = recipe.backgrounds if job.new_classes or trainer.photos else 0
     backgrounds = Backgrounds(share, trainer.photos, ~np.isin(job.classes, new))
+    objective.remember(student)
     trainer.fit("distil", objective, data, chances(images.filled, images.given), backgrounds)
-    if recipe.blend:
-        blend(student, job.base, new, recipe.blend)
+    objective.blend(new)
     return student
-
-
-@torch.no_grad()
-def blend(student: Detector, base: Detector, new: Sequence[str], share: float) -> None:
-    """Move each weight this share of the way back to the base's. The rows of the classes `new` have none.
-
-    This trades some of the new classes' AP for the old ones'.
-    """
-    start, new_rows = base.with_classes(student.classes).to(student.device), rows_of(student, new)
-    for prefix, layer in student.named_modules():
-        for name, weight in layer.named_parameters(prefix, recurse=False):
-            old = ~new_rows[layer] if layer in new_rows else ...
-            weight[old] = weight[old].lerp(start.get_parameter(name)[old], share)
 
 
 def _start(job: Job, teachers: list[Named]) -> Detector:

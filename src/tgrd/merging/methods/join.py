@@ -6,11 +6,11 @@ from tgrd.merging.job import Job
 from tgrd.merging.models.joined import Joined
 from tgrd.merging.planning.cost import flops, has_layers
 from tgrd.merging.planning.plan import Plan
-from tgrd.merging.planning.timing import Training
+from tgrd.merging.planning.timing import Workload
 from tgrd.merging.training.trainer import Trainer
 
 
-def outline(job: Job) -> tuple[Plan, list[Training]]:
+def outline(job: Job) -> tuple[Plan, list[Workload]]:
     names = list(job.given_by)
     if job.new_classes:
         raise UserError(

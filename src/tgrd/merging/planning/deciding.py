@@ -13,14 +13,14 @@ from tgrd.merging.methods.graft import method as graft
 from tgrd.merging.planning import notes
 from tgrd.merging.planning.cost import has_layers
 from tgrd.merging.planning.plan import Plan
-from tgrd.merging.planning.timing import Training
+from tgrd.merging.planning.timing import Workload
 from tgrd.merging.training.trainer import Trainer
 
 
 class Method(Protocol):
     """A method is a module with these two functions."""
 
-    def outline(self, job: Job) -> tuple[Plan, list[Training]]:
+    def outline(self, job: Job) -> tuple[Plan, list[Workload]]:
         """Return the method's own part of the plan, and its trainings. Raise UserError if it has none."""
 
     def run(self, job: Job, plan: Plan, trainer: Trainer) -> Teacher:
@@ -30,7 +30,7 @@ class Method(Protocol):
 METHODS: dict[str, Method] = {"join": join, "graft": graft, "distil": distil}
 
 
-def make_plan(job: Job, train: Train) -> tuple[Plan, list[Training]]:
+def make_plan(job: Job, train: Train) -> tuple[Plan, list[Workload]]:
     """Return the plan, and its trainings."""
     method, reason = choose(job)
     plan, trainings = METHODS[method].outline(job)

@@ -27,7 +27,7 @@ _READING_SECONDS = 0.004  # to decode one image
 
 
 @dataclass(frozen=True, eq=False)
-class Training:
+class Workload:
     """A training that a method will run, in enough detail to tell how long it takes."""
 
     recipe: Recipe
@@ -44,17 +44,17 @@ class Training:
         ).steps
 
 
-def seconds_left(job: Job, trainings: Sequence[Training], held_out: int, params: Params) -> tuple[int, int]:
-    """Estimate the certain trainings with the check on this many held-out images, and the other trainings."""
-    if not (trainings or held_out):
+def seconds_left(job: Job, trainings: Sequence[Workload], images: int, params: Params) -> tuple[int, int]:
+    """Estimate the certain trainings with the check on this many images, and the other trainings."""
+    if not (trainings or images):
         return _WRITING_SECONDS, 0
     world, checked = single_world(params.runtime), [job.models[name] for name in job.given_by]
     checked += [job.base] if trainings else []
     one_pass = sum(_predicting(model, world.device) + _READING_SECONDS for model in checked)
-    checking = held_out * one_pass
+    checking = images * one_pass
     if job.images and job.images.given.has_instance(job.classes).any():
         sizes = {max(model.spec.image_size) for model in checked}
-        at_each_size = min(held_out, IMAGES_AT_EACH_SIZE * len(checked)) if len(sizes) > 1 else 0
+        at_each_size = min(images, IMAGES_AT_EACH_SIZE * len(checked)) if len(sizes) > 1 else 0
         checking += at_each_size * len(sizes) * one_pass
     seconds = {True: START_SECONDS * bool(trainings) + checking + _WRITING_SECONDS, False: 0.0}
     for training in trainings:
@@ -71,7 +71,7 @@ def _predicting(model: Teacher, device: torch.device) -> float:
     return _fastest(lambda: twin.find(pictures), tries=2)
 
 
-def _step(training: Training, params: Params, device: torch.device) -> float:
+def _step(training: Workload, params: Params, device: torch.device) -> float:
     dtype, size = pick_precision(params.train.precision, device), training.trained.spec.image_size
     batch = batch_of([training.trained.grey_picture().image] * _TIMED_IMAGES, size).to(device)
 
@@ -85,7 +85,7 @@ def _step(training: Training, params: Params, device: torch.device) -> float:
     return _OVERHEAD * (trained + frozen) * params.train.batch_size / _TIMED_IMAGES
 
 
-def _loading(job: Job, training: Training, train: Train) -> float:
+def _loading(job: Job, training: Workload, train: Train) -> float:
     """Time the making of one batch. The second try is quicker only if the training would cache its images."""
     data, size = job.data.given, training.trained.spec.image_size
     settings = train.model_copy(update={"image_size": size, "batch_size": _LOADED_IMAGES})

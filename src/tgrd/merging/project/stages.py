@@ -52,17 +52,16 @@ def label(inputs: Inputs) -> None:
 
 def plan(inputs: Inputs) -> None:
     job, params = inputs.job_with_images(), inputs.params
-    held_out = []
-    if job.images:
-        val = Dataset.load(paths.split("val"))
-        held_out = [val.path(index) for index in range(len(val))]
-        for model in job.models.values():
-            model.expect(held_out)  # or the check would fail, after the training
+    validation = (
+        [job.validation.path(index) for index in range(len(job.validation))] if job.validation else []
+    )
+    for model in job.models.values():
+        model.expect(validation)  # or the check would fail, after the training
     made, trainings = make_plan(job, params.train)
     made = with_account(made, job, inputs)
     made.save()
     # The time stays out of the plan's file, so that a busy machine does not make DVC merge again.
-    write_json(paths.MERGE_SECONDS, seconds := seconds_left(job, trainings, len(held_out), params))
+    write_json(paths.MERGE_SECONDS, seconds := seconds_left(job, trainings, len(validation), params))
     write_text(paths.MERGE_PLAN_TEXT, made.text(*seconds) + "\n")
     print(made.text(*seconds))
 

@@ -17,7 +17,7 @@ from tgrd.merging.methods.graft.small import can_be_small, is_fine_tune, needed_
 from tgrd.merging.models.grafted import Branch
 from tgrd.merging.planning.cost import branch_flops, flops, has_layers, widening
 from tgrd.merging.planning.plan import Lesson
-from tgrd.merging.planning.timing import Training
+from tgrd.merging.planning.timing import Workload
 from tgrd.merging.settings import NEW_CLASSES, Recipe, Size
 from tgrd.merging.training.soft_targets import shares_cells
 
@@ -113,17 +113,17 @@ def within(job: Job, lesson: Lesson, spare: float | None) -> Lesson:
     )
 
 
-def trainings_of(job: Job, lesson: Lesson) -> list[Training]:
+def trainings_of(job: Job, lesson: Lesson) -> list[Workload]:
     """Describe a lesson's trainings, for the plan's steps and time."""
     if isinstance(donor := lesson.donor and job.models[lesson.donor], Detector):
-        full = Training(job.settings.graft, lesson.images, donor, job.settings.branch_compute, [job.base])
+        full = Workload(job.settings.graft, lesson.images, donor, job.settings.branch_compute, [job.base])
     else:
-        full = Training(job.settings.learn, lesson.images, job.base, _TRAINED_SHARE)
+        full = Workload(job.settings.learn, lesson.images, job.base, _TRAINED_SHARE)
     if not lesson.smalls:
         return [full]
     shares = [1.5 * price / flops(job.base) for price in lesson.small_prices]  # they run forwards too
     teachers = [donor] if isinstance(donor, Detector) and lesson.learns_outputs else []
-    small = Training(small_recipe(job, lesson), lesson.images, job.base, fmean(shares), teachers)
+    small = Workload(small_recipe(job, lesson), lesson.images, job.base, fmean(shares), teachers)
     certain, others = [small], []
     if lesson.has_trial:
         certain = [replace(small, share=sum(shares), part="trial"), replace(small, part="rest")]

@@ -53,21 +53,14 @@ class SideBySide(RecipeObjective):
         self.branches: Any = nn.ModuleList(plain)
         self._smalls, self._is_begun = smalls, is_begun
         self._frozen: Sequence[Any] = self.teachers[: 2 if donor else 1]  # they run at every step
-        self._starts: dict[Tensor, Tensor] = {}  # of the weights that are blended
 
     def prepare(self, batches: Iterable[Batch]) -> None:
         if self._smalls and not self._is_begun:
             pruning.start(self._smalls, batches)
         self._frozen = [folded(model) for model in self._frozen]
-        for small in self._smalls if self.recipe.blend else ():
-            if not small.is_narrowed:  # a narrowed head is far from its source, so its start is no anchor
-                self._starts.update((weight, weight.detach().clone()) for weight in small.branch.parameters())
-
-    @torch.no_grad()
-    def blend(self) -> None:
-        """After the training, move back towards the start, which knew objects that these images lack."""
-        for weight, start in self._starts.items():
-            weight.lerp_(start.to(weight.device), self.recipe.blend)
+        for small in self._smalls:
+            if not small.is_narrowed:  # a narrowed head starts far from its source
+                self.remember(small.branch)
 
     def rates(self) -> dict[nn.Parameter, float | Tensor]:
         if not self._smalls:

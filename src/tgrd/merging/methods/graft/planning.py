@@ -16,14 +16,14 @@ from tgrd.merging.methods.graft import cutting
 from tgrd.merging.methods.graft.lessons import lesson_of, price_of, trainings_of, whole_price, within
 from tgrd.merging.planning.cost import branch_flops, flops, has_layers
 from tgrd.merging.planning.plan import Lesson, Plan, Role
-from tgrd.merging.planning.timing import Training
+from tgrd.merging.planning.timing import Workload
 from tgrd.merging.settings import NEW_CLASSES
 from tgrd.runtime.processes import World
 
 _LEAST_MISSES = 3  # true boxes, of which a model finds none, that show it to be blind to their class
 
 
-def outline(job: Job) -> tuple[Plan, list[Training]]:
+def outline(job: Job) -> tuple[Plan, list[Workload]]:
     if not has_layers(job.models[job.first]):
         raise UserError(
             "A graft needs a model that gives more than boxes. Use --method distil and --student."

@@ -13,12 +13,11 @@ from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.inference import detect
 from tgrd.evaluation.scoring import score
 from tgrd.labelling.filling import count_boxes
+from tgrd.merging.checking.classes import LEAST_SCORE, MOST_BOXES
 from tgrd.merging.checking.resampling import resampled_ap
 from tgrd.merging.models.grafted import Branch, Grafted
 from tgrd.runtime.processes import World
 
-_MOST_BOXES = 1000  # for each branch, so that one's boxes do not crowd out another's
-_LEAST_SCORE = 0.005
 _MOST_IMAGES = 1000
 _FULL_SAY = 50  # boxes in the selection images, from which a class counts in full
 
@@ -28,7 +27,7 @@ def detect_branches(
 ) -> list[Detections]:
     """Return each branch's detections, from one pass of the first model."""
     whole = Grafted.of(trunk, branches)
-    found = detect(whole, images, world, _LEAST_SCORE, _MOST_BOXES * len(whole.heads), label="comparing")
+    found = detect(whole, images, world, LEAST_SCORE, MOST_BOXES * len(whole.heads), label="comparing")
     own = [found.take(np.isin(found.labels, rows)) for rows in whole.tables[1:]]
     return [
         replace(boxes, classes=branch.detector.classes, labels=boxes.labels - rows.start)
@@ -38,7 +37,7 @@ def detect_branches(
 
 def detect_donor(donor: Teacher, images: Dataset, world: World) -> Detections:
     """Return the donor's detections, from the same score and as many as a branch may give."""
-    return detect(donor, images, world, _LEAST_SCORE, _MOST_BOXES, label="scoring the donor")
+    return detect(donor, images, world, LEAST_SCORE, MOST_BOXES, label="scoring the donor")
 
 
 def selection_images(data: Dataset, share: float, seed: int) -> np.ndarray:

@@ -128,8 +128,7 @@ class Course:
         key = self.key if len(self.candidates) == 1 and part == "whole" else f"{self.key}/{step}"
         backgrounds = self._backgrounds_for(objective.recipe)
         self.trainer.fit(key, objective, data, weights, backgrounds, self.lesson.images, part)
-        if isinstance(objective, SideBySide):
-            objective.blend()
+        objective.blend()
         self._begun.update(candidates)
 
     def _backgrounds_for(self, recipe: Recipe) -> Backgrounds:
