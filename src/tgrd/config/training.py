@@ -96,3 +96,8 @@ class Runtime(Section):
     """A training logs its AP this often, and at its end."""
     watch_images: NonNegativeInt = 500
     """The images that this AP is measured on. 0 turns it off."""
+
+    def most_sharing(self, batch_size: int, gpus: int) -> int:
+        """Count the most of a machine's GPUs that get equal shares of a batch, in each of a step's passes."""
+        parts = self.nodes * self.accumulate
+        return max((count for count in range(1, gpus + 1) if batch_size % (count * parts) == 0), default=1)

@@ -42,12 +42,7 @@ def shares(jobs: int | None, runtime: Runtime, batch_size: int) -> list[dict[str
         )
     each = processes  # GPUs of one job; more jobs than GPUs share them
     if runtime.processes == "auto":
-        even = (
-            count
-            for count in range(1, len(gpus) // jobs + 1)
-            if batch_size % (count * runtime.accumulate) == 0
-        )
-        each = max(even, default=1)
+        each = runtime.most_sharing(batch_size, len(gpus) // jobs)
     own_cores = max(1, cores // jobs)
     threads = os.environ.get("OMP_NUM_THREADS") or str(max(1, own_cores // each))
     result = []

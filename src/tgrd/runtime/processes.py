@@ -60,18 +60,12 @@ def count_processes(runtime: Runtime, batch_size: int | None = None) -> int:
     kind = pick_device(runtime.device, is_long=True).type
     if wanted == "auto":
         most = torch.cuda.device_count() if kind == "cuda" and _has_nccl() else 1
-        return most if batch_size is None else most_sharing(batch_size, most, runtime)
+        return most if batch_size is None else runtime.most_sharing(batch_size, most)
     if kind != "cpu" and wanted > (gpus := torch.cuda.device_count() if kind == "cuda" else 1):
         raise UserError(
             f"runtime.processes is {wanted}, but each needs a GPU and this machine has {gpus}. Use auto."
         )
     return wanted
-
-
-def most_sharing(batch_size: int, gpus: int, runtime: Runtime) -> int:
-    """Count the most of a machine's GPUs that get equal shares of a batch, in each of a step's passes."""
-    parts = runtime.nodes * runtime.accumulate
-    return max((count for count in range(1, gpus + 1) if batch_size % (count * parts) == 0), default=1)
 
 
 def _has_nccl() -> bool:
