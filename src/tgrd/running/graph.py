@@ -39,7 +39,6 @@ def out_of_date(
                 needs=tuple(needs),
                 uses_device=_depends_on_device_code(stage),
                 work=work(params, kind, *arguments),
-                chain=0,
                 combination=combination,
             )
     return in_order(list(stale.values()))

@@ -17,7 +17,7 @@ import psutil
 import yaml
 
 from tgrd.common.files import read_json, write_json, write_text
-from tgrd.running.stage import SAVED_AT, SAVING, STATE, folder_of, log_of, stage_id
+from tgrd.running.stage import SAVED_AT, SAVING, STATE, NamedStage, folder_of
 
 _FILE = STATE / "ledger.json"
 _RUNNERS = STATE / "runners"  # a file for each local `tgrd run`, which it touches while it lives
@@ -25,22 +25,12 @@ _SILENT_SECONDS = 60
 
 
 @dataclass(frozen=True)
-class Entry:
-    name: str
-    combination: str
+class Entry(NamedStage):
     needs: list[str]
     recorded: str  # a hash of what dvc.lock said of the stage when it was started
     job: str | None = None  # on Slurm
     runner: str | None = None  # or else the `tgrd run` that runs it; see `own_runner`
     likeness: list[str] | None = None  # its `Likeness`, if later twins can take its result
-
-    @property
-    def id(self) -> str:
-        return stage_id(self.combination, self.name)
-
-    @property
-    def log(self) -> Path:
-        return log_of(self.combination, self.name)
 
 
 @dataclass

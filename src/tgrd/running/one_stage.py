@@ -27,10 +27,9 @@ _WRITTEN_IN_PLACE = ("dvc.lock", ".gitignore")
 
 
 def command(stage: Stage) -> list[str]:
-    options = [f"--combination={stage.combination}"] * bool(stage.combination) + [
-        "--shared"
-    ] * stage.is_shared
-    return [sys.executable, "-m", __name__, stage.name, *options]
+    combination = [f"--combination={stage.combination}"] if stage.combination else []
+    shared = ["--shared"] if stage.is_shared else []
+    return [sys.executable, "-m", __name__, stage.name, *combination, *shared]
 
 
 def main() -> int:

@@ -44,7 +44,9 @@ def plan(
         stages += [replace(stage, likeness=likeness.get(stage.name)) for stage in own]
         needed = {need for stage in own for need in stage.needs}
         if name and (last := tuple(stage.id for stage in own if stage.id not in needed)):
-            stages.append(Stage(SAVING, "", last, False, Work(), 0, name))
+            stages.append(
+                Stage(SAVING, kind="", needs=last, uses_device=False, work=Work(), combination=name)
+            )
     ids = {stage.id for stage in stages}
     return in_order(
         with_twins(stages, {name: like for name, like in (under_way or {}).items() if name not in ids})

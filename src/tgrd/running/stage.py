@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,17 +24,11 @@ class Likeness(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stage:
+class NamedStage:
+    """Which stage is meant, in a plan or in the ledger."""
+
     name: str  # as a target of DVC
-    kind: str  # the launcher's first argument, such as "expert"; empty for a stage of the user's own
-    needs: tuple[str, ...]  # the ids of the stages of this run that must succeed first
-    uses_device: bool
-    work: Work
-    chain: float  # the work of the longest chain of stages that starts with this one
-    combination: str = ""  # the name of its experiment; empty in the workspace
-    follows: tuple[str, ...] = ()  # the ids of stages that must end first, well or not
-    is_shared: bool = False  # another combination runs it, and this one takes the result from DVC's run cache
-    likeness: Likeness | None = None  # if DVC's run cache can restore it
+    combination: str = field(default="", kw_only=True)  # the name of its experiment; empty in the workspace
 
     @property
     def id(self) -> str:
@@ -42,7 +36,19 @@ class Stage:
 
     @property
     def log(self) -> Path:
-        return log_of(self.combination, self.name)
+        return paths.LOGS / self.combination / (re.sub(r"[^\w@.-]", "_", self.name) + ".log")
+
+
+@dataclass(frozen=True)
+class Stage(NamedStage):
+    kind: str  # the launcher's first argument, such as "expert"; empty for a stage of the user's own
+    needs: tuple[str, ...]  # the ids of the stages of this run that must succeed first
+    uses_device: bool
+    work: Work
+    chain: float = 0  # the work of the longest chain of stages that starts with this one
+    follows: tuple[str, ...] = ()  # the ids of stages that must end first, well or not
+    is_shared: bool = False  # another combination runs it, and this one takes the result from DVC's run cache
+    likeness: Likeness | None = None  # if DVC's run cache can restore it
 
 
 def member_of(params: Params, stage: Stage) -> Member | None:
@@ -53,10 +59,6 @@ def member_of(params: Params, stage: Stage) -> Member | None:
 
 def stage_id(combination: str, name: str) -> str:
     return f"{combination}/{name}" if combination else name
-
-
-def log_of(combination: str, name: str) -> Path:
-    return paths.LOGS / combination / (re.sub(r"[^\w@.-]", "_", name) + ".log")
 
 
 def folder_of(combination: str) -> Path:

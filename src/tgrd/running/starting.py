@@ -122,9 +122,7 @@ def _ledger_for(run: Run, stages: Sequence[Stage], on_slurm: bool) -> Ledger:
     dropped = ledger.combinations.keys() - own.keys() - busy - unmended if own else set()
     for name in dropped:
         _remove_copy(name)
-    ledger.combinations = {
-        name: values for name, values in ledger.combinations.items() if name not in dropped
-    }
+        del ledger.combinations[name]
     ledger.combinations |= own
     planned = set() if run.targets else own.keys() or {""}  # a stage of these that is not run again is gone
     for name, state in states.items():

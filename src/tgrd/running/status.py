@@ -27,11 +27,10 @@ def as_json(ledger: Ledger, states: Mapping[str, State]) -> dict[str, Any]:
 
 def _described(state: State) -> dict[str, Any]:
     entry = state.entry
-    known = {"job": entry.job, "cause": state.cause, "reason": state.reason}
-    known["log"] = entry.log.as_posix() if entry.log.exists() else None
-    return {"name": entry.name, "state": state.word, **{key: known[key] for key in known if known[key]}} | (
-        state.progress
-    )
+    details = {"job": entry.job, "cause": state.cause, "reason": state.reason}
+    details["log"] = entry.log.as_posix() if entry.log.exists() else None
+    known = {key: value for key, value in details.items() if value}
+    return {"name": entry.name, "state": state.word, **known, **state.progress}
 
 
 def _overall(stages: Sequence[Mapping[str, Any]]) -> str:
