@@ -15,15 +15,13 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from tgrd.common.errors import UserError
 from tgrd.config import paths
-from tgrd.config.architecture import Architecture
 from tgrd.config.params import Params
 from tgrd.config.training import Train
 from tgrd.data.batch import Batch
 from tgrd.data.dataset import Dataset
 from tgrd.data.loading import batch_of, fitted_sizes
 from tgrd.data.society import Holdings, Society
-from tgrd.detectors.base import Detector, Spec
-from tgrd.detectors.families import build
+from tgrd.detectors.base import Detector
 from tgrd.diagnosis.stopwatch import STEPS
 from tgrd.method.progressive import afd_objective
 from tgrd.method.reciprocal import ReciprocalTransfer
@@ -33,7 +31,7 @@ from tgrd.runtime.stage_runtime import trained_by
 from tgrd.stages import dataset, generate, partition
 from tgrd.training.batches import TrainingBatches
 from tgrd.training.fitting import run_training
-from tgrd.training.members import load_member
+from tgrd.training.members import build_member, load_member
 from tgrd.training.objective import Objective
 from tgrd.training.schedule import Schedule, count_steps
 from tgrd.training.watching import Training
@@ -160,11 +158,7 @@ def _stand_in(params: Params, name: str, society: Society) -> Detector:
         if not isinstance(model := load_member(member, None), Detector):
             raise UserError(f"{name} gives only boxes, so it can neither be trained nor give features.")
         return model
-    shape = Architecture(**{**params.model.model_dump(), **member.model})
-    classes = tuple(society.experts.get(name, society.shared))
-    model = build(
-        Spec(family=member.family, classes=classes, architecture=shape, image_size=params.train.image_size)
-    )
+    model = build_member(params, member, tuple(society.experts.get(name, society.shared)))
     _set_norms(model)
     return model
 

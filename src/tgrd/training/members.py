@@ -24,16 +24,18 @@ def train_member(params: Params, key: str, member: Member, data: Dataset) -> Non
     if member.family == "import":
         detector = _detector(member).with_classes(data.classes)
     else:
-        architecture = Architecture(**{**params.model.model_dump(), **member.model})
-        size = params.train.image_size
-        detector = build(
-            Spec(family=member.family, classes=data.classes, architecture=architecture, image_size=size)
-        )
+        detector = build_member(params, member, data.classes)
         if member.weights != NO_WEIGHTS:
             detector.load_backbone(None if member.weights == HUB_WEIGHTS else Path(member.weights))
     if (is_whole := data.labelled.all(axis=1)).any():
         data = data.take(np.flatnonzero(is_whole))
     fit(params, key, Objective(detector), data, seed=seed, epochs=member.epochs, overrides=member.train)
+
+
+def build_member(params: Params, member: Member, classes: tuple[str, ...]) -> Detector:
+    """Return an untrained detector of the shape that an entry of params.yaml describes."""
+    shape, size = Architecture(**{**params.model.model_dump(), **member.model}), params.train.image_size
+    return build(Spec(family=member.family, classes=classes, architecture=shape, image_size=size))
 
 
 def import_member(key: str, member: Member, classes: Sequence[str] | None) -> None:
