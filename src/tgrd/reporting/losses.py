@@ -1,8 +1,8 @@
 """The loss curves as one table for each kind of training, which `dvc plots` draws as one chart."""
 
-import csv
-import io
 from collections.abc import Mapping, Sequence
+
+from tgrd.reporting.table import csv_text
 
 Rows = Sequence[Mapping[str, str]]  # of one training's curve
 _KINDS = ("experts", "carriers", "progressive", "controls", "reciprocal")
@@ -22,7 +22,7 @@ def loss_tables(curves: Mapping[str, Rows]) -> dict[str, str]:
             steps_before[line] = step = before + int(row["step"])
             terms = (term for term in row if term not in ("step", "lr"))
             tables[kind].extend((name, step, term, row[term]) for term in terms)
-    return {kind: _csv([("training", "step", "term", "loss"), *rows]) for kind, rows in tables.items()}
+    return {kind: csv_text([("training", "step", "term", "loss"), *rows]) for kind, rows in tables.items()}
 
 
 def _kind_and_name(key: str) -> tuple[str, str]:
@@ -30,9 +30,3 @@ def _kind_and_name(key: str) -> tuple[str, str]:
     if group == "carriers":
         return "carriers" if parts[0] == "step0" else "progressive", parts[1]
     return group, "-".join(parts)
-
-
-def _csv(rows: Sequence[Sequence[object]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue()

@@ -4,7 +4,7 @@ import csv
 import html
 import io
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -77,10 +77,7 @@ class Table:
         )
 
     def csv(self) -> str:
-        text = io.StringIO()
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerows([_csv(cell) for cell in row] for row in [self._headings(), *self.rows])
-        return text.getvalue()
+        return csv_text([_csv(cell) for cell in row] for row in [self._headings(), *self.rows])
 
     def html(self) -> str:
         kinds = ["" if numeric else " class=text" for numeric in self._numeric()]
@@ -123,6 +120,12 @@ class Table:
     def _shown(self, escape: Callable[[str], str]) -> list[list[str]]:
         rows = zip(self._repeats(), self.rows, strict=True)
         return [[escape(str(cell)) for cell in ["" if same else row[0], *row[1:]]] for same, row in rows]
+
+
+def csv_text(rows: Iterable[Sequence[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
 
 
 def _markdown(text: str) -> str:
