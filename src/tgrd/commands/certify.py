@@ -1,7 +1,5 @@
 """Work out the paper's conditional certificates from constants that you assume."""
 
-from __future__ import annotations
-
 import argparse
 import json
 import math

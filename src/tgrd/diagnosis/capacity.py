@@ -74,7 +74,7 @@ def check_pipeline(params: Params, scratch: Path) -> Iterator[Check]:
         processes = count_processes(runtime, settings.batch_size)
     train = partial(pipeline.train, replace(largest, settings=own), scratch)
     subject = f"{name}, on {own.batch_size} images of up to {_size(settings.image_size)} px"
-    rehearsal = Rehearsal(train, _on_one_node(params, processes), Path.cwd())
+    rehearsal = Rehearsal(train, _with_runtime(params, nodes=1, processes=processes), Path.cwd())
     if speed := (yield from _measure("Training", subject, rehearsal, own.batch_size, scratch)):
         seconds = sum(speed.seconds(each.images, each.flops / largest.flops) for each in trainings)
         finding = (
@@ -121,15 +121,11 @@ def check_sample_merge(runtime: Runtime, precision: str, scratch: Path) -> Itera
 def _measure_merge(
     subject: str, params: Params, folder: Path, scratch: Path
 ) -> Generator[Check, None, Speed | None]:
-    params = _on_one_node(params, params.runtime.processes)
+    params = _with_runtime(params, nodes=1)
     with chdir(folder), redirect_stderr(io.StringIO()):
         processes = count_processes(runtime_for(params, "merge", "train"))
-    rehearsal = Rehearsal(merges.train, _on_one_node(params, processes), folder)
+    rehearsal = Rehearsal(merges.train, _with_runtime(params, processes=processes), folder)
     return (yield from _measure("Merge", subject, rehearsal, params.train.batch_size, scratch))
-
-
-def _on_one_node(params: Params, processes: int | str) -> Params:
-    return _with_runtime(params, nodes=1, processes=processes)
 
 
 def _with_runtime(params: Params, **keys: object) -> Params:

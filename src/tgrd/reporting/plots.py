@@ -95,7 +95,8 @@ def ap_by_step(experiment: Experiment) -> bytes:
             axes.set(
                 title=experiment.described(carrier), ylabel=experiment.measure, xlim=(-0.3, len(ticks) - 0.5)
             )
-            _legend_below(axes, -0.14)
+            if axes.get_legend_handles_labels()[0]:
+                axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3)  # below the panel
         return _png(figure)
 
 
@@ -169,11 +170,6 @@ def _ring(axes: Axes, x: int, y: int, step: int) -> None:
     axes.text(
         x - 0.38, y - 0.34, str(step), color="w", size=8, weight="bold", ha="center", va="center", bbox=badge
     )
-
-
-def _legend_below(axes: Axes, offset: float) -> None:
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, offset), ncols=3)
 
 
 @contextmanager

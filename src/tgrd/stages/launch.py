@@ -14,7 +14,7 @@ from contextlib import nullcontext
 
 from tgrd.common.console import print_any_text
 from tgrd.common.errors import UserError
-from tgrd.config.params import Params, load_params
+from tgrd.config.params import load_params
 from tgrd.config.training import Runtime
 from tgrd.stages.board import redraw_restored
 from tgrd.stages.edits import refusing_edits
@@ -55,9 +55,12 @@ def _run(argv: Sequence[str], children: list[subprocess.Popen]) -> int:
     is_worker = "TORCHELASTIC_RUN_ID" in os.environ
     if stage == "evaluate" and not is_worker:
         redraw_restored(group=arguments[0])
-    if stage in PARALLEL and not is_worker and (command := _torchrun_for(params, stage, arguments)):
-        children.append(subprocess.Popen([*command, *argv]))
-        return children[0].wait()
+    if stage in PARALLEL and not is_worker:
+        from tgrd.runtime.stage_runtime import runtime_for  # most stages never import torch
+
+        if command := torchrun_command(runtime_for(params, stage, *arguments)):
+            children.append(subprocess.Popen([*command, *argv]))
+            return children[0].wait()
     if stage in TRAININGS:
         _attach_monitor()
     importlib.import_module(f"tgrd.stages.{stage}").run(params, *arguments)
@@ -69,12 +72,6 @@ def _attach_monitor() -> None:
     from tgrd.training.watching import EXTRA_WATCHERS
 
     EXTRA_WATCHERS[:] = [monitor]
-
-
-def _torchrun_for(params: Params, stage: str, arguments: Sequence[str]) -> list[str] | None:
-    from tgrd.runtime.stage_runtime import runtime_for  # most stages never import torch
-
-    return torchrun_command(runtime_for(params, stage, *arguments))
 
 
 def torchrun_command(runtime: Runtime) -> list[str] | None:
