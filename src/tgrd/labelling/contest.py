@@ -13,9 +13,8 @@ SURE = 0.5  # a candidate with this chance becomes an object
 UNSURE = 0.1  # one with less is background; between the two it is ignored
 LEAST_START = 0.2  # one that starts with less never becomes an object, whatever speaks for it
 SAME_OBJECT_IOU = 0.6
-_BACKGROUND_ODDS = np.geomspace(
-    0.1, 1, 21
-)  # the odds tried for an object being none of the predicted classes
+# The odds tried for an object being none of the predicted classes.
+_BACKGROUND_ODDS = np.geomspace(0.1, 1, 21)
 _BASE_CONFUSION = 0.02  # assumed between any two classes, so that no evidence decides nothing
 
 

@@ -50,14 +50,7 @@ def find_lists(reading: Reading) -> list[Path]:
 
 def image_sets(reading: Reading) -> list[Path]:
     """Return the lists of VOC's devkit that each hold a whole split."""
-    return [
-        file
-        for file in reading.around()
-        if file.name.lower().endswith(".txt")
-        and file.stem.isalpha()
-        and split_named(file.stem)
-        and file.parent.name.lower() in ("main", "imagesets")
-    ]
+    return [file for file in reading.around() if file.stem.isalpha() and _is_devkit_list(file)]
 
 
 def class_lists(reading: Reading) -> list[Path]:
@@ -66,12 +59,14 @@ def class_lists(reading: Reading) -> list[Path]:
 
 
 def _is_class_list(file: Path) -> bool:
-    return (
-        file.name.lower().endswith(".txt")
-        and file.parent.name.lower() in ("main", "imagesets")
-        and not file.stem.isalpha()
-        and bool(split_named(file.stem) and _CLASS_ROW.match(peek(file, 256).strip().replace(b"\r", b"\n")))
-    )
+    if file.stem.isalpha() or not _is_devkit_list(file):
+        return False
+    return bool(_CLASS_ROW.match(peek(file, 256).strip().replace(b"\r", b"\n")))
+
+
+def _is_devkit_list(file: Path) -> bool:
+    is_text = file.name.lower().endswith(".txt")
+    return is_text and file.parent.name.lower() in ("main", "imagesets") and bool(split_named(file.stem))
 
 
 def names_in(path: Path) -> list[str]:

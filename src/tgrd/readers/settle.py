@@ -18,7 +18,6 @@ from tgrd.readers.findings import SKIP_BAD, Findings
 from tgrd.readers.tree import is_file
 
 _ROUNDING = 0.01  # pixels: a box that passes the edge by less is clipped without being counted
-_CHUNK = 1024
 _TASK = 32  # images handed to a thread at once: handing one over costs more than checking a small one
 
 
@@ -38,8 +37,8 @@ def settle(draft: Draft, split: str, verify: bool, findings: Findings) -> Datase
     dataset = replace(
         declared, sizes=sizes, digests=np.array([fact.digest for fact in facts], dtype=np.uint64)
     )
+    stored = _as_stored(declared.sizes, sizes, orientations)
     if draft.in_fractions:
-        stored = _as_stored(declared.sizes, sizes, orientations)
         scale = np.where(stored[:, None], declared.sizes, sizes)[dataset.owners()].astype(np.float64)
         dataset = replace(
             dataset, boxes=dataset.boxes * np.tile(scale, 2), areas=dataset.areas * scale.prod(1)
@@ -48,7 +47,7 @@ def settle(draft: Draft, split: str, verify: bool, findings: Findings) -> Datase
         _refuse_fractions(dataset, draft.origin)
         unsized = (declared.sizes[:, 0] == 0) & (np.diff(dataset.offsets) > 0)
         _count(findings, "size taken from the image", dataset, np.flatnonzero(unsized))
-    dataset = _upright(dataset, declared.sizes, orientations, findings)
+    dataset = _upright(dataset, stored, orientations, findings)
     _count(findings, "image turned upright by its EXIF tag", dataset, np.flatnonzero(orientations > 1))
     unended = np.flatnonzero([fact.unended for fact in facts])
     _count(findings, "JPEG with no end marker read", dataset, unended)
@@ -91,6 +90,7 @@ def _inspect(
     dataset: Dataset, origin: Path, split: str, verify: bool, findings: Findings
 ) -> list[ImageFacts | None]:
     """Return the facts about each image file, or None for an image that is skipped."""
+    images = range(len(dataset))
 
     def attempt(image: int) -> ImageFacts | UserError:
         try:
@@ -99,10 +99,9 @@ def _inspect(
             width, height = dataset.sizes[image]
             return error if verify or not width else ImageFacts(width, height, 1, 0)
 
-    def attempt_all(task: range) -> list[ImageFacts | UserError]:
-        return [attempt(image) for image in task]
+    def attempt_task(start: int) -> list[ImageFacts | UserError]:
+        return [attempt(image) for image in images[start : start + _TASK]]
 
-    images = range(len(dataset))
     if (
         verify
         and images
@@ -113,11 +112,12 @@ def _inspect(
             f"{origin}: none of its {len(dataset):,} images was found, such as {dataset.path(0)}. "
             f"Give the images folder: nothing is downloaded. {SKIP_BAD}"
         )
-    with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
-        # A chunk at a time, so that Ctrl-C does not wait for the whole queue.
-        tasks = (task for chunk in _cut(images, _CHUNK) for task in pool.map(attempt_all, _cut(chunk, _TASK)))
-        facts = itertools.chain.from_iterable(tasks)
+    pool = ThreadPoolExecutor(min(8, os.cpu_count() or 1))
+    try:
+        facts = itertools.chain.from_iterable(pool.map(attempt_task, range(0, len(images), _TASK)))
         results = list(progress(facts, f"{split} images", len(dataset)))
+    finally:
+        pool.shutdown(cancel_futures=True)  # Ctrl-C does not wait for the whole queue
     errors = {image: result for image, result in enumerate(results) if isinstance(result, UserError)}
     if errors and not findings.skip_bad:
         listing = some(list(errors.values()), 20, "\n  ")
@@ -154,10 +154,6 @@ def _misfits(declared: Dataset, facts: list[ImageFacts | None], draft: Draft, fi
     return set(wrong)
 
 
-def _cut(images: range, size: int) -> list[range]:
-    return [images[start : start + size] for start in range(0, len(images), size)]
-
-
 def _refuse_fractions(dataset: Dataset, origin: Path) -> None:
     boxes = dataset.boxes
     if len(boxes) and np.abs(boxes).max() <= 1.5 and (boxes % 1).any() and dataset.sizes.min() > 8:
@@ -169,10 +165,9 @@ def _as_stored(declared: np.ndarray, sizes: np.ndarray, orientations: np.ndarray
     return (declared[:, ::-1] == sizes).all(1) & (orientations > 4) & (declared != sizes).any(1)
 
 
-def _upright(dataset: Dataset, declared: np.ndarray, orientations: np.ndarray, findings: Findings) -> Dataset:
-    as_stored = _as_stored(declared, dataset.sizes, orientations)
+def _upright(dataset: Dataset, stored: np.ndarray, orientations: np.ndarray, findings: Findings) -> Dataset:
     boxes = dataset.boxes.copy()
-    for image in np.flatnonzero(as_stored).tolist():
+    for image in np.flatnonzero(stored).tolist():
         turned = boxes[dataset.span(image)][:, [1, 0, 3, 2]]
         width, height = dataset.sizes[image]
         if orientations[image] in (6, 7):
@@ -181,7 +176,7 @@ def _upright(dataset: Dataset, declared: np.ndarray, orientations: np.ndarray, f
             turned[:, [1, 3]] = height - turned[:, [3, 1]]
         boxes[dataset.span(image)] = turned
     owners = dataset.owners()
-    _count(findings, "box turned with its image", dataset, owners[as_stored[owners]])
+    _count(findings, "box turned with its image", dataset, owners[stored[owners]])
     return replace(dataset, boxes=boxes)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from tgrd.common.errors import UserError, some
+from tgrd.common.errors import UserError, counted, some
 from tgrd.common.text import within_memory
 from tgrd.data.dataset import Dataset
 from tgrd.data.splitting import hold_out
@@ -44,18 +44,18 @@ class Source:
 
     def summary(self) -> str:
         """Return the format, each split's counts, the repairs and the warnings, in a few lines."""
-        lines = [f"{self.path}: format {self.format}, {_of(len(self.classes), 'class', 'classes')}"]
+        lines = [f"{self.path}: format {self.format}, {counted(len(self.classes), 'class', 'classes')}"]
         used = np.unique(np.concatenate([dataset.labels for dataset in self.splits.values()]))
         if len(used) < len(self.classes):
             lines[0] += f", {len(used):,} in use"
         for split, dataset in self.splits.items():
             counts = _counts(dataset)
-            line = f"  {split:<5}  {_of(len(dataset), 'image', 'images')}"
-            line += f", {_of(counts['boxes'], 'box', 'boxes')}"
+            line = f"  {split:<5}  {counted(len(dataset), 'image')}"
+            line += f", {counted(counts['boxes'], 'box', 'boxes')}"
             if counts["ignored"]:
                 line += f" ({counts['ignored']:,} crowd or difficult)"
             if counts["negatives"] and self.classes:
-                line += f", {_of(counts['negatives'], 'image', 'images')} with no box"
+                line += f", {counted(counts['negatives'], 'image')} with no box"
             lines.append(line)
         lines += [f"repair: {kind}: {r.count:,}, such as {r.example}" for kind, r in self.repairs.items()]
         lines += [f"warning: {warning}" for warning in self.warnings]
@@ -134,7 +134,3 @@ def _counts(dataset: Dataset) -> dict[str, Any]:
         "negatives": int((np.diff(dataset.offsets) == 0).sum()),
         "per_class": dict(zip(dataset.classes, per_class, strict=True)),
     }
-
-
-def _of(count: int, singular: str, plural: str) -> str:
-    return f"{count:,} {singular if count == 1 else plural}"

@@ -77,12 +77,9 @@ def _rotation(entry: dict) -> float:
 def _is_painted(entry: dict) -> bool:
     """Tell whether this is one object's mask from CVAT, which marks every painted mask as `iscrowd`."""
     attributes = entry.get("attributes")
-    is_from_cvat = isinstance(attributes, dict) and "occluded" in attributes
-    return (
-        is_from_cvat
-        and isinstance(entry.get("segmentation"), dict)
-        and not entry["attributes"].get("is_crowd")
-    )
+    if not isinstance(attributes, dict) or "occluded" not in attributes:  # not from CVAT
+        return False
+    return isinstance(entry.get("segmentation"), dict) and not attributes.get("is_crowd")
 
 
 def _marks_no_object(entry: dict) -> bool:

@@ -106,11 +106,10 @@ def _read(settings: Settings, reading: Reading) -> dict[str, Draft]:
 
 
 def _refuse_unpaired(settings: Settings, has_images: bool, reading: Reading) -> None:
-    for text in [text for text in reading.tree.ending(".txt") if fold(text.stem) in reading.images.stems][
-        :10
-    ]:
+    texts = reading.tree.ending(".txt")
+    for text in [text for text in texts if fold(text.stem) in reading.images.stems][:10]:
         refuse_other_format(text)
-    labels = _with_rows(reading.tree.ending(".txt"))
+    labels = _with_rows(texts)
     absent = [label for label in labels if fold(label.stem) not in reading.images.stems]
     if absent and len(absent) == len(labels):
         error = no_images("YOLO", absent, reading)

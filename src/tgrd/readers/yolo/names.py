@@ -185,9 +185,9 @@ def _same_order(names: Names, other: Names) -> bool:
     return list(map(_plain, names.values())) == list(map(_plain, other.values()))
 
 
-def _plain(name: str | None) -> str:
+def _plain(name: str) -> str:
     """Return a name without what two spellings of one class may differ in."""
-    return re.sub(r"[\s_-]+", "", fold(name or ""))
+    return re.sub(r"[\s_-]+", "", fold(name))
 
 
 def _different(files: Iterable[Path]) -> UserError:

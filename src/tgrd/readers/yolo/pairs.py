@@ -1,7 +1,7 @@
 """Which YOLO label file belongs to which image."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from tgrd.common.errors import UserError, some
@@ -16,10 +16,10 @@ from tgrd.readers.yolo.annotations import MAX_LABEL_BYTES
 _NOT_LABELS = ("classes", "readme", "license", "labels", "labelmap", "label_list", "notes")
 
 
-def label_files(files: Iterable[Path], reading: Reading) -> dict[Path, Path]:
+def label_files(files: Sequence[Path], reading: Reading) -> dict[Path, Path]:
     """Image to label file: in its folder's `labels` twin, beside it, or in the one folder that fits."""
     folders = _by_folder(files)
-    label_of = usual_labels(file for members in folders.values() for file in members)
+    label_of = usual_labels(files)
     paired = {image.parent for image in label_of}
     if lost := [folder for folder in folders if folder not in paired]:
         taken = {label.parent for label in label_of.values()}
