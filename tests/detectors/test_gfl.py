@@ -8,7 +8,8 @@ import torch
 from torchvision.ops import box_iou, generalized_box_iou
 
 from tests.detectors.batches import make_batch, small_detector
-from tgrd.detectors.gfl import distribution_focal_loss, expected_distance, quality_focal_loss
+from tgrd.detectors.gfl import expected_distance, quality_focal_loss
+from tgrd.detectors.parts.losses import distribution_focal_loss
 
 
 def qfl(logit, quality):

@@ -13,7 +13,7 @@ from tgrd.detectors.dense import DENSE_STRIDES, DenseDetector, Positives
 from tgrd.detectors.parts.anchors import AnchorLayout, Anchors
 from tgrd.detectors.parts.backbones import group_norm
 from tgrd.detectors.parts.boxes import from_distances, giou_loss, iou, margin, to_distances
-from tgrd.detectors.parts.losses import normalisers
+from tgrd.detectors.parts.losses import distribution_focal_loss, normalisers
 from tgrd.detectors.parts.matching import BACKGROUND, in_parts, only_own
 
 _NEAREST = 9  # ATSS's candidates on each level
@@ -56,9 +56,8 @@ class GFL(DenseDetector):
         boxes = from_distances(expected_distance(sides) * strides, points)
         quality = iou(boxes.detach(), positives.boxes)
         weights = logits.detach().flatten(0, 1)[positives.rows].amax(-1).float().sigmoid()
-        distribution = distribution_focal_loss(sides, to_distances(positives.boxes, points) / strides).mean(
-            -1
-        )
+        distances = to_distances(positives.boxes, points) / strides
+        distribution = distribution_focal_loss(sides, distances).mean(-1)
         count, weight = normalisers(positives.count + positives.empty_images, weights.sum())
         terms = {
             "classification": (background.sum() + quality_focal_loss(positives.logits, quality).sum())
@@ -122,10 +121,3 @@ def quality_focal_loss(logits: Tensor, quality: Tensor) -> Tensor:
     """QFL with β = 2. At quality 0 it is `background_loss`."""
     entropy = functional.binary_cross_entropy_with_logits(logits, quality, reduction="none")
     return entropy * (logits.sigmoid() - quality).square()
-
-
-def distribution_focal_loss(side_logits: Tensor, distances: Tensor) -> Tensor:
-    """DFL: the cross-entropy against the two bins around each distance, the nearer one weighing more."""
-    bins = torch.arange(side_logits.shape[-1], device=side_logits.device)
-    wanted = (1 - (distances.clamp(0, len(bins) - 1.1)[..., None] - bins).abs()).clamp(min=0)
-    return -(wanted * side_logits.log_softmax(-1)).sum(-1)

@@ -67,3 +67,13 @@ def focal_loss(background: Tensor, object_logits: Tensor) -> tuple[Tensor, Tenso
     """Return the two parts of the focal loss (α 0.25, γ 2), from the results of `background_loss`."""
     objects = (-object_logits).sigmoid().square() * functional.softplus(-object_logits)
     return (1 - _FOCAL_ALPHA) * background, _FOCAL_ALPHA * objects
+
+
+def distribution_focal_loss(side_logits: Tensor, distances: Tensor, margin: float = 0.1) -> Tensor:
+    """DFL: the cross-entropy against the two bins around each distance, the nearer one weighing more.
+
+    `side_logits` is [..., bins]. The distances [...] are clamped to `margin` short of the last bin.
+    """
+    bins = torch.arange(side_logits.shape[-1], device=side_logits.device)
+    wanted = (1 - (distances.clamp(0, len(bins) - 1 - margin)[..., None] - bins).abs()).clamp(min=0)
+    return -(wanted * side_logits.log_softmax(-1)).sum(-1)

@@ -9,7 +9,7 @@ from torch import Tensor
 from tgrd.data.batch import NO_BOX, Batch, send
 from tgrd.detectors.base import Loss
 from tgrd.detectors.parts.boxes import from_distances, to_distances
-from tgrd.detectors.parts.losses import normalisers
+from tgrd.detectors.parts.losses import distribution_focal_loss, normalisers
 from tgrd.detectors.yolo.library import ultralytics
 
 _BOX_GAIN, _CLASS_GAIN, _DISTANCE_GAIN = 7.5, 0.5, 1.5  # Ultralytics' defaults
@@ -92,7 +92,7 @@ def head_loss(
     )
     sides = to_distances(boxes, centres)  # [P, 4] pixels
     if chosen.shape[-1] > 4:
-        distance = _distribution_focal_loss(chosen, sides / strides)
+        distance = distribution_focal_loss(chosen.unflatten(-1, (4, -1)), sides / strides, margin=0.01)
     else:
         height, width = batch.pixels.shape[-2:]
         distance = (chosen * strides - sides).abs() / send(torch.tensor([width, height] * 2), sides.device)
@@ -102,11 +102,3 @@ def head_loss(
         "distance": _DISTANCE_GAIN * (distance.mean(-1) * weights).sum(),
     }
     return Loss({name: term / total_weight for name, term in terms.items()}, positives)
-
-
-def _distribution_focal_loss(regression: Tensor, distances: Tensor) -> Tensor:
-    """Return the [P, 4] cross-entropy against the two bins on either side of each distance."""
-    bins = regression.shape[-1] // 4
-    steps = torch.arange(bins, device=regression.device)
-    wanted = (1 - (distances.clamp(0, bins - 1.01)[..., None] - steps).abs()).clamp(min=0)
-    return -(wanted * regression.unflatten(-1, (4, bins)).log_softmax(-1)).sum(-1)
