@@ -19,6 +19,7 @@ from tgrd.importing.subset import keep_classes
 _IMAGE_SIZE = (800, 1333)  # torchvision's default; a state dict does not record it
 _COCO_SLOTS = models.detection.RetinaNet_ResNet50_FPN_Weights.COCO_V1.meta["categories"]
 _BLANKS = ("N/A", "__background__")
+COCO_CLASSES = [name for name in _COCO_SLOTS if name not in _BLANKS]
 _BODY = "backbone.body."
 _OTHER_TASKS = {"roi_heads.mask_": "a segmentation", "roi_heads.keypoint_": "a pose"}
 _CURE = "Give a RetinaNet, FCOS or Faster R-CNN with a ResNet-FPN backbone and torchvision's own anchors."
@@ -34,12 +35,11 @@ def from_torchvision(content: Any, path: Path, names: Sequence[str] | None) -> D
         key in weights
         for key in ("backbone.fpn.inner_blocks.0.1.weight", "head.regression_head.conv.0.1.weight")
     )
+    is_like_coco_v1 = backbone == "resnet50" and family != "fcos" and not is_v2
     architecture = Architecture(
         backbone=backbone,
         variant="v2" if is_v2 and family != "fcos" else "v1",
-        norm_eps=0
-        if backbone == "resnet50" and family != "fcos" and not is_v2 and _has_no_eps(content, weights)
-        else 1e-5,
+        norm_eps=0 if is_like_coco_v1 and _has_no_eps(content, weights) else 1e-5,
     )
     # Blank slots get names that no class can have, until they are taken out.
     unique = [f"\0{slot}" if name in _BLANKS else name for slot, name in enumerate(slot_names)]
@@ -96,9 +96,8 @@ def _head(weights: dict[str, Tensor], path: Path) -> tuple[Family, int]:
 
 def _slot_names(family: Family, slots: int, names: Sequence[str] | None, path: Path) -> list[str]:
     """Name each of our head's rows. Slot 0 is the background, which in a dense head is a blank row."""
-    coco = [name for name in _COCO_SLOTS if name not in _BLANKS]
-    if slots == len(_COCO_SLOTS) and (names is None or len(names) == len(coco)):
-        given = iter(names or coco)
+    if slots == len(_COCO_SLOTS) and (names is None or len(names) == len(COCO_CLASSES)):
+        given = iter(names or COCO_CLASSES)
         names = [name if name in _BLANKS else next(given) for name in _COCO_SLOTS]
     if names is None or len(names) not in (slots - 1, slots):
         found = "does not name its classes" if names is None else f"does not fit {len(names)} names"

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 from pathlib import Path
 
-from tgrd.common.errors import UserError
+from tgrd.common.errors import UserError, counted
 from tgrd.common.text import absence
 from tgrd.data.images import (
     HEIC_CURE,
@@ -60,7 +60,7 @@ class Inputs:
     def account(self) -> str:
         """Say how many files were predicted, and how many were left out for each reason."""
         predicted, left = len(self.images) + len(self.videos), sum(map(len, self.left_out.values()))
-        total = f"{predicted + left:,} file{'s' * (predicted + left != 1)}"
+        total = counted(predicted + left, "file")
         ending = f"left out {left:,}:" if left else "left out none."
         return "\n".join([f"Predicted {predicted:,} of {total}, and {ending}", *self.reasons()])
 

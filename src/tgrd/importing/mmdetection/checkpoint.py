@@ -7,7 +7,6 @@ from typing import Any
 
 from pydantic import ValidationError
 from torch import Tensor
-from torchvision.models.detection import RetinaNet_ResNet50_FPN_Weights
 
 from tgrd.common.errors import UserError
 from tgrd.common.progress import note
@@ -15,17 +14,13 @@ from tgrd.common.text import read_text
 from tgrd.detectors.base import Detector, Spec
 from tgrd.detectors.families import build
 from tgrd.detectors.parts.pickles import OTHER_WAYS
+from tgrd.importing.from_torchvision import COCO_CLASSES
 from tgrd.importing.mmdetection.config_text import parse_config
 from tgrd.importing.mmdetection.design import read_design
 from tgrd.importing.mmdetection.settings import Unsupported
 from tgrd.importing.mmdetection.weights import count_classes, load_weights
 
 _HEAD = re.compile(r"(module\.)?(bbox_head|rpn_head|roi_head)\.")
-_COCO = [
-    name
-    for name in RetinaNet_ResNet50_FPN_Weights.COCO_V1.meta["categories"]
-    if name not in ("N/A", "__background__")
-]
 _SUPPORTED = "From MMDetection it reads RetinaNet, FCOS, Faster R-CNN and GFL with a ResNet and an FPN."
 
 
@@ -121,14 +116,14 @@ def _stored_names(meta: dict[str, Any], config: dict[str, Any]) -> list[str]:
             return [names]
         if names and isinstance(names, list | tuple) and all(isinstance(name, str | int) for name in names):
             spaced = [str(name).replace("_", " ") for name in names]  # early releases wrote traffic_light
-            return spaced if spaced == _COCO else [str(name) for name in names]
+            return spaced if spaced == COCO_CLASSES else [str(name) for name in names]
     return []
 
 
 def _classes(count: int, given: Sequence[str] | None, stored: list[str], path: Path) -> tuple[str, ...]:
-    if given is None and not stored and count == len(_COCO):
+    if given is None and not stored and count == len(COCO_CLASSES):
         note(f"warning: {path} does not name its {count} classes, so they are taken to be COCO's.")
-        return tuple(_COCO)
+        return tuple(COCO_CLASSES)
     names = stored if given is None else given
     if len(names) != count or not count:
         found = f"`names` has {len(names)}" if given is not None else f"it names {len(names) or 'none'}"
