@@ -77,8 +77,7 @@ class DenseDetector(PyramidDetector):
         """Return [B, N] bool: the anchors that each image would have alone. None where all of them count."""
         if not self.spec.architecture.is_mmdetection:
             return None
-        cells = own_cells(batch, dict(zip(self.strides, levels, strict=True)))
-        return None if cells is None else cells.repeat_interleave(self.layout.per_cell, 1)
+        return own_cells(batch, dict(zip(self.strides, levels, strict=True)), self.layout.per_cell)
 
     def _logits(self, levels: list[Tensor]) -> Tensor:
         """Return the class logits [B, N, K]."""
@@ -96,10 +95,8 @@ class DenseDetector(PyramidDetector):
         """Return the class logits [B, N, K], and the box branch short of its last convolution."""
         logits, branch = self._logits(levels), self.head.regression_head
         layers = [branch.get_submodule(name) for name in self.regression_layers]
-        weight, bias = (
-            torch.cat([layer.weight for layer in layers]),
-            torch.cat([layer.bias for layer in layers]),
-        )
+        weight = torch.cat([layer.weight for layer in layers])
+        bias = torch.cat([layer.bias for layer in layers])
         return logits, BoxTower([branch.conv(level) for level in levels], weight, bias)
 
     def _regression_at(self, tower: BoxTower, anchors: Anchors, images: Tensor, indices: Tensor) -> Tensor:
@@ -125,10 +122,8 @@ class DenseDetector(PyramidDetector):
         rows, matched = images * count + indices, matches[images, indices]
         taught = taught_classes(matches, self._extent(anchors), batch, classes)
         background, own = background_loss(logits, taught, rows * classes + batch.labels[images, matched])
-        boxes, regression = (
-            batch.boxes[images, matched],
-            self._regression_at(tower, anchors, images, indices),
-        )
+        boxes = batch.boxes[images, matched]
+        regression = self._regression_at(tower, anchors, images, indices)
         empty = count_without_objects(matches) if self.spec.architecture.is_mmdetection else 0
         positives = Positives(images, indices, rows, boxes, own, regression, is_positive.sum(), empty)
         return self._loss(logits, background, positives, anchors)

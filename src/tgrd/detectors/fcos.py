@@ -67,10 +67,8 @@ class FCOS(DenseDetector):
 
         def match(boxes: Tensor, labels: Tensor) -> Tensor:
             low, high = boxes[:, :, None].split(2, -1)
-            (centre_x, centre_y), (half_x, half_y) = (
-                ((low + high) / 2).unbind(-1),
-                ((high - low) / 2).unbind(-1),
-            )
+            centre_x, centre_y = ((low + high) / 2).unbind(-1)
+            half_x, half_y = ((high - low) / 2).unbind(-1)
             off_x, off_y = (x - centre_x).abs_(), (y - centre_y).abs_()  # [B, M, N]
             fits = (off_x < half_x) & (off_y < half_y)
             fits &= torch.maximum(off_x, off_y) < _CENTRE_RADIUS * anchors.strides
@@ -85,13 +83,7 @@ class FCOS(DenseDetector):
 
         return in_parts(match, batch.boxes, batch.labels, len(x))
 
-    def _loss(
-        self,
-        logits: Tensor,
-        background: Tensor,
-        positives: Positives,
-        anchors: Anchors,
-    ) -> Loss:
+    def _loss(self, logits: Tensor, background: Tensor, positives: Positives, anchors: Anchors) -> Loss:
         distances, centreness = positives.regression.split(4, -1)
         points, strides = anchors.centres[positives.anchors], anchors.strides[positives.anchors, None]
         before, after = to_distances(positives.boxes, points).split(2, -1)

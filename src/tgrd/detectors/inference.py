@@ -47,10 +47,8 @@ def detect(
         predictions = detector.find(pictures, score_threshold, max_detections, scale)
         for index, picture, prediction in zip(group, pictures, predictions, strict=True):
             boxes = prediction.boxes.numpy() * np.tile(dataset.sizes[index] / picture.image.size, 2)
-            scores, labels = (
-                prediction.scores.cpu().numpy().astype(np.float64),
-                prediction.labels.cpu().numpy(),
-            )
+            scores = prediction.scores.cpu().numpy().astype(np.float64)
+            labels = prediction.labels.cpu().numpy()
             rows.append((index, np.full(len(boxes), index), boxes, scores, labels))
         return rows
 

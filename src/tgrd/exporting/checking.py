@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+import torchvision
 from PIL import Image
 
 from tgrd.common.errors import counted, listed
@@ -66,8 +67,6 @@ def load_onnx(path: Path) -> Exported:
 
 def load_torchvision(path: Path) -> Exported:
     """Build the model by the recipe beside the file, and load its weights."""
-    import torchvision
-
     recipe = read_json(recipe_file(path))
     arguments, labels = recipe["arguments"], recipe["labels"]
     with torch.random.fork_rng(devices=[]):

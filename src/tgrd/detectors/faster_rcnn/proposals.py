@@ -49,8 +49,7 @@ class ProposalNetwork(nn.Module):
             for output in self.head(levels)
         )
         maps = dict(zip(self.layout.strides, levels, strict=True))
-        cells = own_cells(batch, maps) if self._is_mmdetection else None
-        own = None if cells is None else cells.repeat_interleave(self.layout.per_cell, 1)
+        own = own_cells(batch, maps, self.layout.per_cell) if self._is_mmdetection else None
         return Objectness(logits, deltas.unflatten(1, (-1, 4)), self.layout.on(levels, batch), own)
 
 

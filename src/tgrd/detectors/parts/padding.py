@@ -6,12 +6,11 @@ import torch
 from torch import Tensor
 
 from tgrd.data.batch import PAD_MULTIPLE, Batch, padded_side
+from tgrd.detectors.base import Features
 
-Maps = dict[int, Tensor]  # stride -> [B, C, h, w]
 
-
-def own_cells(batch: Batch, maps: Maps) -> Tensor | None:
-    """Return [B, cells] bool over all maps: the cells that an image would have alone.
+def own_cells(batch: Batch, maps: Features, per_cell: int) -> Tensor | None:
+    """Return [B, cells × per_cell] bool over all maps: the anchors in cells that an image would have alone.
 
     None if it has them all.
     """
@@ -24,7 +23,7 @@ def own_cells(batch: Batch, maps: Maps) -> Tensor | None:
         blocks = batch.valid(stride * repeats, (math.ceil(height / repeats), math.ceil(width / repeats)))
         cells = blocks.repeat_interleave(repeats, -2).repeat_interleave(repeats, -1)
         masks.append(cells[..., :height, :width].flatten(1))
-    return torch.cat(masks, 1)
+    return torch.cat(masks, 1).repeat_interleave(per_cell, 1)
 
 
 def _has_shared_padding(batch: Batch) -> bool:

@@ -124,10 +124,9 @@ class PyramidDetector(Detector):
         self.departures = departures = spec.departures or Departures()
         if departures.nms_iou is not None:
             self.nms_iou = departures.nms_iou
-        top, has_relu = (
-            departures.top or top,
-            has_relu if departures.top_relu is None else departures.top_relu,
-        )
+        if departures.top_relu is not None:
+            has_relu = departures.top_relu
+        top = departures.top or top
         self.backbone = Pyramid(spec.architecture, self.strides, top, has_norm, has_relu, departures)
 
     def _settle(self, trains_affine: bool = False) -> None:

@@ -266,10 +266,8 @@ def _yolo_spec(
             f"{path} gives an output of shape {list(outputs[0].shape)} for an image, which is not a YOLO's "
             f"boxes in pixels for {len(names)} classes. {hint}{_CURE}"
         )
-    stride, (_, point_values) = (
-        about.get("stride", DEFAULT_STRIDE),
-        json.loads(about.get("kpt_shape", "[0, 3]")),
-    )
+    stride = about.get("stride", DEFAULT_STRIDE)
+    _, point_values = json.loads(about.get("kpt_shape", "[0, 3]"))
     interface = Interface(
         layout=layout, fixed=fixed, stride=int(stride), task=task, point_values=point_values
     )

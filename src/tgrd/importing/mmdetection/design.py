@@ -153,10 +153,8 @@ def _read_anchors(head: Settings, shape: dict[str, Any]) -> list[float]:
     if scales := anchors.get(f"{prefix}scales"):
         size, scales = scales[0], [scale / scales[0] for scale in scales]
     else:
-        size, count = (
-            anchors.get("octave_base_scale", 4),
-            anchors.choice("scales_per_octave", 3, *range(1, 9)),
-        )
+        size = anchors.get("octave_base_scale", 4)
+        count = anchors.choice("scales_per_octave", 3, *range(1, 9))
         scales = [2 ** (step / count) for step in range(count)]
     shape["anchor_size"], shape["anchor_scales"] = size, scales
     shape["anchor_ratios"] = anchors.get(f"{prefix}ratios", (0.5, 1, 2))
