@@ -31,8 +31,7 @@ GRAFTS = {  # each merge's pair, whether it is given the donor, and its other op
 IMPROVED = {  # the fine-tunes' recipe, and the classes that get new labels
     "improve_cells": (Pair("bccd", steps=200), ("Platelets",)),
     "improve_letters": (Pair("asl_letters", steps=400), tuple("ABCD")),
-    "improve_alike": (Pair("asl_letters", steps=400), tuple("KLMN")),  # M and N look like E, S and T
-    "improve_alike_negatives": (Pair("asl_letters", steps=400), tuple("KLMN")),
+    "improve_letters_negatives": (Pair("asl_letters", steps=400), tuple("ABCD")),
     "improve_hogs": (Pair("hogs", steps=200), ("pig",)),
 }
 OLD_SHARE = 0.2  # of the training images, which the model to be improved has seen

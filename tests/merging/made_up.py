@@ -77,7 +77,9 @@ def photos(folder, count=10):
 def merge_project_of(project, models, data=(), changes=None, **options):
     """Written and not run, with two short steps of training."""
     create(Request(models, data, project, **{"batch_size": 4} | options))
-    brief = {recipe: {"steps": [2, 2]} for recipe in ("graft", "distil", "retrain", "small", "learn")}
+    brief = {
+        recipe: {"steps": [2, 2]} for recipe in ("graft", "distil", "retrain", "small", "refine", "learn")
+    }
     edit(project, {"merge": brief, "train": {"precision": "fp32", "warmup_steps": 0}}, changes or {})
     return project
 

@@ -38,9 +38,9 @@ from tgrd.merging.methods.graft import method as graft
 from tgrd.merging.methods.graft.choosing import Candidate, choose
 from tgrd.merging.methods.graft.cutting import own_branch
 from tgrd.merging.methods.graft.pruning import Moments, start
-from tgrd.merging.methods.graft.safeguard import is_near
+from tgrd.merging.methods.graft.safeguard import is_as_good, is_near
 from tgrd.merging.methods.graft.scoring import detect_branches, detect_donor
-from tgrd.merging.methods.graft.small import needed_strides, small_branch
+from tgrd.merging.methods.graft.small import is_fine_tune, needed_strides, small_branch
 from tgrd.merging.models.grafted import Grafted
 from tgrd.merging.models.joined import Joined
 from tgrd.merging.models.stock_file import write_ultralytics
@@ -66,7 +66,7 @@ def test_a_small_branch_starts_as_the_head_and_runs_in_stock_at_its_price(kind, 
     whole = small_branch(trunk, "ba", [16, 32], compute=9, stages=1)
     with_neck = small_branch(trunk, "ab", [8, 16, 32], compute=9, stages=1, neck=6)
     narrow = small_branch(trunk, "ac", [8, 16, 32], compute=0.05, stages=2, neck=1)
-    start([whole, with_neck, narrow], trunk, [batch])
+    start([whole, with_neck, narrow], [batch])
     outputs = with_neck.branch.detector.outputs(with_neck.branch(trunk.maps(batch)))
     torch.testing.assert_close(outputs, trunk.outputs(trunk.features(batch)), atol=0.01, rtol=0.01)
     features = whole.branch(trunk.maps(batch))
@@ -94,7 +94,7 @@ def test_a_small_branch_starts_as_the_head_and_runs_in_stock_at_its_price(kind, 
     assert_same_detections(rows_of(merged, IMAGES[0]), rows_of(again, IMAGES[0]))
 
 
-def test_the_neck_is_copied_from_its_finest_level_and_only_for_small_objects():
+def test_the_neck_is_copied_from_its_finest_level_and_only_for_several_levels():
     """The numbers are those of the layers in Ultralytics' yolov8.yaml."""
     trunk = lively("yolov8n", "ab")
 
@@ -102,7 +102,42 @@ def test_the_neck_is_copied_from_its_finest_level_and_only_for_small_objects():
         return sorted(small_branch(trunk, "c", strides, 0.05, stages, neck).copies)
 
     assert copied([8, 16, 32], 0, 1) == [15] and copied([8, 16, 32], 0, 6) == list(range(12, 22))
-    assert copied([8, 16, 32], 1, 0) == [7, 8, 9] == copied([16, 32], 1, 6)
+    assert copied([16, 32], 0, 4) == list(range(12, 19))
+    assert copied([8, 16, 32], 1, 0) == [7, 8, 9] == copied([32], 1, 6)
+
+
+def fine_tune_of(model, classes):
+    """Every weight is moved by a fifth of its layer's size."""
+    torch.manual_seed(0)
+    donor = model.with_classes(classes)
+    for weight in donor.network.model[model.backbone_depth :].parameters():
+        weight.data += (
+            0.2 * weight.data.norm() / weight.numel() ** 0.5 * torch.randn_like(weight) * weight.requires_grad
+        )
+    return donor.eval()
+
+
+@torch.no_grad()
+def test_a_small_branch_starts_as_its_donor_if_that_is_a_fine_tune_of_the_first_model():
+    first, batch = lively("yolov8n", "ab").eval(), batch_of(IMAGES[:1] * 2, (96, 96))
+    donor = fine_tune_of(first, "cd")
+    assert is_fine_tune(donor, first)
+    assert not any(is_fine_tune(lively(kind, "cde"), first) for kind in ("yolov8n", "yolo11n", "fcos"))
+    small = small_branch(donor, "cd", [8, 16, 32], compute=9, stages=0, neck=6)
+    start([small], [batch])
+    outputs = small.branch.detector.outputs(small.branch(first.maps(batch)))
+    torch.testing.assert_close(outputs, donor.outputs(donor.features(batch)), atol=0.02, rtol=0.02)
+    assert not torch.allclose(outputs[1], first.outputs(first.features(batch))[1], atol=0.1)
+
+
+@given(st.integers(4, 200_000))
+@settings(derandomize=True, deadline=None, database=None)
+def test_the_parts_of_a_training_add_up_to_its_steps(steps):
+    def count(part):
+        return Merge().schedule(Recipe(steps=(steps, steps)), Train(), "yolo", 100, part).steps
+
+    assert count("trial") + count("rest") == count("whole") == steps
+    assert count("early") + count("late") == count("rest")
 
 
 def test_pruning_keeps_one_of_each_set_of_channels_that_repeat_each_other():
@@ -125,6 +160,7 @@ def test_a_level_goes_only_if_no_class_needs_it():
         return needed_strides(trunk, replace(data, sizes=np.array([[192, 192]])))  # halved for the model
 
     assert strides(large=[100] * 20 + [8]) == [16, 32]  # the height is the shorter side
+    assert strides(middling=[60]) == [8, 16, 32]  # 30 px spans nearly two cells of 16, but is small
     assert strides(large=[100] * 99, small=[40]) == [8, 16, 32]
 
 
@@ -190,6 +226,14 @@ def test_the_lesson_that_loses_least_for_what_it_saves_steps_down():
 def test_when_a_branch_is_near_its_donor(classes, interval, wanted):
     entries = [dict(zip(("measure", "before", "after", "checked_on"), own, strict=True)) for own in classes]
     assert is_near(Checked(dict(enumerate(entries)), interval), 1) == wanted
+
+
+@pytest.mark.parametrize(
+    ("changes", "wanted"), [([-1, -0.9], True), ([-1, -1.2], False), ([5, -2.9], True), ([5, -3], False)]
+)
+def test_a_training_ends_early_only_if_neither_the_mean_nor_a_class_fell(changes, wanted):
+    entries = [{"measure": "AP", "before": 50, "after": 50 + change} for change in changes]
+    assert is_as_good(Checked(dict(enumerate(entries))), 1) == wanted
 
 
 def test_a_donor_is_scored_as_its_branch_is(files):
@@ -279,10 +323,29 @@ def test_a_limits_room_is_used_and_a_trial_is_planned_only_for_a_choice():
         return [1 + price / job.first_flops for price in plan.lessons[0].small_prices], parts
 
     costs, parts = planned()
-    assert len(costs) == 5 and parts == ["trial", "rest"]
+    assert len(costs) == 3 and parts == ["trial", "rest"]
+    assert len(planned(branch_sizes=[[0.05, 1, 0], [0.05, 0, 6]])[0]) == 2  # a user's own are all tried
     assert planned(compute=costs[0] + 0.001) == (costs[:1], ["whole"]) and planned(branch_sizes=[])[0] == []
     narrowed, _ = planned(compute=costs[1] - 0.001)
     assert costs[0] == narrowed[0] < narrowed[1] < costs[1] - 0.001
+
+
+def test_an_improved_class_gets_a_whole_head_unless_the_limit_forbids_it():
+    first = lively("yolov8n", "ab")
+    boxes = [("a", [0, 0, 9, 9]), ("new", [0, 0, 9, 9])]
+    images = Images(dataset_of(["a", "b", "new"], [boxes] * 4), Label())
+
+    def narrowed(new=(), **settings):
+        job = Job({"first": first}, Merge(improve=["a"], **settings), new_classes=new, images=images)
+        plan, _ = graft.outline(job)
+        lesson = plan.lessons[0]
+        if not new:
+            costs = [1 + price / flops(first) for price in lesson.small_prices]
+            assert (plan.least_compute, plan.compute) == pytest.approx((costs[0], costs[-1]), abs=0.01)
+        return {small_branch(first, "a", lesson.strides, *size).is_narrowed for size, _ in lesson.smalls}
+
+    assert narrowed() == narrowed(compute=1.7) == narrowed(["new"]) == {False}
+    assert narrowed(compute=1.2) == narrowed(["new"], compute=1.7) == narrowed(refine={"blend": 0}) == {True}
 
 
 def test_background_photos_are_split_and_those_labelled_with_an_added_class_are_left_out(files):

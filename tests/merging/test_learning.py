@@ -179,13 +179,14 @@ def test_small_branches_learn_side_by_side_and_stay_silent_on_backgrounds(traine
     ],
 )
 def test_a_donor_is_kept_whole_if_no_branch_comes_near_it(trained, tmp_path, method, changes, kinds):
-    """The first model has a class that no image shows, and one of the donor's. The branches get two steps."""
+    """The first model has a class that no image shows, and one of the donor's. No small branch learns."""
     first, donor = load_teacher(trained / "first.safetensors"), load_teacher(trained / "second.safetensors")
     given = [
         saved(first.with_classes(["unseen", SECOND[0]]), tmp_path / "first.safetensors"),
         trained / "second.safetensors",
     ]
-    changes = {"merge": SMALL | {"small": {"steps": [2, 2]}, "tolerance": 10} | changes}
+    still = {"steps": [2, 2], "train": {"lr": 1e-9}}
+    changes = {"merge": SMALL | {"small": still, "tolerance": 10} | changes}
     project = run_until(
         merge_project_of(tmp_path / "project", given, [trained / "second"], changes, method=method)
     )
@@ -252,7 +253,7 @@ def test_improving_a_class_keeps_the_others_and_shows_before_and_after(trained, 
     project = merge_project_of(
         tmp_path / "project", [tmp_path / "weak.safetensors"], [trained / "second"], improve=SECOND[:1]
     )
-    edit(project, {"merge": SMALL, "train": {"ema": 0.0, "batch_size": 8}})
+    edit(project, {"merge": SMALL | {"refine": BRIEF}, "train": {"ema": 0.0, "batch_size": 8}})
     green, blue = read(run_until(project), "merge.json")["classes"].values()
     assert green["measure"] == "AP" and green["before"] < 10 and green["after"] > 40
     assert blue["measure"] == "unchanged" and read(project, "merge.json")["stock"]["differs"] == []
@@ -262,6 +263,41 @@ def test_improving_a_class_keeps_the_others_and_shows_before_and_after(trained, 
         assert rows_of(model, image, SECOND[1:]) == rows_of(weak, image, SECOND[1:])
     warnings = " ".join(read(project, "reports/merge_plan.json")["warnings"])
     assert "labels of blue disc" in warnings and "--improve" in warnings and "green" not in warnings
+
+
+def test_an_improved_class_that_is_blended_all_the_way_back_is_as_it_was(trained, tmp_path):
+    def change(blend):
+        harmful = {"steps": [5, 5], "blend": blend, "train": {"lr": 0.03}}
+        options = {"refine": harmful, "branch_sizes": [[9, 0], [9, 1]], "branch_compute": 9}
+        project = tmp_path / str(blend)
+        merged(trained, project, ["second"], "second", "auto", {"improve": SECOND}, **options)
+        return [entry["after"] - entry["before"] for entry in read(project, "merge.json")["classes"].values()]
+
+    assert change(1) == pytest.approx([0, 0], abs=0.5) and max(change(0)) < -3
+
+
+@pytest.mark.parametrize(
+    ("changes", "parts"),
+    [
+        ({"tolerance": 10}, ["trial", "early"]),
+        ({"tolerance": 10, "epochs": 1}, ["trial", "rest"]),
+        ({"tolerance": 10, "end_early": False}, ["trial", "rest"]),
+        ({"tolerance": 10, "small": {"steps": [9, 9], "train": {"lr": 1.0}}}, ["trial", "early", "late"]),
+    ],
+)
+def test_a_branch_that_starts_as_good_as_its_donor_ends_early(trained, tmp_path, monkeypatch, changes, parts):
+    """The first model is the donor with another class and a trace of change. Nothing is learned here."""
+    donor = load_teacher(trained / "second.safetensors")
+    first = donor.with_classes(["unseen"])
+    first.network.model[0].conv.weight.data *= 1.001
+    given = [saved(first, tmp_path / "first.safetensors"), trained / "second.safetensors"]
+    still = {"steps": [9, 9], "norm": "frozen", "train": {"lr": 1e-9}}
+    sizes = {"small": still, "branch_sizes": [[9, 0], [9, 1]], "branch_compute": 9}
+    project = merge_project_of(tmp_path / "project", given, [trained / "second"], {"merge": sizes | changes})
+    seen, fit = [], Trainer.fit
+    monkeypatch.setattr(Trainer, "fit", lambda *arguments: seen.append(arguments[-1]) or fit(*arguments))
+    text = closing_text(read(run_until(project), "merge.json"))
+    assert seen[:3] == parts and ("ended early" in text) == (parts[-1] == "early")
 
 
 def test_selection_images_are_kept_from_the_trial_and_trained_on_after_it(trained, tmp_path, monkeypatch):

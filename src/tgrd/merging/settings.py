@@ -70,7 +70,7 @@ class Recipe(Section):
     """How many times as fast the rest of a YOLO's class branch learns."""
     blend: Fraction = 0.0
     """After a training, the weights go this share of the way back to their start. More keeps more of what
-    they knew. Of branches, only those for `--improve` are blended."""
+    they knew. It applies to `distil`, `retrain` and `refine`."""
     train: Overrides = Field(default_factory=dict)
     """Keys of `train`."""
 
@@ -95,9 +95,13 @@ class Merge(Section):
     """As `--improve`."""
     branch_sizes: tuple[Size, ...] = ((0.05, 0, 0), (0.05, 0, 1), (0.05, 1, 0), (0.05, 2, 0), (0.05, 0, 4))
     """The small branches to try. Each is its head's rough cost, and the numbers of the backbone's stages and
-    of the neck's layers that it copies. With `[]`, or without this key, only the full branch is tried."""
+    of the neck's layers that it copies. With `[]`, or without this key, only the full branch is tried. Of the
+    default sizes, those that copy the backbone are tried only if there are no small objects."""
     tolerance: NonNegativeFloat = 1.0
     """The AP that a cheaper branch may give up. A branch may fall short of its donor by twice as much."""
+    end_early: bool = True
+    """Whether a branch's training ends once it is as good as its donor. It does not without this key, or with
+    `epochs`."""
     held_out: Annotated[float, Field(gt=0, lt=1)] = 0.25
     """The share of the training images that become the selection images, up to 1,000."""
     graft: Recipe = Recipe(passes=14, outputs_on_labelled=0.3, train={"lr": 0.001})
@@ -127,10 +131,11 @@ class Merge(Section):
         train={"lr": 0.003, "brightness": 0.4},
     )
     """The recipe of the small branches."""
-    refine: Recipe = Recipe(
+    refine: Recipe | None = Recipe(
         passes=14, decoys=96, margin=8, new_rows=10.0, blend=0.3, train={"lr": 0.0003, "brightness": 0.4}
     )
-    """The recipe of the small branches for `--improve`. Without this key, they follow `small`."""
+    """The recipe of the small branches that `--improve` the first model's classes. With `null`, or without
+    this key, they follow `small`."""
     learn: Recipe = Recipe(passes=16, norm="batch", decoys=96, margin=8, new_rows=3.0, train={"lr": 0.001})
     """The recipe of a full branch that learns from boxes alone."""
 
@@ -149,6 +154,6 @@ class Merge(Section):
         if self.epochs:
             steps = count_steps(self.epochs, images, settings)
         trial = math.ceil(min(steps / 2, _TRIAL_STEPS * math.sqrt(steps)))
-        early = math.ceil(min(steps - trial, _EARLY_STEPS * math.sqrt(steps)))
+        early = math.ceil(min((steps - trial) / 2, _EARLY_STEPS * math.sqrt(steps)))
         rests = {"rest": steps - trial, "early": early, "late": steps - trial - early}
         return Schedule(settings, max({"whole": steps, "trial": trial, **rests}[part], 1))

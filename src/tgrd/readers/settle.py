@@ -1,13 +1,13 @@
 """Bring a split's labels and its images into agreement: sizes, EXIF rotation, boxes inside the image."""
 
 import itertools
-import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from tgrd.common.cores import count_cores
 from tgrd.common.errors import UserError, some
 from tgrd.common.progress import progress
 from tgrd.data.dataset import Dataset
@@ -112,7 +112,7 @@ def _inspect(
             f"{origin}: none of its {len(dataset):,} images was found, such as {dataset.path(0)}. "
             f"Give the images folder: nothing is downloaded. {SKIP_BAD}"
         )
-    pool = ThreadPoolExecutor(min(8, os.cpu_count() or 1))
+    pool = ThreadPoolExecutor(min(8, count_cores()))
     try:
         facts = itertools.chain.from_iterable(pool.map(attempt_task, range(0, len(images), _TASK)))
         results = list(progress(facts, f"{split} images", len(dataset)))

@@ -3,7 +3,7 @@
 import sys
 from pathlib import Path
 
-_ONLY_WATCHING = ("tgrd.stages.monitor", "tgrd.evaluation.")
+_ONLY_WATCHING = ("tgrd.stages.monitor", "tgrd.stages.board", "tgrd.evaluation.")
 
 
 def loaded_sources() -> list[Path]:

@@ -23,8 +23,8 @@ _CURES = {
     "distil": "Add images of them, labelled or not, raise --epochs, or use --method graft.",
     "graft": "Add images of them, raise --epochs, or allow only larger merge.branch_sizes in params.yaml. "
     "--method join keeps every model exactly.",
-    "improve": "A branch mistakes look-alikes that it was never shown for its own classes. Give --background "
-    "photos of the model's other classes, or leave these out of --improve.",
+    "improve": "A branch mistakes look-alikes that it was never shown for its own classes. Add images of the "
+    "model's other classes to the dataset, with no box for those, or leave these out of --improve.",
 }
 
 
@@ -204,8 +204,8 @@ def _chosen(name: str, chosen: Entry, rivals: Sequence[Entry]) -> Iterator[str]:
         )
     if chosen.get("ended_early"):
         yield (
-            f"Its training ended early, when it was as good as {name} on the validation images. So the "
-            "figures above may be a little high. To train for longer, give --epochs."
+            f"The branch for {name} ended early, when it was as good as that model on the validation images. "
+            "So the figures above may be a little high. To train for longer, give --epochs."
         )
     if sum(own.get("change") is not None for own in rivals) > 1:
         yield (

@@ -140,7 +140,7 @@ def _boxes_only(job: Job, plan: Plan) -> list[str]:
 
 def _stock_limits(job: Job, plan: Plan) -> list[str]:
     kept = [named for name in plan.models_as("whole", "exact") for named in job.networks(name)]
-    if not kept:  # one network will be trained
+    if not any(any(names) for _, names in kept):  # every class will come from one trained network
         return _release_warnings(job.base.with_classes(job.classes)) if isinstance(job.base, Yolo) else []
     if not fits_ultralytics(model := Joined.of_named(kept, job.classes)):
         return []

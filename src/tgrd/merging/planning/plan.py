@@ -38,7 +38,7 @@ class Lesson:
     strides: list[int] = field(default_factory=list)  # the levels of a small branch
     smalls: list[tuple[Size, int]] = field(default_factory=list)  # each size with its price, cheapest first
     full_prices: tuple[int, int] = (0, 0)  # the least and the most, since a donor's cut is fitted later
-    has_full: bool = True  # whether `--compute` allows the full branch
+    has_full: bool = True  # whether the full branch is a candidate
     whole_price: int | None = None  # of the donor, if it is kept whole when no branch comes near it
     room: float | None = None  # the highest price that `--compute` allows
 
@@ -49,7 +49,7 @@ class Lesson:
     @property
     def tries_full(self) -> bool:
         """Whether the full branch gets a trial if the largest small one wins. A donor's is a last resort."""
-        return self.has_full and not (self.can_match_donor or self.refines)
+        return self.has_full and not self.can_match_donor
 
     @property
     def has_trial(self) -> bool:

@@ -23,10 +23,8 @@ class Inputs:
     """Each model is read once, when a stage first needs it. `read` holds any that the caller has read."""
 
     def __init__(self, params: Params, read: Mapping[str, Teacher] | None = None) -> None:
-        # An older params.yaml keeps its meaning: it tries no small branch, or improves by their one recipe.
-        given = dict(params.merge or {})
-        small = parse_section(Merge, given, "merge").small.model_dump(by_alias=True)
-        section = {"branch_sizes": (), "refine": small} | given
+        # A params.yaml from before these keys existed keeps its meaning.
+        section = {"branch_sizes": (), "refine": None, "end_early": False} | dict(params.merge or {})
         self.params, self.settings = params, parse_section(Merge, section, "merge")
         self.entries = {name: entry for name, entry in params.experts.items() if name != NEW_CLASSES}
         self._read = dict(read or {})

@@ -45,7 +45,8 @@ class RecipeObjective(Objective):
     def remember(self, network: nn.Module) -> None:
         """Keep the weights as they are now, for `blend`."""
         if self.recipe.blend:
-            self._starts += [(weight, weight.detach().clone()) for weight in network.parameters()]
+            # In place, since a folded twin of this objective shares the list.
+            self._starts.extend((weight, weight.detach().clone()) for weight in network.parameters())
 
     @torch.no_grad()
     def blend(self, new: Sequence[str] = ()) -> None:

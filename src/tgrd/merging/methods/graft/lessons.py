@@ -11,6 +11,7 @@ from tgrd.data.dataset import TRUE_LABEL
 from tgrd.detectors.base import Detector
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.labelling.filling import count_boxes
+from tgrd.merging.checking.classes import FEW_BOXES
 from tgrd.merging.job import Images, Job
 from tgrd.merging.methods.graft import cutting
 from tgrd.merging.methods.graft.small import can_be_small, is_fine_tune, needed_strides, small_branch
@@ -18,7 +19,7 @@ from tgrd.merging.models.grafted import Branch
 from tgrd.merging.planning.cost import branch_flops, flops, has_layers, widening
 from tgrd.merging.planning.plan import Lesson
 from tgrd.merging.planning.timing import Workload
-from tgrd.merging.settings import NEW_CLASSES, Recipe, Size
+from tgrd.merging.settings import NEW_CLASSES, Merge, Recipe, Size
 from tgrd.merging.training.soft_targets import shares_cells
 
 _TRAINED_SHARE = 0.6  # of a network's compute lies above its backbone
@@ -40,6 +41,7 @@ def lesson_of(job: Job, name: str, classes: list[str], donor: str | None = None)
     can_match_donor = bool(donor) and set(classes).isdisjoint(job.improved)  # else the donor is no mark
     can_stay_whole = can_match_donor and job.settings.method == "auto" and has_layers(job.models[name])
     has_smalls = bool(job.settings.branch_sizes) and can_be_small(job.base)
+    is_known = not donor and set(classes) <= set(job.base.classes)
     lesson = Lesson(
         name,
         classes,
@@ -49,8 +51,8 @@ def lesson_of(job: Job, name: str, classes: list[str], donor: str | None = None)
         can_match_donor=can_match_donor,
         learns_outputs=can_match_donor and _donor_gives_outputs(job, name, strides),
         starts_from_donor=has_smalls and model is not None and is_fine_tune(model, cast(Yolo, job.base)),
-        may_end_early=can_match_donor and not job.settings.epochs and _has_validation_labels(job, classes),
-        refines=has_smalls and not donor and set(classes) <= set(job.base.classes),
+        may_end_early=can_match_donor and _may_end_early(job, classes),
+        refines=has_smalls and is_known and job.settings.refine is not None,
         strides=strides,
         full_prices=(least, most),
         whole_price=whole_price(job, name) if can_stay_whole else None,
@@ -62,13 +64,16 @@ def lesson_of(job: Job, name: str, classes: list[str], donor: str | None = None)
 def _sizes_for(job: Job, strides: Sequence[int]) -> Sequence[Size]:
     """Small objects gain from copies of the neck. Beside those, copies of the backbone get no trial."""
     sizes = job.settings.branch_sizes
-    if min(job.base.channels) in strides and any(any(size[2:]) for size in sizes):
-        return [size for size in sizes if any(size[2:]) or not size[1]]
+    if min(job.base.channels) in strides and sizes == Merge().branch_sizes:  # a user's own are all tried
+        return [size for size in sizes if not size[1]]
     return sizes
 
 
-def _has_validation_labels(job: Job, classes: Sequence[str]) -> bool:
-    return bool(job.validation and count_boxes(job.validation.with_classes(classes)).all())
+def _may_end_early(job: Job, classes: Sequence[str]) -> bool:
+    """With few validation boxes of a class, chance would decide when the training ends."""
+    if job.settings.epochs or not (job.settings.end_early and job.validation):
+        return False
+    return bool(count_boxes(job.validation.with_classes(classes)).min() >= FEW_BOXES)
 
 
 def source_of(job: Job, lesson: Lesson) -> Yolo:
@@ -81,7 +86,7 @@ def source_of(job: Job, lesson: Lesson) -> Yolo:
 
 
 def small_recipe(job: Job, lesson: Lesson) -> Recipe:
-    return job.settings.refine if lesson.refines else job.settings.small
+    return job.settings.refine if job.settings.refine and lesson.refines else job.settings.small
 
 
 def new_classes_lesson(job: Job) -> Lesson:
@@ -93,24 +98,28 @@ def new_classes_lesson(job: Job) -> Lesson:
 def within(job: Job, lesson: Lesson, spare: float | None) -> Lesson:
     """Keep the candidates that cost at most `spare` FLOPs more than the cheapest.
 
-    A size that costs more gets a second chance with half the head, so that the room is used. Branches that
-    are blended get whole heads, if any then fits.
+    A size that costs more gets a second chance with half the head, so that the room is used.
     """
     room = math.inf if spare is None else lesson.least_price + spare
     sizes: list[Any] = [size if price <= room else (size[0] / 2, *size[1:]) for size, price in lesson.smalls]
     smalls = lesson.smalls if spare is None else _priced(job, lesson, sizes)
     smalls = [(size, price) for size, price in smalls if price <= room]
-    if lesson.refines and job.settings.refine.blend:
-        most = min(room, job.settings.branch_compute * flops(job.base))
-        sizes = [(_WHOLE_HEAD, *size[1:]) for size, _ in smalls]
-        smalls = [(size, price) for size, price in _priced(job, lesson, sizes) if price <= most] or smalls
     return replace(
         lesson,
         room=None if spare is None else room,
         smalls=smalls,
-        has_full=not smalls or lesson.full_prices[0] <= room,
+        has_full=not smalls or (lesson.full_prices[0] <= room and not lesson.refines),
         whole_price=lesson.whole_price if (lesson.whole_price or 0) <= room else None,
     )
+
+
+def with_whole_heads(job: Job, lesson: Lesson) -> Lesson:
+    """Give a lesson that refines the sizes whose heads start as exact copies, if there is room for any."""
+    if not (lesson.refines and small_recipe(job, lesson).blend):
+        return lesson
+    room = min(lesson.room or math.inf, job.settings.branch_compute * flops(job.base))
+    priced = _priced(job, lesson, [(_WHOLE_HEAD, *size[1:]) for size, _ in lesson.smalls])
+    return replace(lesson, smalls=[(size, price) for size, price in priced if price <= room] or lesson.smalls)
 
 
 def trainings_of(job: Job, lesson: Lesson) -> list[Workload]:

@@ -1,6 +1,5 @@
 """`graft` keeps the first model untouched, and gives it a branch for the classes of each other model."""
 
-from dataclasses import replace
 from typing import Any
 
 from tgrd.detectors.base import Teacher
@@ -47,13 +46,8 @@ def _records(course: Course, best: Candidate | None, first_flops: int) -> list[d
     """Return a lesson's `candidates` for merge.json. With no `best` branch, the donor is kept whole."""
     rows = [("small" if own.small else "full", own, own is best) for own in course.candidates]
     if not best:
-        rows.append(
-            (
-                "whole",
-                replace(course.candidates[0], price=course.lesson.whole_price or 0, ap=None, change=0.0),
-                True,
-            )
-        )
+        whole = Candidate(course.candidates[0].branch, course.lesson.whole_price or 0, change=0.0)
+        rows.append(("whole", whole, True))
     return [
         {
             "branch": course.lesson.name,

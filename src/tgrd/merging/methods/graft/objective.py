@@ -48,19 +48,20 @@ class SideBySide(RecipeObjective):
     ) -> None:
         plain = [branch.branch if isinstance(branch, Small) else branch for branch in branches]
         smalls = [small for small in branches if isinstance(small, Small)]
-        frozen = filter(None, [trunk, donor, *(small.source for small in smalls)])
-        super().__init__(plain[0].detector, list(dict.fromkeys(frozen)), recipe, excludes, donor is None)
+        running = [trunk, donor] if donor else [trunk]  # at every step
+        frozen = dict.fromkeys([*running, *(small.source for small in smalls)])
+        super().__init__(plain[0].detector, list(frozen), recipe, excludes, {"learns_outputs": bool(donor)})
         self.branches: Any = nn.ModuleList(plain)
         self._smalls, self._is_begun = smalls, is_begun
-        self._frozen: Sequence[Any] = self.teachers[: 2 if donor else 1]  # they run at every step
+        self._running: Sequence[Any] = running
 
     def prepare(self, batches: Iterable[Batch]) -> None:
+        self._running = [folded(model) for model in self._running]
         if self._smalls and not self._is_begun:
             pruning.start(self._smalls, batches)
-        self._frozen = [folded(model) for model in self._frozen]
-        for small in self._smalls:
-            if not small.is_narrowed:  # a narrowed head starts far from its source
-                self.remember(small.branch)
+            for small in self._smalls:
+                if not small.is_narrowed:  # a narrowed head starts far from its source
+                    self.remember(small.branch)
 
     def rates(self) -> dict[nn.Parameter, float | Tensor]:
         if not self._smalls:
@@ -96,7 +97,7 @@ class SideBySide(RecipeObjective):
         return {block.conv.weight for block in blocks if hasattr(block, "bn") and block.conv.groups == 1}
 
     def forward(self, batch: Batch, fraction_done: float = 0.0) -> dict[str, Tensor]:
-        trunk, *donor = self._frozen
+        trunk, *donor = self._running
         with torch.no_grad():
             taps = {link.tap for branch in self.branches for link in branch.links}
             maps = layers_of(trunk).maps(batch, taps)

@@ -13,7 +13,14 @@ from tgrd.labelling.calibration import MATCH_IOU
 from tgrd.labelling.contest import UNSURE
 from tgrd.merging.job import Job, architecture_of
 from tgrd.merging.methods.graft import cutting
-from tgrd.merging.methods.graft.lessons import lesson_of, price_of, trainings_of, whole_price, within
+from tgrd.merging.methods.graft.lessons import (
+    lesson_of,
+    price_of,
+    trainings_of,
+    whole_price,
+    with_whole_heads,
+    within,
+)
 from tgrd.merging.planning.cost import branch_flops, flops, has_layers
 from tgrd.merging.planning.plan import Lesson, Plan, Role
 from tgrd.merging.planning.timing import Workload
@@ -33,8 +40,11 @@ def outline(job: Job) -> tuple[Plan, list[Workload]]:
     for name in sorted(forcing, key=lambda name: -flops(job.models[name])):  # the costliest gives way first
         if _least_flops(plan) > job.limit:
             plan = _priced(job, plan.roles | {name: "donor"})
-    spare = job.limit - _least_flops(plan) if job.settings.compute else None
+    spare = max(job.limit - _least_flops(plan), 0) if job.settings.compute else None
     lessons = [within(job, lesson, spare) for lesson in plan.lessons]
+    if spare is None or len(lessons) == 1:  # or whole heads would take the other lessons' room
+        lessons = [with_whole_heads(job, lesson) for lesson in lessons]
+    plan = replace(plan, lessons=lessons)
     if lessons:
         most = min(plan.fixed_flops + sum(lesson.most_price for lesson in lessons), job.limit)
     else:
@@ -44,7 +54,6 @@ def outline(job: Job) -> tuple[Plan, list[Workload]]:
     why_whole, risks = _warnings(job, plan, forcing)
     return replace(
         plan,
-        lessons=lessons,
         notes=[
             f"If no branch comes near {lesson.name}, it will be kept whole. --compute can forbid that."
             for lesson in lessons

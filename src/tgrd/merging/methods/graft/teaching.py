@@ -44,7 +44,7 @@ class Course:
         self.images = images.take(images.labelled_for(lesson.classes))
         self.candidates: list[Candidate] = []
         self.donor_ap: float | None = None  # on the selection images
-        self._begun: set[Candidate] = set()
+        self._begun: dict[Candidate, RecipeObjective] = {}  # each with its first training's objective
         self._fitted: Mapping[str, Tensor] | None = None  # the adaptors of a donor's upper layers
         self._backgrounds: dict[int, Backgrounds] = {}  # by recipe
 
@@ -71,6 +71,8 @@ class Course:
     def finish(self, candidate: Candidate, part: Part = "rest") -> Candidate:
         """Train a candidate for the steps that are left, or a part of them, on the selection images too."""
         self._train([candidate], self.images, part if candidate in self._begun else "whole")
+        if self.lesson.refines:
+            self._begun[candidate].blend()
         return candidate
 
     def add_full(self, room: float | None) -> Candidate:
@@ -128,8 +130,7 @@ class Course:
         key = self.key if len(self.candidates) == 1 and part == "whole" else f"{self.key}/{step}"
         backgrounds = self._backgrounds_for(objective.recipe)
         self.trainer.fit(key, objective, data, weights, backgrounds, self.lesson.images, part)
-        objective.blend()
-        self._begun.update(candidates)
+        self._begun = dict.fromkeys(candidates, objective) | self._begun
 
     def _backgrounds_for(self, recipe: Recipe) -> Backgrounds:
         """Decoys take a while to make, so a recipe's trainings share them."""
