@@ -93,7 +93,7 @@ class Merge(Section):
     """As `--background`."""
     improve: tuple[str, ...] = ()
     """As `--improve`."""
-    branch_sizes: tuple[Size, ...] = ((0.05, 0, 0), (0.05, 0, 1), (0.05, 1, 0), (0.05, 2, 0), (0.05, 0, 4))
+    branch_sizes: tuple[Size, ...] = ((0.05, 0, 0), (0.05, 0, 1), (0.05, 1, 0), (0.05, 2, 0), (0.05, 0, 6))
     """The small branches to try. Each is its head's rough cost, and the numbers of the backbone's stages and
     of the neck's layers that it copies. With `[]`, or without this key, only the full branch is tried. Of the
     default sizes, those that copy the backbone are tried only if there are no small objects."""
