@@ -130,14 +130,19 @@ def test_a_small_branch_starts_as_its_donor_if_that_is_a_fine_tune_of_the_first_
     assert not torch.allclose(outputs[1], first.outputs(first.features(batch))[1], atol=0.1)
 
 
-@given(st.integers(4, 200_000))
+@given(st.integers(4, 200_000), st.integers(4, 2000))
 @settings(derandomize=True, deadline=None, database=None)
-def test_the_parts_of_a_training_add_up_to_its_steps(steps):
+def test_the_parts_of_a_training_add_up_and_none_ends_before_the_least(steps, least):
     def count(part):
-        return Merge().schedule(Recipe(steps=(steps, steps)), Train(), "yolo", 100, part).steps
+        return (
+            Merge()
+            .schedule(Recipe(passes=steps, steps=(least, 10**6)), Train(batch_size=100), "yolo", 100, part)
+            .steps
+        )
 
-    assert count("trial") + count("rest") == count("whole") == steps
-    assert count("early") + count("late") == count("rest")
+    assert count("trial") + count("rest") == count("whole") == max(steps, least)
+    assert count("early") + count("late") == count("rest") and count("late") >= 0
+    assert count("trial") + count("early") >= least
 
 
 def test_pruning_keeps_one_of_each_set_of_channels_that_repeat_each_other():

@@ -280,9 +280,10 @@ def test_an_improved_class_that_is_blended_all_the_way_back_is_as_it_was(trained
     ("changes", "parts"),
     [
         ({"tolerance": 10}, ["trial", "early"]),
+        ({"tolerance": 10, "small": {"steps": [9, 9], "train": {"lr": 1e-9}}}, ["trial", "rest"]),
         ({"tolerance": 10, "epochs": 1}, ["trial", "rest"]),
         ({"tolerance": 10, "end_early": False}, ["trial", "rest"]),
-        ({"tolerance": 10, "small": {"steps": [9, 9], "train": {"lr": 1.0}}}, ["trial", "early", "late"]),
+        ({"tolerance": 10, "small": {"steps": [1, 9], "train": {"lr": 1.0}}}, ["trial", "early", "late"]),
     ],
 )
 def test_a_branch_that_starts_as_good_as_its_donor_ends_early(trained, tmp_path, monkeypatch, changes, parts):
@@ -291,9 +292,10 @@ def test_a_branch_that_starts_as_good_as_its_donor_ends_early(trained, tmp_path,
     first = donor.with_classes(["unseen"])
     first.network.model[0].conv.weight.data *= 1.001
     given = [saved(first, tmp_path / "first.safetensors"), trained / "second.safetensors"]
-    still = {"steps": [9, 9], "norm": "frozen", "train": {"lr": 1e-9}}
+    still = {"steps": [1, 9], "norm": "frozen", "train": {"lr": 1e-9}}
     sizes = {"small": still, "branch_sizes": [[9, 0], [9, 1]], "branch_compute": 9}
     project = merge_project_of(tmp_path / "project", given, [trained / "second"], {"merge": sizes | changes})
+    monkeypatch.setattr("tgrd.merging.settings._EARLY_STEPS", 0.5)  # so that 9 steps have a late part
     seen, fit = [], Trainer.fit
     monkeypatch.setattr(Trainer, "fit", lambda *arguments: seen.append(arguments[-1]) or fit(*arguments))
     text = closing_text(read(run_until(project), "merge.json"))

@@ -100,8 +100,8 @@ class Merge(Section):
     tolerance: NonNegativeFloat = 1.0
     """The AP that a cheaper branch may give up. A branch may fall short of its donor by twice as much."""
     end_early: bool = True
-    """Whether a branch's training ends once it is as good as its donor. It does not without this key, or with
-    `epochs`."""
+    """Whether a branch's training may end once it has had its least `steps` and is as good as its donor. It
+    does not without this key, or with `epochs`."""
     held_out: Annotated[float, Field(gt=0, lt=1)] = 0.25
     """The share of the training images that become the selection images, up to 1,000."""
     graft: Recipe = Recipe(passes=14, outputs_on_labelled=0.3, train={"lr": 0.001})
@@ -154,6 +154,7 @@ class Merge(Section):
         if self.epochs:
             steps = count_steps(self.epochs, images, settings)
         trial = math.ceil(min(steps / 2, _TRIAL_STEPS * math.sqrt(steps)))
-        early = math.ceil(min((steps - trial) / 2, _EARLY_STEPS * math.sqrt(steps)))
-        rests = {"rest": steps - trial, "early": early, "late": steps - trial - early}
-        return Schedule(settings, max({"whole": steps, "trial": trial, **rests}[part], 1))
+        rest = max(steps - trial, 1)
+        early = min(rest, max(math.ceil(_EARLY_STEPS * math.sqrt(steps)), least - trial))
+        parts = {"whole": steps, "trial": trial, "rest": rest, "early": early, "late": rest - early}
+        return Schedule(settings, parts[part])

@@ -64,7 +64,7 @@ class Trainer:
         `weights` are the images' chances. A pass is this many `images`, or else all.
         """
         recipe = objective.recipe
-        schedule = self._schedule(objective.student, recipe, images or len(data), part)
+        schedule = self.schedule(objective.student, recipe, images or len(data), part)
         batches = partial(MixedBatches, weights=weights, mosaic=recipe.mosaic, backgrounds=backgrounds)
         section = next(f"merge.{name}.train" for name, value in self.settings if value is recipe)
         # A frozen norm is quicker to apply to its convolution's weights than to its output.
@@ -95,12 +95,12 @@ class Trainer:
         self, key: str, base: Detector, data: Dataset, recipe: Recipe, images: int
     ) -> Backgrounds:
         """Return the backgrounds of a branch on `base`, for passes of this many `images`."""
-        count = min(recipe.decoys, self._schedule(base, recipe, images).steps // _STEPS_FOR_A_DECOY)
+        count = min(recipe.decoys, self.schedule(base, recipe, images).steps // _STEPS_FOR_A_DECOY)
         is_needed = count and recipe.backgrounds
         decoys = self._decoys(key, base, data, count) if is_needed and isinstance(base, Yolo) else []
         return Backgrounds(recipe.backgrounds, self.photos, decoys=decoys)
 
-    def _schedule(self, student: Detector, recipe: Recipe, images: int, part: Part = "whole") -> Schedule:
+    def schedule(self, student: Detector, recipe: Recipe, images: int, part: Part = "whole") -> Schedule:
         train = self.params.train.model_copy(update={"image_size": student.spec.image_size})
         return self.settings.schedule(recipe, train, student.spec.family, images, part)
 

@@ -75,6 +75,13 @@ class Course:
             self._begun[candidate].blend()
         return candidate
 
+    @property
+    def may_end_early(self) -> bool:
+        """Whether the training has a late part, which is left out if the branch is good enough without it."""
+        lesson = self.lesson
+        late = self.trainer.schedule(self.trunk, self.job.settings.small, lesson.images, "late")
+        return lesson.may_end_early and lesson.has_trial and late.steps > 0
+
     def add_full(self, room: float | None) -> Candidate:
         """Add the full branch: the donor's upper layers, or else a copy of the first model's own."""
         self.trainer.seed_for(self.key)
