@@ -105,6 +105,7 @@ def parameters_page():
 def section_of(annotation):
     """Return the section that a field holds, alone or by name, or None if it holds a plain value."""
     held = get_args(annotation)[1] if get_origin(annotation) is dict else annotation
+    held = Recipe if held == Recipe | None else held
     return held if isinstance(held, type) and issubclass(held, Section) else None
 
 

@@ -175,7 +175,7 @@ def _noise(result: Mapping[str, Any]) -> list[str]:
 
 def _branches(candidates: Sequence[Entry]) -> list[str]:
     """Say how each branch was chosen, or why its donor was kept whole."""
-    lines = []
+    lines: list[str] = []
     for chosen in (branch for branch in candidates if branch["chosen"]):
         rivals = [own for own in candidates if own["branch"] == chosen["branch"]]
         say = _kept_whole if chosen.get("kind") == "whole" else _chosen  # an earlier release has no kind

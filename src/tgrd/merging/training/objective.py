@@ -52,7 +52,9 @@ class RecipeObjective(Objective):
     def blend(self, new: Sequence[str] = ()) -> None:
         """Move back towards the start, which knew what the images lack. The classes `new` have no start."""
         layers = rows_of(self.student, new).items() if new and self._starts else ()
-        new_rows = {weight: rows for layer, rows in layers for weight in layer.parameters()}
+        new_rows: dict[Tensor, Tensor] = {
+            weight: rows for layer, rows in layers for weight in layer.parameters()
+        }
         for weight, start in self._starts:
             old = ~new_rows[weight] if weight in new_rows else ...
             weight[old] = weight[old].lerp(start.to(weight.device)[old], self.recipe.blend)

@@ -118,7 +118,8 @@ def with_whole_heads(job: Job, lesson: Lesson) -> Lesson:
     if not (lesson.refines and small_recipe(job, lesson).blend):
         return lesson
     room = min(lesson.room or math.inf, job.settings.branch_compute * flops(job.base))
-    priced = _priced(job, lesson, [(_WHOLE_HEAD, *size[1:]) for size, _ in lesson.smalls])
+    sizes: list[Any] = [(_WHOLE_HEAD, *size[1:]) for size, _ in lesson.smalls]
+    priced = _priced(job, lesson, sizes)
     return replace(lesson, smalls=[(size, price) for size, price in priced if price <= room] or lesson.smalls)
 
 
