@@ -152,7 +152,7 @@ def test_a_class_that_improving_made_worse_gets_its_own_cure():
     result = result_of(a=("AP", 70, 40))
     assert "--background photos" not in text_of(result)
     result["classes"]["a"]["improved"] = True
-    assert "--background photos of the model's other classes" in text_of(result)
+    assert "Add images of the model's other classes" in text_of(result)
 
 
 def labelled_by(models, folder):
