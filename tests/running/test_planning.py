@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -16,7 +17,7 @@ from tgrd.config.training import Runtime
 from tgrd.data.shapes import generate
 from tgrd.projects.render import load_preset, render
 from tgrd.projects.scaffold import write_project
-from tgrd.running import cost
+from tgrd.running import cost, hardware
 from tgrd.running.cost import Work
 from tgrd.running.graph import longest_chain, out_of_date
 from tgrd.running.hardware import shares
@@ -74,6 +75,19 @@ def test_a_merges_stages_get_a_gpu(tmp_path):
     with contextlib.chdir(project), locked_project() as repo:
         found = out_of_date(repo, load_params(), [])
     assert {stage.name for stage in found if stage.uses_device} == {"merge", "expert"}
+
+
+def test_an_nvidia_smi_that_is_absent_or_hangs_lists_no_gpu(tmp_path, monkeypatch):
+    program, sleep = tmp_path / "nvidia-smi", shutil.which("sleep")
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert hardware.visible_gpus() == []
+    program.write_text("#!/bin/sh\necho 'GPU 0: T4'\necho 'GPU 1: T4'\n")
+    program.chmod(0o755)
+    assert hardware.visible_gpus() == ["0", "1"]
+    program.write_text(f"{program.read_text()}exec {sleep} 20\n")
+    monkeypatch.setattr(hardware, "_LISTING_SECONDS", 0.2)
+    assert hardware.visible_gpus() == []
 
 
 @settings(derandomize=True, deadline=None)

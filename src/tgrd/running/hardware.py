@@ -2,12 +2,13 @@
 
 import itertools
 import os
-import shutil
 import subprocess
 
 from tgrd.common.cores import CORES_VARIABLE, count_cores
 from tgrd.common.errors import UserError
 from tgrd.config.training import Runtime
+
+_LISTING_SECONDS = 30  # nvidia-smi can hang for ever on a faulty driver
 
 
 def visible_gpus() -> list[str]:
@@ -17,9 +18,12 @@ def visible_gpus() -> list[str]:
         return list(
             itertools.takewhile(lambda name: name and not name.startswith("-"), names)
         )  # as CUDA does
-    if not shutil.which("nvidia-smi"):
+    try:
+        listed = subprocess.run(
+            ["nvidia-smi", "-L"], capture_output=True, errors="replace", timeout=_LISTING_SECONDS
+        ).stdout
+    except (OSError, subprocess.TimeoutExpired):
         return []
-    listed = subprocess.run(["nvidia-smi", "-L"], capture_output=True, text=True, errors="replace").stdout
     return [str(number) for number in range(sum(line.startswith("GPU ") for line in listed.splitlines()))]
 
 
