@@ -3,7 +3,6 @@
 import contextlib
 import json
 import shutil
-from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -15,14 +14,15 @@ from tgrd.config.params import load_params
 from tgrd.config.society import Generated
 from tgrd.config.training import Runtime
 from tgrd.data.shapes import generate
+from tgrd.diagnosis.pipeline import training_commands
 from tgrd.projects.render import load_preset, render
 from tgrd.projects.scaffold import write_project
-from tgrd.running import cost, hardware
-from tgrd.running.cost import Work
+from tgrd.running import hardware
 from tgrd.running.graph import longest_chain, out_of_date
 from tgrd.running.hardware import shares
 from tgrd.running.sbatch import parse_options, resources
 from tgrd.running.stage import Stage
+from tgrd.stages.work import Work
 from tgrd.tracking.project import locked_project
 
 
@@ -61,7 +61,7 @@ def test_a_dry_run_gives_each_scopes_cost(tmp_path, monkeypatch, capsys, scope, 
     assert main(["run", "--dry-run", "-S", "train.epoch_images=118000"]) == 0
     printed, hours = capsys.readouterr().out, passes * 118_000 * 0.45 / 50 / 3600
     assert f"Trainings: {trainings}." in printed and f"about {hours:.0f} GPU-hours" in printed
-    assert len(cost.trainings(load_params(), Path("dvc.yaml").read_text())) == trainings
+    assert len(training_commands(load_params())) == trainings
     if scope == "claim":  # with no epoch_images, an epoch is the dataset
         assert main(["run", "--dry-run"]) == 0
         assert f"up to {(4 * 12 + 12 + 48 + 48) * 10:,} images" in capsys.readouterr().out

@@ -15,8 +15,8 @@ from tgrd.config.training import Runtime
 from tgrd.data.batch import send
 from tgrd.runtime import nvidia, processes
 from tgrd.runtime.device import pick_device, pick_precision
-from tgrd.runtime.stage_runtime import runtime_for
 from tgrd.stages.launch import torchrun_command
+from tgrd.stages.stage_runtime import runtime_for
 
 CUDA_13 = ["sm_75", "sm_80", "sm_86", "sm_90", "sm_100", "sm_120", "compute_120"]
 CUDA_12 = ["sm_50", "sm_60", "sm_70", "sm_75", "sm_80", "sm_86", "sm_90"]

@@ -21,7 +21,7 @@ from tgrd.diagnosis.check import DEVICE_CURE, Check, explain
 from tgrd.diagnosis.rehearsal import Outcome, Rehearsal, rehearse
 from tgrd.runtime.device import pick_device
 from tgrd.runtime.processes import count_processes
-from tgrd.runtime.stage_runtime import runtime_for
+from tgrd.stages.stage_runtime import runtime_for
 
 _SAMPLE_SIDES = {"cuda": 640, "mps": 640, "cpu": 96}
 _MOST_CPU_FLOPS = 1e12  # of a step that is rehearsed on a CPU, which takes about a minute for so many

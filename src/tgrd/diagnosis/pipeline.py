@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Sequence
 from contextlib import chdir
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, product
 from pathlib import Path
 
 import numpy as np
@@ -25,10 +25,10 @@ from tgrd.detectors.base import Detector
 from tgrd.diagnosis.stopwatch import STEPS
 from tgrd.method.progressive import afd_objective
 from tgrd.method.reciprocal import ReciprocalTransfer
-from tgrd.running.cost import trainings, work
+from tgrd.projects.scope import has_reciprocal
 from tgrd.runtime.processes import join_world
-from tgrd.runtime.stage_runtime import trained_by
 from tgrd.stages import dataset, generate, partition
+from tgrd.stages.work import work
 from tgrd.training.batches import TrainingBatches
 from tgrd.training.fitting import run_training
 from tgrd.training.members import build_member, load_member
@@ -72,18 +72,32 @@ def list_trainings(params: Params, scratch: Path) -> list[Workload]:
     """Describe every training of the project in this folder, whose data `read_data` has read."""
     society, holdings = Society.load(scratch / paths.SOCIETY), Holdings.load(scratch / paths.HOLDINGS)
     data, models, found = Dataset.load(scratch / paths.split("train")), {}, []
-    for command in trainings(params, paths.PIPELINE.read_text(encoding="utf-8")):
-        name, overrides = trained_by(params, *command) or ("", {})
-        if name not in models:
-            model = _stand_in(params, name, society)
-            models[name] = model.spec.family, *_count_flops(model.train())
-        (family, per_pixel, per_image), (epochs, passes) = models[name], work(params, *command)
-        settings = params.train.resolved(family, overrides)
-        steps = count_steps(epochs, _count_images(command, holdings), settings)
+    for command in training_commands(params):
+        own = work(params, *command)
+        if own.member not in models:
+            model = _stand_in(params, own.member, society)
+            models[own.member] = model.spec.family, *_count_flops(model.train())
+        family, per_pixel, per_image = models[own.member]
+        settings = params.train.resolved(family, own.overrides)
+        steps = count_steps(own.epochs, _count_images(command, holdings), settings)
         pixels = float(fitted_sizes(data, settings.image_size).prod(axis=1).mean())
-        flops = passes * (per_pixel * pixels + per_image)
+        flops = own.passes * (per_pixel * pixels + per_image)
         found.append(Workload(command, settings, steps * settings.batch_size, flops))
     return found
+
+
+def training_commands(params: Params) -> list[tuple[str, ...]]:
+    """List each training of the project in this folder as its stage and arguments."""
+    carriers, experts = params.carriers, params.experts
+    found = [
+        *product(["expert"], experts),
+        *product(["carrier"], carriers),
+        *product(["progressive"], carriers, [str(step.k) for step in params.progressive.steps]),
+        *product(["control"], carriers, sorted(params.control.model_fields_set)),
+    ]
+    if has_reciprocal(paths.PIPELINE.read_text(encoding="utf-8")):
+        found += product(["reciprocal"], carriers, experts)
+    return [command for command in found if work(params, *command).total]
 
 
 def _count_images(command: tuple[str, ...], holdings: Holdings) -> int:

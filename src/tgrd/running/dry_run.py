@@ -7,10 +7,12 @@ from pathlib import Path
 from tgrd.common.errors import UserError
 from tgrd.config import paths
 from tgrd.config.params import Params
-from tgrd.running.cost import GPU_TFLOPS, gpu_hours
 from tgrd.running.graph import longest_chain
 from tgrd.running.planning import Run
-from tgrd.running.stage import Stage, member_of
+from tgrd.running.stage import Stage
+
+_PASS_TFLOP, _PASS_PIXELS = 0.45, 800 * 1200  # of a detector with a ResNet-50 and an FPN
+_GPU_TFLOPS = 50  # what one GPU is assumed to sustain on them
 
 
 def describe(run: Run, stages: Sequence[Stage], queued: Container[str] = ()) -> str:
@@ -60,27 +62,29 @@ def _cost(run: Run, trainings: Sequence[Stage]) -> str:
     images, hours = 0.0, list[float | None]()
     for stage in trainings:
         params = run.params_of(stage)
+        epoch_images = stage.work.overrides.get("epoch_images", params.train.epoch_images)
         try:
-            per_epoch = _epoch_images(params, stage) or _training_images(params)
+            per_epoch = epoch_images or _training_images(params)
         except UserError as error:
             return f"The cost is unknown, since the data cannot be read: {error}"
         images += stage.work.epochs * per_epoch
-        hours.append(gpu_hours(params, stage.work.total * per_epoch))
+        hours.append(_gpu_hours(params, stage.work.total * per_epoch))
     seen = f"Estimated cost: the trainings see up to {images:,.0f} images"
     if None in hours:
         return f"{seen}. `tgrd doctor` measures how long that takes on this machine."
     return (
-        f"{seen}, in about {sum(filter(None, hours)):,.0f} GPU-hours at {GPU_TFLOPS} TFLOP/s. "
+        f"{seen}, in about {sum(filter(None, hours)):,.0f} GPU-hours at {_GPU_TFLOPS} TFLOP/s. "
         "`tgrd doctor` measures this machine's rate."
     )
 
 
-def _epoch_images(params: Params, stage: Stage) -> int | None:
-    """Return the stage's `epoch_images`, if the parameters fix it."""
-    section = member_of(params, stage) or (
-        params.reciprocal if stage.kind == "reciprocal" else params.progressive
-    )
-    return section.train.get("epoch_images", params.train.epoch_images)
+def _gpu_hours(params: Params, passes: float) -> float | None:
+    """Estimate the hours for so many passes over one image each, if the backbone is a ResNet-50."""
+    if "resnet50" not in params.model.backbone:
+        return None
+    shorter, longer = params.train.image_size
+    pixels = shorter * min(longer, 1.5 * shorter)  # most photos are about 3 by 2
+    return passes * _PASS_TFLOP * pixels / _PASS_PIXELS / _GPU_TFLOPS / 3600
 
 
 def _training_images(params: Params) -> int:

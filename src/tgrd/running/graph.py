@@ -11,8 +11,8 @@ from dvc.repo import Repo
 
 from tgrd.common.errors import UserError
 from tgrd.config.params import Params
-from tgrd.running.cost import work
 from tgrd.running.stage import Stage, stage_id
+from tgrd.stages.work import work
 from tgrd.tracking.project import DvcStage, restore, stage_graph, stages_up_to, unlocked
 
 _LAUNCHER = ["python", "src/stage.py"]

@@ -9,11 +9,11 @@ from dvc.repo import Repo
 
 from tgrd.config.params import Params
 from tgrd.running.copies import working_copy
-from tgrd.running.cost import Work
 from tgrd.running.graph import in_order, out_of_date
 from tgrd.running.stage import SAVING, Likeness, Stage
 from tgrd.running.sweep import Combination
 from tgrd.running.twins import likenesses, with_twins
+from tgrd.stages.work import Work
 from tgrd.tracking.project import has_run_cache, hash_ahead, read_again, stages_up_to
 
 

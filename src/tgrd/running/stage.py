@@ -1,15 +1,12 @@
 """One stage of a run, in the workspace or in one combination of a sweep."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 from tgrd.config import paths
-from tgrd.config.params import Params
-from tgrd.config.society import Member
-from tgrd.running.cost import Work
+from tgrd.stages.work import Work
 
 STATE = Path(".dvc/tmp/tgrd")  # git and DVC ignore it in every project
 SAVING = "save-experiment"  # the last stage of a combination, which is in no dvc.yaml
@@ -49,12 +46,6 @@ class Stage(NamedStage):
     follows: tuple[str, ...] = ()  # the ids of stages that must end first, well or not
     is_shared: bool = False  # another combination runs it, and this one takes the result from DVC's run cache
     likeness: Likeness | None = None  # if DVC's run cache can restore it
-
-
-def member_of(params: Params, stage: Stage) -> Member | None:
-    """Return the expert or the initial carrier that a stage makes, if it makes one."""
-    sections: dict[str, Mapping[str, Member]] = {"expert": params.experts, "carrier": params.carriers}
-    return sections.get(stage.kind, {}).get(stage.name.partition("@")[2])
 
 
 def stage_id(combination: str, name: str) -> str:

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from dvc.repo import Repo
 
-from tgrd.running.cost import Work
 from tgrd.running.graph import launch_arguments
 from tgrd.running.stage import Likeness, Stage
 from tgrd.running.sweep import code_digest, digest
 from tgrd.stages.launch import TRAININGS
+from tgrd.stages.work import Work
 from tgrd.tracking.project import DvcStage, is_restorable, stage_graph, stages_up_to
 
 # A stage that trains nothing reruns for any key in these, but its output seldom changes with one.

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 from tgrd.common.progress import note
 from tgrd.config.society import HUB_WEIGHTS
 from tgrd.running.planning import Run
-from tgrd.running.stage import Stage, member_of
+from tgrd.running.stage import Stage
 
 
 def fetch_weights(run: Run, stages: Sequence[Stage]) -> None:
     """Download each backbone and hub model that these stages start from into its library's cache, once."""
     backbones, sources = set(), set()
-    for stage in stages:
+    for stage in (stage for stage in stages if stage.kind in ("expert", "carrier")):
         params = run.params_of(stage)
-        member = member_of(params, stage)
+        member = (params.experts | params.carriers).get(stage.name.partition("@")[2])
         if member and member.source:
             sources.add(member.source)
         elif member and member.weights == HUB_WEIGHTS and member.family != "yolo":

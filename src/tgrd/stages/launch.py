@@ -56,7 +56,7 @@ def _run(argv: Sequence[str], children: list[subprocess.Popen]) -> int:
     if stage == "evaluate" and not is_worker:
         redraw_restored(group=arguments[0])
     if stage in PARALLEL and not is_worker:
-        from tgrd.runtime.stage_runtime import runtime_for  # most stages never import torch
+        from tgrd.stages.stage_runtime import runtime_for  # most stages never import torch
 
         if command := torchrun_command(runtime_for(params, stage, *arguments)):
             children.append(subprocess.Popen([*command, *argv]))

@@ -8,6 +8,7 @@ from tgrd.config import paths
 from tgrd.config.params import Params
 from tgrd.config.training import Overrides, Runtime
 from tgrd.runtime.processes import count_processes
+from tgrd.stages.work import work
 
 # FLOPs for an image: more than a nano YOLO with a branch takes at 640 px, and less than a small YOLO alone.
 _LEAST_FLOPS_TO_SHARE = 20e9
@@ -48,24 +49,11 @@ def _batch_size(params: Params, stage: str, arguments: tuple[str, ...]) -> int |
     if stage == "merge":
         recipes = [value for value in params.merge.values() if isinstance(value, dict)]
         family, overrides = "import", [{}, *(recipe.get("train", {}) for recipe in recipes)]
-    elif trained := trained_by(params, stage, *arguments):
-        name, keys = trained
-        family, overrides = (params.experts | params.carriers)[name].family, [keys]
+    elif (trained := work(params, stage, *arguments)).member:
+        family, overrides = (params.experts | params.carriers)[trained.member].family, [trained.overrides]
     else:
         return None
     families = [family, *(params.train.families if family == "import" else ())]
     return math.gcd(
         *(params.train.resolved(name, keys).batch_size for name in families for keys in overrides)
     )
-
-
-def trained_by(params: Params, stage: str, *arguments: str) -> tuple[str, Overrides] | None:
-    """Name the expert or carrier that a stage of the paper trains, with the stage's own keys of `train`."""
-    match stage, arguments:
-        case "expert" | "carrier", (name,):
-            return name, (params.experts | params.carriers)[name].train
-        case "progressive" | "control", (carrier, _):
-            return carrier, params.progressive.train
-        case "reciprocal", (_, expert):
-            return expert, params.reciprocal.train
-    return None
