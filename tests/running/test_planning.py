@@ -5,12 +5,14 @@ import json
 import shutil
 
 import pytest
+import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.projects.running import small_params
 from tests.running.projects import project_of
 from tgrd.cli import main
-from tgrd.config.params import load_params
+from tgrd.config.params import load_params, parse_params
 from tgrd.config.society import Generated
 from tgrd.config.training import Runtime
 from tgrd.data.shapes import generate
@@ -18,11 +20,13 @@ from tgrd.diagnosis.pipeline import training_commands
 from tgrd.projects.render import load_preset, render
 from tgrd.projects.scaffold import write_project
 from tgrd.running import hardware
+from tgrd.running.dry_run import describe
 from tgrd.running.graph import longest_chain, out_of_date
 from tgrd.running.hardware import shares
+from tgrd.running.planning import Run
 from tgrd.running.sbatch import parse_options, resources
 from tgrd.running.stage import Stage
-from tgrd.stages.work import Work
+from tgrd.stages.work import Work, work
 from tgrd.tracking.project import locked_project
 
 
@@ -65,6 +69,16 @@ def test_a_dry_run_gives_each_scopes_cost(tmp_path, monkeypatch, capsys, scope, 
     if scope == "claim":  # with no epoch_images, an epoch is the dataset
         assert main(["run", "--dry-run"]) == 0
         assert f"up to {(4 * 12 + 12 + 48 + 48) * 10:,} images" in capsys.readouterr().out
+
+
+def test_a_dry_run_takes_an_epochs_images_from_the_stage_then_the_family_then_train():
+    train = {"epoch_images": 1, "families": {"retinanet": {"epoch_images": 100}}}
+    changes = {"train": train, "progressive": {"train": {"epoch_images": 10_000}}}
+    params = parse_params(yaml.safe_load(small_params(changes)))
+    for command, images in {"expert t3": 1, "expert t1": 100, "control retinanet joint": 10_000}.items():
+        own = work(params, *command.split())
+        printed = describe(Run([], params), [Stage(command, "", (), True, own)])
+        assert f"up to {own.epochs * images:,.0f} images" in printed
 
 
 def test_a_merges_stages_get_a_gpu(tmp_path):

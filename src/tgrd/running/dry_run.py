@@ -62,7 +62,8 @@ def _cost(run: Run, trainings: Sequence[Stage]) -> str:
     images, hours = 0.0, list[float | None]()
     for stage in trainings:
         params = run.params_of(stage)
-        epoch_images = stage.work.overrides.get("epoch_images", params.train.epoch_images)
+        family = (params.experts | params.carriers)[stage.work.member].family
+        epoch_images = params.train.resolved(family, stage.work.overrides).epoch_images
         try:
             per_epoch = epoch_images or _training_images(params)
         except UserError as error:
