@@ -10,15 +10,9 @@ from tgrd.data.dataset import Dataset
 from tgrd.data.detections import Detections
 
 Evaluator = Literal["hotcoco", "pycocotools"]
-
-
-class _Boxes(NamedTuple):
-    """Boxes in COCO's terms. Ids start at 1, whatever the user's are: pycocotools never matches id 0."""
-
-    image_ids: np.ndarray  # [M]
-    category_ids: np.ndarray  # [M]
-    boxes: np.ndarray  # [M, 4] x, y, width, height
-    columns: dict[str, np.ndarray]  # [M] each: area and iscrowd, or score
+# Columns under COCO's keys, a row for each box. Ids start at 1, whatever the user's are: pycocotools never
+# matches id 0.
+_Boxes = dict[str, np.ndarray]
 
 
 class Matches(NamedTuple):
@@ -39,11 +33,11 @@ def score(truth: Dataset, detections: Detections, evaluator: Evaluator = "hotcoc
     """
     image_ids = _image_ids(truth)
     objects, found = _objects(truth, image_ids), _found(truth, detections, image_ids)
-    if objects.columns["iscrowd"].all():
+    if objects["iscrowd"].all():
         return {"per_class": {}}
     prepare = {"hotcoco": _match_with_hotcoco, "pycocotools": _match_with_pycocotools}[evaluator]
     with contextlib.redirect_stdout(io.StringIO()):
-        matching = prepare(*_tables(truth), objects, found)
+        matching = prepare(_tables(truth), objects, found)
         matching.evaluate()
         matching.accumulate()
     curves = matching.eval
@@ -54,11 +48,11 @@ def match(truth: Dataset, detections: Detections) -> dict[str, Matches]:
     """Return the matching behind `score`, for each class that has an object."""
     image_ids = _image_ids(truth)
     objects, found = _objects(truth, image_ids), _found(truth, detections, image_ids)
-    if objects.columns["iscrowd"].all():
+    if objects["iscrowd"].all():
         return {}
     with contextlib.redirect_stdout(io.StringIO()):
-        matching = _match_with_hotcoco(*_tables(truth), objects, found)
-        matching.params.catIds = np.unique(objects.category_ids[objects.columns["iscrowd"] == 0]).tolist()
+        matching = _match_with_hotcoco(_tables(truth), objects, found)
+        matching.params.catIds = np.unique(objects["category_id"][objects["iscrowd"] == 0]).tolist()
         matching.params.areaRng, matching.params.areaRngLbl = matching.params.areaRng[:1], ["all"]
         matching.evaluate()
     by_class: dict[str, list[dict]] = {}
@@ -81,10 +75,11 @@ def _gathered(entries: list[dict], indices: np.ndarray) -> Matches:
     return Matches(owners[order], matched & ~ignored, ignored, objects)
 
 
-def _tables(truth: Dataset) -> tuple[list[dict], list[dict]]:
+def _tables(truth: Dataset) -> dict[str, list[dict]]:
     """Return COCO's lists of images and of categories."""
     images = [{"id": index + 1} for index in range(len(truth))]
-    return images, [{"id": index + 1, "name": str(index)} for index in range(len(truth.classes))]
+    categories = [{"id": index + 1, "name": str(index)} for index in range(len(truth.classes))]
+    return {"images": images, "categories": categories}
 
 
 def _image_ids(truth: Dataset) -> np.ndarray:
@@ -94,16 +89,17 @@ def _image_ids(truth: Dataset) -> np.ndarray:
     return np.argsort(order) + 1
 
 
-def _corner_and_size(boxes: np.ndarray) -> np.ndarray:
+def _columns(image_ids: np.ndarray, labels: np.ndarray, boxes: np.ndarray) -> _Boxes:
     # Rounding gives back a file's own width from (x + width) - x, so overlaps on a threshold stay on it.
     corners = boxes.reshape(-1, 4).astype(np.float64)
-    return np.hstack([corners[:, :2], np.round(corners[:, 2:] - corners[:, :2], 9)])
+    bbox = np.hstack([corners[:, :2], np.round(corners[:, 2:] - corners[:, :2], 9)])
+    return {"image_id": image_ids, "category_id": labels + 1, "bbox": bbox}
 
 
 def _objects(truth: Dataset, image_ids: np.ndarray) -> _Boxes:
     kept = truth.keep_boxes(truth.labelled[truth.owners(), truth.labels])
-    columns = {"area": kept.areas.astype(np.float64), "iscrowd": kept.ignore.astype(np.int64)}
-    return _Boxes(image_ids[kept.owners()], kept.labels + 1, _corner_and_size(kept.boxes), columns)
+    columns = _columns(image_ids[kept.owners()], kept.labels, kept.boxes)
+    return columns | {"area": kept.areas.astype(np.float64), "iscrowd": kept.ignore.astype(np.int64)}
 
 
 def _found(truth: Dataset, detections: Detections, image_ids: np.ndarray) -> _Boxes:
@@ -111,46 +107,36 @@ def _found(truth: Dataset, detections: Detections, image_ids: np.ndarray) -> _Bo
     labels = np.array([position.get(name, -1) for name in detections.classes], np.int64)[detections.labels]
     keep = labels >= 0
     keep[keep] = truth.labelled[detections.images[keep], labels[keep]]
-    boxes = _corner_and_size(detections.boxes[keep])
-    return _Boxes(
-        image_ids[detections.images[keep]], labels[keep] + 1, boxes, {"score": detections.scores[keep]}
-    )
+    columns = _columns(image_ids[detections.images[keep]], labels[keep], detections.boxes[keep])
+    return columns | {"area": columns["bbox"][:, 2:].prod(axis=1), "score": detections.scores[keep]}
 
 
-def _match_with_hotcoco(images: list[dict], categories: list[dict], objects: _Boxes, found: _Boxes) -> Any:
+def _match_with_hotcoco(tables: dict[str, list[dict]], objects: _Boxes, found: _Boxes) -> Any:
     from hotcoco import COCO, COCOeval
 
     truth = COCO.from_arrays(
-        images,
-        categories,
-        objects.image_ids,
-        objects.category_ids,
-        objects.boxes,
-        area=objects.columns["area"],
-        iscrowd=objects.columns["iscrowd"],
+        tables["images"],
+        tables["categories"],
+        objects["image_id"],
+        objects["category_id"],
+        objects["bbox"],
+        area=objects["area"],
+        iscrowd=objects["iscrowd"],
     )
-    rows = np.column_stack([found.image_ids, found.boxes, found.columns["score"], found.category_ids])
+    rows = np.column_stack([found["image_id"], found["bbox"], found["score"], found["category_id"]])
     return COCOeval(truth, truth.load_res(rows), "bbox")
 
 
-def _match_with_pycocotools(
-    images: list[dict], categories: list[dict], objects: _Boxes, found: _Boxes
-) -> Any:
+def _match_with_pycocotools(tables: dict[str, list[dict]], objects: _Boxes, found: _Boxes) -> Any:
     from pycocotools.coco import COCO
     from pycocotools.cocoeval import COCOeval
 
     def index(boxes: _Boxes) -> COCO:  # not loadRes, which fails on an empty list
-        columns = {
-            "id": np.arange(1, len(boxes.boxes) + 1),
-            "image_id": boxes.image_ids,
-            "category_id": boxes.category_ids,
-            "bbox": boxes.boxes,
-            "area": boxes.boxes[:, 2] * boxes.boxes[:, 3],
-        } | boxes.columns
+        columns = {"id": np.arange(1, len(boxes["bbox"]) + 1)} | boxes
         rows = zip(*(column.tolist() for column in columns.values()), strict=True)
         annotations = [dict(zip(columns, row, strict=True)) for row in rows]
         coco = COCO()
-        coco.dataset = {"images": images, "categories": categories, "annotations": annotations}
+        coco.dataset = {**tables, "annotations": annotations}
         coco.createIndex()
         return coco
 
