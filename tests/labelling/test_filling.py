@@ -131,12 +131,10 @@ def test_thresholds_follow_each_class_and_fall_back_without_evidence():
         images.append([(name, LEFT)] if score > cuts[name] else [])
         rows.append((image, name, score, LEFT))
     found, truth = detections_of(CLASSES, rows), dataset_of(CLASSES, images)
-    assert calibrate(found, truth, np.arange(600), 0.4).thresholds()[:2] == pytest.approx(
-        [0.25, 0.7], abs=0.04
-    )
-    assert calibrate(found, truth, np.arange(0), 0.4).thresholds() == pytest.approx([0.4] * 3)
+    assert calibrate(found, truth, np.arange(600), 0.4)[1][:2] == pytest.approx([0.25, 0.7], abs=0.04)
+    assert calibrate(found, truth, np.arange(0), 0.4)[1] == pytest.approx([0.4] * 3)
     unlabelled = dataset_of(CLASSES, [[]] * 600, labelled=[[]] * 600)
-    assert calibrate(found, unlabelled, np.arange(600), 0.4).thresholds() == pytest.approx([0.4] * 3)
+    assert calibrate(found, unlabelled, np.arange(600), 0.4)[1] == pytest.approx([0.4] * 3)
 
 
 def test_pooling_matches_classes_by_name():

@@ -35,7 +35,7 @@ def test_a_real_loss_lies_outside_the_noise_and_an_exchange_of_errors_within_it(
     def ap(rows):
         return mean_ap(resampled_ap(as_dataset(truth), as_detections(truth, rows)))
 
-    assert interval(ap(results) - ap(results)) == (0, 0)
+    assert interval(ap(results) - ap(results)) == [0, 0]
     assert interval(ap(results[::2]) - ap(results))[1] < 0
     low, high = interval(ap(results[::2]) - ap(results[1::2]))
     assert low < 0 < high

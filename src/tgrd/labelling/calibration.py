@@ -1,6 +1,6 @@
 """How far to trust an expert: from its scores to the chance that a detection is right."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,24 +20,14 @@ def _sigmoid(logit: np.ndarray) -> np.ndarray:
     return (1 + np.tanh(logit / 2)) / 2
 
 
-@dataclass(frozen=True, eq=False)
-class Calibration:
-    """A logistic curve with one slope per expert and one threshold per class."""
+def calibrate(
+    found: Detections, truth: Dataset, images: np.ndarray, default: float
+) -> tuple[Detections, np.ndarray]:
+    """Return `found` with chances for scores, and [K] the score at which a box is as likely right as wrong.
 
-    slope: float
-    offsets: np.ndarray  # [K]
-
-    def chance(self, scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        return _sigmoid(self.slope * _logit(scores) + self.offsets[labels])
-
-    def thresholds(self) -> np.ndarray:
-        """Return [K] the score at which a detection is as likely right as wrong."""
-        return _sigmoid(-self.offsets / self.slope)
-
-
-def calibrate(found: Detections, truth: Dataset, images: np.ndarray, default: float) -> Calibration:
-    """Fit on these held-out images. A class with little evidence stays near the expert's other classes,
-    and an expert with none keeps the threshold `default`."""
+    A logistic curve, with one slope and a threshold per class, is fitted on these held-out images. A class
+    with little evidence stays near the expert's other classes, and an expert with none keeps `default`.
+    """
     rows, right = judge(found, truth.with_classes(found.classes), images)
     count = len(found.classes)
     features = np.column_stack(
@@ -52,7 +42,9 @@ def calibrate(found: Detections, truth: Dataset, images: np.ndarray, default: fl
             features.T @ (_sigmoid(features @ weights) - right) + stiffness @ (weights - prior)
         )
     slope = max(weights[0], 0.1)
-    return Calibration(slope, weights[1] + weights[2:] - slope * _logit(default))
+    offsets = weights[1] + weights[2:] - slope * _logit(default)
+    chances = _sigmoid(slope * _logit(found.scores) + offsets[found.labels])
+    return replace(found, scores=chances), _sigmoid(-offsets / slope)
 
 
 def judge(found: Detections, truth: Dataset, images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

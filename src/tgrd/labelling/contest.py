@@ -1,6 +1,6 @@
 """Settling rival predictions on one object: its class, its box, and whether it is anything."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -52,20 +52,19 @@ class Candidates:
         return replace(self.found, scores=np.minimum(chances, most))
 
 
-def contest(found: Detections, images: Iterable[np.ndarray], confusion: np.ndarray) -> Candidates:
-    """Group the detections by object. `images` gives the rows of one image at a time."""
+def contest(found: Detections, confusion: np.ndarray) -> Candidates:
+    """Group the detections by object."""
     rows, boxes, odds, totals, winners = [], [], [], [], []
-    for here in images:
-        for members in groups(found, here, SAME_OBJECT_IOU, by_class=False):
-            _, best_of_class = np.unique(found.labels[members], return_index=True)
-            candidates = members[np.sort(best_of_class)]
-            own = _odds(found.scores[candidates], found.labels[candidates], confusion)
-            box = np.average(found.boxes[members], axis=0, weights=found.scores[members] ** 2)
-            rows += candidates.tolist()
-            odds += own.tolist()
-            boxes += [box] * len(candidates)
-            totals += [own.sum()] * len(candidates)
-            winners += [found.labels[candidates[own.argmax()]]] * len(candidates)
+    for members in groups(found, SAME_OBJECT_IOU, by_class=False):
+        _, best_of_class = np.unique(found.labels[members], return_index=True)
+        candidates = members[np.sort(best_of_class)]
+        own = _odds(found.scores[candidates], found.labels[candidates], confusion)
+        box = np.average(found.boxes[members], axis=0, weights=found.scores[members] ** 2)
+        rows += candidates.tolist()
+        odds += own.tolist()
+        boxes += [box] * len(candidates)
+        totals += [own.sum()] * len(candidates)
+        winners += [found.labels[candidates[own.argmax()]]] * len(candidates)
     voted = replace(found.take(np.array(rows, dtype=np.int64)), boxes=np.reshape(boxes, (-1, 4)))
     return Candidates(voted, np.array(odds), np.array(totals), np.array(winners, dtype=np.int64))
 
@@ -87,10 +86,8 @@ def fit_background_odds(
     Many of a model's mistakes are on objects that another model knows. They have lowered its chances
     once, in calibration, and they lose the contest too. One that has no rival is better than its chance.
     """
-    here = (rows_of(found, image) for image in held_out)
-    candidates = contest(
-        found, (rows[found.scores[rows] >= least_chance(_BACKGROUND_ODDS[0])] for rows in here), confusion
-    )
+    is_tried = np.isin(found.images, held_out) & (found.scores >= least_chance(_BACKGROUND_ODDS[0]))
+    candidates = contest(found.take(is_tried), confusion)
     has_gaps = ~data.labelled.all(axis=0)  # the other classes are never filled in
     judged, right = judge(candidates.found, replace(data, labelled=data.labelled & has_gaps), held_out)
 
@@ -106,14 +103,15 @@ def least_chance(background: float) -> float:
     return UNSURE * background / (UNSURE * background + 1 - UNSURE)
 
 
-def groups(found: Detections, rows: np.ndarray, iou: float, by_class: bool) -> list[np.ndarray]:
-    """Cluster rows that come best first, greedily, as in non-maximum suppression."""
-    same = overlaps(found.boxes[rows], found.boxes[rows]) >= iou
-    if by_class:
-        same &= found.labels[rows, None] == found.labels[rows]
-    free, clusters = np.ones(len(rows), dtype=bool), []
-    for leader in range(len(rows)):
-        if free[leader]:
-            clusters.append(rows[same[leader] & free])
-            free &= ~same[leader]
-    return clusters
+def groups(found: Detections, iou: float, by_class: bool) -> Iterator[np.ndarray]:
+    """Cluster each image's rows, which come best first, greedily, as in non-maximum suppression."""
+    for image in np.unique(found.images):
+        rows = rows_of(found, image)
+        same = overlaps(found.boxes[rows], found.boxes[rows]) >= iou
+        if by_class:
+            same &= found.labels[rows, None] == found.labels[rows]
+        free = np.ones(len(rows), dtype=bool)
+        for leader in range(len(rows)):
+            if free[leader]:
+                yield rows[same[leader] & free]
+                free &= ~same[leader]

@@ -49,11 +49,10 @@ def fuse(views: Sequence[Detections]) -> Detections:
     view_of = np.repeat(np.arange(len(views)), [len(view.scores) for view in views])
     view_of = view_of[np.lexsort((-scores, images))]
     boxes, scores = found.boxes.copy(), np.zeros_like(found.scores)
-    for image in np.unique(found.images):
-        for group in groups(found, rows_of(found, image), SAME_OBJECT_IOU, by_class=True):
-            best = group[np.unique(view_of[group], return_index=True)[1]]
-            boxes[group[0]] = np.average(found.boxes[best], axis=0, weights=found.scores[best])
-            scores[group[0]] = found.scores[best].sum() / len(views)
+    for group in groups(found, SAME_OBJECT_IOU, by_class=True):
+        best = group[np.unique(view_of[group], return_index=True)[1]]
+        boxes[group[0]] = np.average(found.boxes[best], axis=0, weights=found.scores[best])
+        scores[group[0]] = found.scores[best].sum() / len(views)
     return pool([replace(found, boxes=boxes, scores=scores).take(scores > 0)], classes)
 
 
@@ -62,7 +61,7 @@ def fill_plainly(
 ) -> Dataset:
     """Add the usual pseudo-labels: every box over one threshold, once per class."""
     free, covered = _candidates(data, found, threshold, _or_none(exclusive, data))
-    kept, doubtful = found.take(unrepeated(found, free)), found.take(unrepeated(found, covered))
+    kept, doubtful = free.take(unrepeated(free)), covered.take(unrepeated(covered))
     return add_boxes(add_boxes(data, kept, ignore=False), doubtful, ignore=True)
 
 
@@ -77,11 +76,11 @@ def fill(
     confusion, exclusive = measure_confusion(data, found), _or_none(exclusive, data)
     background = fit_background_odds(data, found, confusion, np.fromiter(held_out, np.int64))
     free, covered = _candidates(data, found, least_chance(background), exclusive)
-    candidates = contest(found, free, confusion)
+    candidates = contest(free, confusion)
     chances = candidates.with_chances(background)
     may_share = (candidates.found.scores >= UNSURE) & ~exclusive[chances.labels, candidates.winners]
     kept = chances.take((chances.scores >= UNSURE) | may_share)
-    doubtful = found.take(unrepeated(found, [rows[found.scores[rows] >= UNSURE] for rows in covered]))
+    doubtful = covered.take(unrepeated(covered) & (covered.scores >= UNSURE))
     return add_boxes(add_boxes(data, kept, ignore=kept.scores < SURE), doubtful, ignore=True)
 
 
@@ -106,24 +105,22 @@ def _or_none(exclusive: np.ndarray | None, data: Dataset) -> np.ndarray:
 
 def _candidates(
     data: Dataset, found: Detections, least: float, exclusive: np.ndarray
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Return each image's detections of classes that it is not labelled for: those on no true box, and those
+) -> tuple[Detections, Detections]:
+    """Return the detections of classes that their image is not labelled for: those on no true box, and those
     on true boxes that their class may share."""
-    free, covered = [], []
-    for image in range(len(data)):
+    found = found.take((found.scores >= least) & ~data.labelled[found.images, found.labels])
+    is_covered, is_wrong = np.zeros((2, len(found.scores)), dtype=bool)
+    for image in np.unique(found.images):
         rows, span = rows_of(found, image), data.span(image)
-        rows = rows[(found.scores[rows] >= least) & ~data.labelled[image, found.labels[rows]]]
         hits = overlaps(found.boxes[rows], data.boxes[span]) >= MATCH_IOU
-        is_wrong = (hits & exclusive[np.ix_(found.labels[rows], data.labels[span])]).any(axis=1)
-        free.append(rows[~hits.any(axis=1)])
-        covered.append(rows[hits.any(axis=1) & ~is_wrong])
-    return free, covered
+        is_covered[rows] = hits.any(axis=1)
+        is_wrong[rows] = (hits & exclusive[np.ix_(found.labels[rows], data.labels[span])]).any(axis=1)
+    return found.take(~is_covered), found.take(is_covered & ~is_wrong)
 
 
-def unrepeated(found: Detections, images: Iterable[np.ndarray], iou: float = MATCH_IOU) -> np.ndarray:
-    """Return the rows that repeat no better box of their class. `images` gives one image's rows at a time."""
-    kept = [group[0] for rows in images for group in groups(found, rows, iou, by_class=True)]
-    return np.array(kept, dtype=np.int64)
+def unrepeated(found: Detections, iou: float = MATCH_IOU) -> np.ndarray:
+    """Return [D] whether each detection repeats no better box of its class."""
+    return np.isin(np.arange(len(found.scores)), [group[0] for group in groups(found, iou, by_class=True)])
 
 
 def add_boxes(data: Dataset, found: Detections, ignore: np.ndarray | bool) -> Dataset:

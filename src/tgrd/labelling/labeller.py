@@ -67,13 +67,9 @@ class Labeller:
         held_out = Holdings.load(paths.HOLDINGS).calibration
         chances, thresholds = [], {}
         for name, detections in self._detect(train, self.settings.scales, held_out).items():
-            calibration = calibrate(detections, train, held_out, default)
-            chances.append(
-                replace(detections, scores=calibration.chance(detections.scores, detections.labels))
-            )
-            thresholds[name] = dict(
-                zip(detections.classes, calibration.thresholds().round(3).tolist(), strict=True)
-            )
+            calibrated, scores = calibrate(detections, train, held_out, default)
+            chances.append(calibrated)
+            thresholds[name] = dict(zip(detections.classes, scores.round(3).tolist(), strict=True))
         return fill(train, pool(chances, train.classes), held_out, exclusive), thresholds
 
     def _detect(

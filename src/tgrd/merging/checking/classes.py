@@ -11,7 +11,6 @@ from tgrd.data.detections import Detections
 from tgrd.detectors.base import Teacher
 from tgrd.detectors.inference import detect
 from tgrd.evaluation.scoring import score
-from tgrd.labelling.calibration import rows_of
 from tgrd.labelling.contest import UNSURE
 from tgrd.labelling.filling import add_boxes, count_boxes, pool, unrepeated
 from tgrd.merging.checking.resampling import interval, mean_ap, resampled_ap
@@ -59,8 +58,7 @@ def predict_validation(
     found = [_only(predict(models[model], model), own) for model, own in measured.items() if own]
     before = pool([_only(after, unmeasured), *found], after.classes)
     kept = ~np.isin(before.classes, list(plan.united.difference(unmeasured)))[before.labels]
-    each = (rows_of(before, image) for image in np.unique(before.images[~kept]))
-    kept[unrepeated(before, [rows[~kept[rows]] for rows in each], SAME_NAME_IOU)] = True
+    kept[~kept] = unrepeated(before.take(~kept), SAME_NAME_IOU)
     return Validation(images, before.take(kept), after)
 
 
@@ -100,16 +98,12 @@ def check_classes(plan: Plan, validation: Validation, threshold: float) -> Check
                 classes[name] |= {
                     "before": round(was[name], 2) if plan.sources[name] else None,
                     "after": round(now[name], 2),
-                    "interval": _rounded_interval(changes[name]),
+                    "interval": interval(changes[name]),
                     "measure": "unchanged" if name in plan.unchanged else measure,
                     "checked_on": count,
                 }
     known = [name for name in changes if classes[name]["measure"] == "AP" and plan.sources[name]]
-    return Checked(classes, _rounded_interval(mean_ap(changes, known)) if known else None)
-
-
-def _rounded_interval(resampled: np.ndarray) -> list[float]:
-    return [round(end, 2) + 0.0 for end in interval(resampled)]  # never -0.0
+    return Checked(classes, interval(mean_ap(changes, known)) if known else None)
 
 
 def _with_objects(images: Dataset) -> set[str]:
@@ -133,7 +127,6 @@ def _as_labels(images: Dataset, found: Detections, threshold: float) -> Dataset:
     Doubtful ones, and those that repeat a better box, count neither way: a faithful student gives them too.
     """
     found = pool([found.take(found.scores >= min(UNSURE, threshold))], images.classes)
-    is_sure, is_first = found.scores >= threshold, np.zeros(len(found.scores), dtype=bool)
-    is_first[unrepeated(found, (rows_of(found, image) for image in np.unique(found.images)))] = True
+    is_sure, is_first = found.scores >= threshold, unrepeated(found)
     is_kept, blank = is_sure | is_first, images.keep_boxes(np.zeros_like(images.ignore))
     return add_boxes(blank, found.take(is_kept), ignore=~(is_sure & is_first)[is_kept])

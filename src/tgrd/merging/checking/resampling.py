@@ -41,10 +41,9 @@ def mean_ap(resampled: Mapping[str, np.ndarray], classes: Collection[str] | None
     return np.ma.masked_invalid(np.reshape(rows, (-1, DRAWS))).mean(0).filled(np.nan)
 
 
-def interval(resampled: np.ndarray) -> tuple[float, float]:
+def interval(resampled: np.ndarray) -> list[float]:
     """Return the range of the middle 95% of the draws. A change is within noise if its range holds 0."""
-    low, high = np.nanpercentile(resampled, [2.5, 97.5])
-    return float(low), float(high)
+    return [round(end, 2) + 0.0 for end in np.nanpercentile(resampled, [2.5, 97.5]).tolist()]  # never -0.0
 
 
 def _ap(matches: Matches, copies: np.ndarray) -> np.ndarray:
