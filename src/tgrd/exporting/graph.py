@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torchvision.ops import batched_nms
+from torchvision.ops import batched_nms, remove_small_boxes
 
 from tgrd.data.batch import PAD_MULTIPLE, Batch
 from tgrd.detectors.base import Features, Prediction, Teacher
@@ -17,10 +17,10 @@ from tgrd.detectors.faster_rcnn import roi_align as pooling
 from tgrd.detectors.faster_rcnn.detector import FasterRCNN
 from tgrd.detectors.parts.boxes import area, from_deltas
 from tgrd.detectors.parts.pyramid import PyramidDetector
-from tgrd.detectors.yolo.detector import PADDING_GREY, Yolo
+from tgrd.detectors.yolo.detector import Yolo
 from tgrd.exporting.extras import Found, HeadExtras, head_extras, outputs, united
 from tgrd.exporting.foreign.networks import form_of
-from tgrd.exporting.foreign.pixels import fitted, resized, size_of
+from tgrd.exporting.foreign.pixels import as_box, fitted, letterboxed, resized, rounded_up, size_of
 from tgrd.merging.models.grafted import as_grafted, trunk_of
 from tgrd.merging.models.joined import Joined, asked_of, parts_of
 from tgrd.merging.planning.cost import has_layers
@@ -77,7 +77,8 @@ def _network(network: Teacher, pixels: Tensor, most: int) -> Found:
     whole = as_grafted(network)
     trunk, limits = whole.trunk, _limits(pixels)
     if isinstance(trunk, Yolo):
-        batch, corner = _letterboxed(pixels, trunk.multiple)
+        padded, corner = letterboxed(pixels, rounded_up(size_of(pixels), trunk.multiple))
+        batch = _batch(padded, (padded.shape[2], padded.shape[3]))
         maps = trunk.maps(batch)
     else:
         assert isinstance(trunk, PyramidDetector)
@@ -100,18 +101,9 @@ def _network(network: Teacher, pixels: Tensor, most: int) -> Found:
     return united(found, whole.tables, most) if whole.branches else found[0]
 
 
-def _letterboxed(pixels: Tensor, multiple: int) -> tuple[Batch, Tensor]:
-    """Return the image in the middle of its padding, and [4] what that adds to a box."""
-    down, across = ((multiple - side % multiple) % multiple for side in pixels.shape[2:])
-    top, left = down // 2, across // 2
-    padded = functional.pad(pixels, (left, across - left, top, down - top), value=PADDING_GREY)
-    corner = ((_limits(padded) - _limits(pixels)) / 2).floor()
-    return _batch(padded, (padded.shape[2], padded.shape[3])), corner
-
-
 def _limits(pixels: Tensor) -> Tensor:
     """Return the [4] limits of a box: width, height, width, height."""
-    return torch._shape_as_tensor(pixels)[[3, 2, 3, 2]].float()
+    return as_box(size_of(pixels))
 
 
 def _pyramid(detector: PyramidDetector, pixels: Tensor) -> tuple[Features, Batch]:
@@ -139,7 +131,7 @@ def _two_stage(detector: FasterRCNN, features: Features, batch: Batch, limits: T
     found = detector.rpn(list(features.values()), batch)
     best = _best_of_levels(found.logits[0], list(found.anchors.counts), count)
     regions = _clip(from_deltas(found.deltas[0][best], found.anchors.boxes[best]), limits)
-    real = _where(_shorter_side(regions) >= proposals.LEAST_SIDE)
+    real = remove_small_boxes(regions, proposals.LEAST_SIDE)
     best, regions = best[real], regions[real]
     kept = batched_nms(regions, found.logits[0][best], found.anchors.levels[best], proposals.NMS_IOU)
     levels = {stride: level for stride, level in features.items() if stride <= 32}
@@ -150,7 +142,7 @@ def _two_stage(detector: FasterRCNN, features: Features, batch: Batch, limits: T
     classes = len(detector.classes)
     deltas = deltas.reshape(-1, 1 + classes, 4)[:, 1:]
     boxes = _clip(from_deltas(deltas, regions[:, None], faster_rcnn.DELTA_WEIGHTS), limits).reshape(-1, 4)
-    real = _where(_shorter_side(boxes) >= faster_rcnn.LEAST_SIDE)
+    real = remove_small_boxes(boxes, faster_rcnn.LEAST_SIDE)
     return boxes[real], logits.softmax(-1)[:, 1:].flatten()[real], real % classes
 
 
@@ -184,10 +176,6 @@ def _batch(pixels: Tensor, size: tuple[int, int] = _UNBOUNDED) -> Batch:
 
 def _clip(boxes: Tensor, limits: Tensor) -> Tensor:
     return torch.minimum(boxes.clamp(min=0), limits)
-
-
-def _shorter_side(boxes: Tensor) -> Tensor:
-    return torch.minimum(boxes[:, 2] - boxes[:, 0], boxes[:, 3] - boxes[:, 1])
 
 
 def _where(mask: Tensor) -> Tensor:

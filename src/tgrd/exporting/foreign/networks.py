@@ -43,7 +43,7 @@ def form_of(model: Teacher) -> Form:
 
 def _yolov5(model: YoloV5, pixels: Tensor, threshold: float, most: int) -> Found:
     size = fitted(size_of(pixels), model.input_size())
-    canvas, corner = letterboxed(pixels, size, rounded_up(size, model.multiple))
+    canvas, corner = letterboxed(resized(pixels, size), rounded_up(size, model.multiple))
     ((found, values),), finest = model.kept_anchors(canvas / 255, threshold, most)
     kept = _best(found, threshold, most)
     maps = model.maps_of(finest[0]) if model.task == "segment" else None
@@ -60,7 +60,7 @@ def _nms_free(model: NmsFree, pixels: Tensor, threshold: float, most: int) -> Fo
         whole, model.head.dynamic = rounded_up(size, model.multiple), True
         cells = (whole // model.network.stride.long()[:, None]).prod(1).sum()
         asked = cells.clamp(max=most)  # the head cannot choose more than a narrow image has
-    canvas, corner = letterboxed(pixels, size, whole)
+    canvas, corner = letterboxed(resized(pixels, size), whole)
     rows, maps = model.rows(canvas, asked)
     found, values = model.decoded(rows[0])
     kept = _best(found, threshold, most)
@@ -79,7 +79,7 @@ def _export(model: OnnxGraph, network: Subgraph, pixels: Tensor, threshold: floa
         size = square if interface.is_stretched else fitted(size_of(pixels), model.input_size())
         whole = rounded_up(size, interface.stride)
     size = whole if interface.is_stretched else size
-    canvas, corner = letterboxed(pixels, size, whole)
+    canvas, corner = letterboxed(resized(pixels, size), whole)
     batch = (canvas / 255).repeat(entry.shape[0] if isinstance(entry.shape[0], int) else 1, 1, 1, 1)
     outputs = [output[0].float() for output in network(batch.half() if "float16" in entry.type else batch)]
     found, values = decode(outputs[0], interface, len(model.classes), threshold)

@@ -58,12 +58,12 @@ def _neighbours(length: Tensor, new_length: Tensor) -> tuple[list[Tensor], list[
     return indices, [(2048 * (1 - share)).round(), (2048 * share).round()]
 
 
-def letterboxed(pixels: Tensor, size: Tensor, canvas: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the image at `size` in the middle of a grey `canvas`, and [4] what that adds to a box."""
-    before = (canvas - size) // 2
-    after = canvas - size - before
+def letterboxed(pixels: Tensor, canvas: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the image in the middle of a grey `canvas`, and [4] what that adds to a box."""
+    room = canvas - size_of(pixels)
+    before, after = room // 2, room - room // 2
     margins: Any = (before[1], after[1], before[0], after[0])
-    return functional.pad(resized(pixels, size), margins, value=PADDING_GREY), as_box(before)
+    return functional.pad(pixels, margins, value=PADDING_GREY), as_box(before)
 
 
 def rounded_up(size: Tensor, multiple: int) -> Tensor:
