@@ -23,11 +23,9 @@ def pipeline_text(inputs: Inputs) -> str:
     files = {entry.weights: f"${{experts.{name}.weights}}" for name, entry in inputs.entries.items()}
     if params.carriers[CARRIER].weights not in map(expert_file, inputs.entries):
         files[params.carriers[CARRIER].weights] = f"${{carriers.{CARRIER}.weights}}"
-    for stage in stages.values():
-        stage.get("do", stage)["deps"][:0] = files.values()
-
-    for name in stages.keys() & _READ_BACKGROUNDS:
-        stages[name].get("do", stages[name])["deps"][:0] = inputs.settings.background
+    for name, stage in stages.items():
+        photos = inputs.settings.background if name in _READ_BACKGROUNDS else ()
+        stage.get("do", stage)["deps"][:0] = [*photos, *files.values()]
 
     # DVC needs every output under any method. With a student, the other models only teach.
     is_join = inputs.settings.method == "join" or not params.datasets

@@ -40,10 +40,6 @@ class Refusal(UserError):
     """The plan finds that there can be no such merge, so there is nothing to go on with."""
 
 
-class _Crash(UserError):
-    """A stage's process ended with no message of its own."""
-
-
 class Runner:
     def __init__(self, stages: list[DvcStage], inputs: Inputs, display: Display) -> None:
         self._stages, self._inputs, self._display = stages, inputs, display
@@ -73,8 +69,7 @@ class Runner:
                 else:
                     importlib.import_module(f"tgrd.stages.{module}").run(params, *arguments)
         except UserError as error:
-            is_refusal = stage.name == "merge_plan" and not isinstance(error, _Crash)
-            raise Refusal(error) if is_refusal else error from None
+            raise Refusal(error) if stage.name == "merge_plan" else error from None
 
     def _run_apart(self, name: str, command: list[str]) -> None:
         """Run the stage as DVC would, so it can use several GPUs and `dvc repro` can resume it."""
@@ -99,8 +94,8 @@ class Runner:
             raise _failure(name, child.returncode, errors.replace("\r", "\n"))
 
 
-def _failure(stage: str, status: int, errors: str) -> UserError:
-    """Say why a stage's process failed, from what it wrote to standard error."""
+def _failure(stage: str, status: int, errors: str) -> UserError | ChildProcessError:
+    """Say why a stage's process failed, from what it wrote to standard error. A crash is no user's error."""
     if own := _OWN_ERROR.search(errors):
         return UserError(own[1])
     cause = f"it ended with status {status}."
@@ -108,7 +103,7 @@ def _failure(stage: str, status: int, errors: str) -> UserError:
         cause = "it was killed, perhaps for lack of memory. Raise runtime.accumulate in params.yaml."
     elif exception := _EXCEPTION.search(errors):
         cause = exception[1]
-    return _Crash(f"The stage {stage} failed: {cause}")
+    return ChildProcessError(f"The stage {stage} failed: {cause}")
 
 
 @contextmanager
@@ -122,7 +117,8 @@ def running(project: Path, target: str, inputs: Inputs, display: Display) -> Ite
         except Refusal:
             raise
         except (UserError, OSError) as error:
-            traceback.print_exception(error, limit=0 if isinstance(error, UserError) else None, file=log)
+            is_explained = isinstance(error, UserError | ChildProcessError)
+            traceback.print_exception(error, limit=0 if is_explained else None, file=log)
             raise UserError(
                 f"{error}\nFinished work is kept, and the same command goes on from there. "
                 f"The log is {project / paths.MERGE_LOG}"
