@@ -42,8 +42,7 @@ def run(args: argparse.Namespace) -> None:
     from tgrd.runtime.device import PRECISIONS, describe_device, pick_device, pick_precision
     from tgrd.runtime.processes import count_processes, count_workers
 
-    params = _project(args)
-    runtime, precision = _settings(args, params)
+    params, runtime, precision = _settings(args)
     for name, value in _software():
         _show(name, value)
     device, processes = pick_device(runtime.device, is_long=True), count_processes(runtime)
@@ -87,25 +86,19 @@ def _checks(
     yield from trials.of_families(families or installed, precision)
 
 
-def _project(args: argparse.Namespace) -> "Params | None":
-    """Return the parameters of the project in this folder, if there is one, with the options applied."""
+def _settings(args: argparse.Namespace) -> tuple["Params | None", "Runtime", str]:
+    """Return the parameters of any project in this folder, the runtime for small trainings on this one
+    machine, and the precision. The options are applied to all three."""
     from tgrd.config.params import load_params
+    from tgrd.config.training import Runtime
 
     if not (Path("params.yaml").is_file() and Path("src/stage.py").is_file()):
-        return None
+        return None, Runtime(device=args.device or "auto"), args.precision or "auto"
     params = load_params()
     runtime = params.runtime.model_copy(update={"device": args.device or params.runtime.device})
     train = params.train.model_copy(update={"precision": args.precision or params.train.precision})
-    return params.model_copy(update={"runtime": runtime, "train": train})
-
-
-def _settings(args: argparse.Namespace, params: "Params | None") -> tuple["Runtime", str]:
-    """Return the runtime for small trainings on this one machine, and the precision."""
-    from tgrd.config.training import Runtime
-
-    if params is None:
-        return Runtime(device=args.device or "auto"), args.precision or "auto"
-    return params.runtime.model_copy(update={"nodes": 1, "accumulate": 1}), params.train.precision
+    params = params.model_copy(update={"runtime": runtime, "train": train})
+    return params, runtime.model_copy(update={"nodes": 1, "accumulate": 1}), train.precision
 
 
 def _software() -> Iterator[tuple[str, str]]:

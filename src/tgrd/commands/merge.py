@@ -3,14 +3,7 @@
 import argparse
 from pathlib import Path
 
-from tgrd.commands.preset_options import add_skip_bad
-
-
-def _pair(text: str) -> tuple[str, str]:
-    left, equals, right = text.partition("=")
-    if not (left and equals and right):
-        raise argparse.ArgumentTypeError(f"{text!r} needs two parts, with = between them")
-    return left, right
+from tgrd.commands.preset_options import add_pairs, add_skip_bad
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +20,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--data",
         type=Path,
         nargs="+",
-        default=[],
         metavar="PATH",
         help="Datasets or folders of images. Each may be labelled for some classes only, or not at all.",
     )
@@ -40,7 +32,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--method",
-        default="auto",
         metavar="NAME",
         help="join keeps every network, graft adds a branch to the first, and distil trains one network. "
         "The default, auto, chooses by the classes that the images show.",
@@ -61,29 +52,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--improve",
         nargs="+",
-        default=[],
         metavar="NAME",
         help="Learn these classes from their labels, although a model knows them.",
     )
     add(
         "--student", type=Path, metavar="FILE", help="Distil into this network, and not into the first model."
     )
-    add(
-        "--alias",
-        type=_pair,
-        action="append",
-        default=[],
-        metavar="OLD=NEW",
-        help="Rename a class in every model and dataset. You can repeat it.",
-    )
+    add_pairs(parser, "--alias", "OLD=NEW", "Rename a class in every model and dataset. You can repeat it.")
     add("--classes", nargs="+", metavar="NAME", help="Keep only these classes.")
-    add(
+    add_pairs(
+        parser,
         "--names",
-        type=_pair,
-        action="append",
-        default=[],
-        metavar="MODEL=FILE",
-        help="Take this model's class names from a file that has one on each line, or from a data.yaml.",
+        "MODEL=FILE",
+        "Take this model's class names from a file that has one on each line, or from a data.yaml.",
     )
     add(
         "--exclusive",
@@ -104,18 +85,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PIXELS",
         help="Run every model with this longer side. By default each keeps its own size.",
     )
-    add(
-        "--batch-size",
-        type=int,
-        default=argparse.SUPPRESS,
-        metavar="N",
-        help="The images in a training step. The default is 16.",
-    )
-    add("--device", default="auto", help="One of cpu, cuda and mps. The default is the best one here.")
+    add("--batch-size", type=int, metavar="N", help="The images in a training step. The default is 16.")
+    add("--device", help="One of cpu, cuda and mps. The default is the best one here.")
     add(
         "--seed",
         type=int,
-        default=0,
         metavar="N",
         help="The seed of the training, by default 0. It does not change the validation images.",
     )
@@ -131,7 +105,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from tgrd.api import merge
 
-    options = {name: value for name, value in vars(args).items() if name != "run"}
+    # An option that was left out gets the function's default.
+    options = {name: value for name, value in vars(args).items() if name != "run" and value is not None}
     options |= {"alias": dict(args.alias), "names": dict(args.names)}
     options["exclusive"] = "all" if [] in args.exclusive else args.exclusive
     result = merge(**options)

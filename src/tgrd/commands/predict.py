@@ -4,7 +4,7 @@ import argparse
 from fractions import Fraction
 from pathlib import Path
 
-from tgrd.commands.preset_options import add_skip_bad
+from tgrd.commands.preset_options import add_pairs, add_skip_bad
 from tgrd.common.errors import UserError
 
 _KEPT, _DRAWN = 0.05, 0.3
@@ -54,14 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "states.",
     )
     add_names(parser)
-    parser.add_argument(
-        "--alias",
-        metavar="OLD=NEW",
-        type=_alias,
-        action="append",
-        default=[],
-        help="Rename a class. You can repeat it.",
-    )
+    add_pairs(parser, "--alias", "OLD=NEW", "Rename a class. You can repeat it.")
     parser.add_argument(
         "--classes", metavar="NAME", nargs="+", help="Keep only these classes, by their new names."
     )
@@ -90,13 +83,6 @@ def _rate(text: str) -> Fraction:
     return rate.limit_denominator(10_000)
 
 
-def _alias(text: str) -> tuple[str, str]:
-    old, _, new = text.partition("=")
-    if not old or not new:
-        raise argparse.ArgumentTypeError(f"{text!r} is not of the form OLD=NEW")
-    return old, new
-
-
 def run(args: argparse.Namespace) -> None:
     from tgrd.api import load
     from tgrd.common.files import protect_inputs
@@ -118,8 +104,6 @@ def run(args: argparse.Namespace) -> None:
     image_jobs, video_jobs = images.check(image_jobs, args.skip_bad), videos.check(video_jobs, args.skip_bad)
     if not image_jobs and not video_jobs:
         raise UserError("Every file is faulty, so none is left. Give JPEG, PNG, MP4 or similar files.")
-    passed = {job.source for job in (*image_jobs, *video_jobs)}
-    inputs.skip([file for file in (*image_files, *video_files) if file not in passed])
     model = load(
         args.model,
         args.device,
@@ -134,4 +118,4 @@ def run(args: argparse.Namespace) -> None:
         print(images.predict(predictor, image_jobs, args.ids))
     for job in video_jobs:
         print(videos.predict(predictor, job, args.fps), flush=True)
-    print(inputs.account())
+    print(inputs.account({job.source for job in (*image_jobs, *video_jobs)}))

@@ -14,6 +14,18 @@ def add_skip_bad(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_pairs(parser: argparse.ArgumentParser, option: str, form: str, meaning: str) -> None:
+    """Add an option that can be repeated, and whose value has two parts, as in the `form` OLD=NEW."""
+
+    def pair(text: str) -> tuple[str, str]:
+        left, _, right = text.partition("=")
+        if not (left and right):
+            raise argparse.ArgumentTypeError(f"{text!r} needs two parts, with = between them: {form}")
+        return left, right
+
+    parser.add_argument(option, type=pair, action="append", default=[], metavar=form, help=meaning)
+
+
 def add_source_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data", type=Path, metavar="PATH", help="Your dataset's folder, zip or label file.")
     add_skip_bad(parser)

@@ -78,7 +78,7 @@ def run(args: argparse.Namespace) -> None:
 
 def require_project() -> None:
     if not Path("dvc.yaml").is_file():
-        raise UserError("This folder has no dvc.yaml. Go to a project's folder, or make one with tgrd init.")
+        raise UserError("There is no dvc.yaml here. Go to a project's top folder, or make one: tgrd init DIR")
 
 
 def _check_options(args: argparse.Namespace) -> None:

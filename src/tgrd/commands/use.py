@@ -7,6 +7,7 @@ import shutil
 from pathlib import Path
 
 from tgrd.commands.preset_options import PRESETS, add_source_options
+from tgrd.commands.run import require_project
 from tgrd.common.errors import UserError
 from tgrd.common.files import protect_inputs, write_text
 
@@ -27,10 +28,7 @@ def run(args: argparse.Namespace) -> None:
     from tgrd.projects.choose import preset_text
     from tgrd.projects.scope import rescoped_params, scoped_pipeline
 
-    if not Path("dvc.yaml").is_file():
-        raise UserError(
-            "There is no dvc.yaml here. Run this in a project's top folder, or make one: tgrd init DIR"
-        )
+    require_project()
     if args.scope == "claim" and not Path("src/tgrd/projects/scope.py").is_file():
         raise UserError(
             "This project's copy of the code is older than --scope claim. Replace its src/ with that of a "

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from pathlib import Path
@@ -44,33 +44,28 @@ class Reason(Enum):
 
 @dataclass
 class Inputs:
-    """Every file that the user's paths stand for is in just one of these lists."""
+    """Every file that the user's paths stand for is in just one of these three."""
 
     images: list[Path] = field(default_factory=list)
     videos: list[Path] = field(default_factory=list)
-    left_out: dict[Reason, list[Path]] = field(default_factory=dict)
+    left_out: dict[Path, Reason] = field(default_factory=dict)
 
-    def skip(self, faulty: Sequence[Path]) -> None:
-        """Move these images and videos to the files that are left out."""
-        if skipped := set(faulty):
-            self.images = [file for file in self.images if file not in skipped]
-            self.videos = [file for file in self.videos if file not in skipped]
-            self.left_out.setdefault(Reason.FAULTY, []).extend(faulty)
-
-    def account(self) -> str:
+    def account(self, predicted: Collection[Path]) -> str:
         """Say how many files were predicted, and how many were left out for each reason."""
-        predicted, left = len(self.images) + len(self.videos), sum(map(len, self.left_out.values()))
-        total = counted(predicted + left, "file")
-        ending = f"left out {left:,}:" if left else "left out none."
-        return "\n".join([f"Predicted {predicted:,} of {total}, and {ending}", *self.reasons()])
+        faulty = [file for file in (*self.images, *self.videos) if file not in predicted]
+        left_out = self.left_out | dict.fromkeys(faulty, Reason.FAULTY)
+        total = counted(len(predicted) + len(left_out), "file")
+        ending = f"left out {len(left_out):,}:" if left_out else "left out none."
+        return "\n".join([f"Predicted {len(predicted):,} of {total}, and {ending}", *_in_words(left_out)])
 
-    def reasons(self) -> list[str]:
-        """Return a line for each reason, with the count and an example."""
-        return [
-            f"  {len(files):,} ({'such as ' * (len(files) > 1)}{files[0]}): {reason.value}"
-            for reason in Reason
-            if (files := self.left_out.get(reason))
-        ]
+
+def _in_words(reasons: Mapping[Path, Reason | None]) -> list[str]:
+    """Return a line for each reason, with the count and an example."""
+    return [
+        f"  {len(files):,} ({'such as ' * (len(files) > 1)}{files[0]}): {reason.value}"
+        for reason in Reason
+        if (files := [file for file in reasons if reasons[file] == reason])
+    ]
 
 
 def find_inputs(given: Sequence[Path], drawn: Path, animations_as_videos: bool = True) -> Inputs:
@@ -87,7 +82,7 @@ def find_inputs(given: Sequence[Path], drawn: Path, animations_as_videos: bool =
     inputs = Inputs()
     for file, reason in verdicts.values():
         if reason:
-            inputs.left_out.setdefault(reason, []).append(file)
+            inputs.left_out[file] = reason
         elif _is_video(file) or (animations_as_videos and is_animation(file)):
             inputs.videos.append(file)
         else:
@@ -119,10 +114,8 @@ def _in_folder(folder: Path, drawn: Path) -> list[tuple[Path, Reason | None]]:
         below = [Path(place, name) for place, _, names in os.walk(path) for name in names]
         reasons |= dict.fromkeys(sorted(below) if path.is_dir() else [path], Reason.HIDDEN)
     if None not in reasons.values():
-        left_out = {reason: [file for file in reasons if reasons[file] == reason] for reason in Reason}
         problem = f"{folder} holds no image or video that is read. Give one with JPEG, PNG or MP4 files."
-        lines = [problem + " Left out:" * bool(reasons), *Inputs(left_out=left_out).reasons()]
-        raise UserError("\n".join(lines))
+        raise UserError("\n".join([problem + " Left out:" * bool(reasons), *_in_words(reasons)]))
     return list(reasons.items())
 
 
