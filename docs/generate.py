@@ -10,6 +10,7 @@ import inspect
 import json
 from itertools import pairwise
 from pathlib import Path
+from types import UnionType
 from typing import Literal, get_args, get_origin
 
 from tgrd.cli import COMMANDS
@@ -84,7 +85,7 @@ def spelling(action):
 def description(command, action):
     if not action.help:
         raise ValueError(f"{spelling(action)} of `tgrd {command}` has no help text.")
-    return action.help.replace("%%", "%") + " (Required.)" * bool(action.required and action.option_strings)
+    return action.help % vars(action) + " (Required.)" * bool(action.required and action.option_strings)
 
 
 def parameters_page():
@@ -103,9 +104,9 @@ def parameters_page():
 
 
 def section_of(annotation):
-    """Return the section that a field holds, alone or by name, or None if it holds a plain value."""
+    """Return the section that a field can hold, alone or by name, or None if it holds a plain value."""
     held = get_args(annotation)[1] if get_origin(annotation) is dict else annotation
-    held = Recipe if held == Recipe | None else held
+    held = get_args(held)[0] if isinstance(held, UnionType) else held
     return held if isinstance(held, type) and issubclass(held, Section) else None
 
 
@@ -114,7 +115,8 @@ def keys(section, names=None, prefix=""):
     about = docstrings(section)
     for name in names or section.model_fields:
         field = section.model_fields[name]
-        key, inner = prefix + (field.alias or name), section_of(field.annotation)
+        key = prefix + (field.alias or name)
+        inner = None if field.default is None else section_of(field.annotation)  # one that is off is one key
         if inner and inner is not Recipe:
             yield from keys(inner, prefix=f"{key}.")
             continue
