@@ -29,11 +29,11 @@ def test_a_wrong_gradient_and_a_missing_kernel_are_found(monkeypatch, capsys):
     """Each family's first training is the CPU's, and the faults begin with its second."""
     train, pool, seen = trials.train_briefly, roi_align.roi_align, []
 
-    def on_a_faulty_device(folder, family, *settings):
+    def on_a_faulty_device(folder, family, **settings):
         seen.append(family)
         if seen.count("gfl") == 2:
             raise NotImplementedError("no kernel for aten::topk")
-        return train(folder, family, *settings)
+        return train(folder, family, **settings)
 
     def overcounted(*arguments):
         pooled = pool(*arguments)

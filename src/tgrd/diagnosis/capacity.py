@@ -4,7 +4,7 @@ import io
 import math
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import chdir, redirect_stderr
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import fmean
@@ -17,7 +17,7 @@ from tgrd.config.params import Params
 from tgrd.config.training import Runtime
 from tgrd.data import shared_memory
 from tgrd.diagnosis import merges, pipeline
-from tgrd.diagnosis.check import DEVICE_CURE, Check, explain
+from tgrd.diagnosis.check import PROJECT_CURE, Check, explain
 from tgrd.diagnosis.rehearsal import Outcome, Rehearsal, rehearse
 from tgrd.runtime.device import pick_device
 from tgrd.runtime.processes import count_processes
@@ -27,21 +27,20 @@ _SAMPLE_SIDES = {"cuda": 640, "mps": 640, "cpu": 96}
 _MOST_CPU_FLOPS = 1e12  # of a step that is rehearsed on a CPU, which takes about a minute for so many
 _TIGHT = 0.85  # of a device's memory; CUDA itself and the gaps between tensors need the rest
 _MOST_WAITING = 0.25  # of the time, before the loader is worth a warning
-_PROJECT_CURE = "Mend what is named above, since a run would stop there too."
 _LOADER_CURE = (
     "For the loader, give each GPU more cores (on Slurm, --cpus-per-task), raise runtime.workers, or copy "
     "the images to a local disk."
 )
 
 
-@dataclass(frozen=True)
 class Speed:
     """The mean of the jobs that ran side by side."""
 
-    rate: float  # images a second of a job's network
-    loader_rate: float  # and of its loaders
-    is_read_ahead: bool  # false: the network waits while the images are read
-    jobs: int
+    def __init__(self, jobs: Sequence[Outcome]) -> None:
+        self.rate = fmean(job.rate for job in jobs)  # images a second of a job's network
+        self.loader_rate = fmean(job.loader_rate for job in jobs)  # and of its loaders
+        self.is_read_ahead = jobs[0].measurements[0].workers > 0  # false: the network waits for the images
+        self.jobs = len(jobs)
 
     def seconds(self, images: int, flops_ratio: float = 1.0) -> float:
         """Return the time for a training whose images each take this share of the measured one's work."""
@@ -57,7 +56,7 @@ def check_pipeline(params: Params, scratch: Path) -> Iterator[Check]:
             pipeline.read_data(params, scratch)
             trainings = pipeline.list_trainings(params, scratch)
     except (UserError, OSError) as error:
-        yield Check("Project", explain(error), _PROJECT_CURE)
+        yield Check("Project", explain(error), PROJECT_CURE)
         return
     if not trainings:
         return
@@ -137,22 +136,22 @@ def _measure(
 ) -> Generator[Check, None, Speed | None]:
     """Rehearse, and yield the checks. Return the speed, unless the training failed."""
     note(f"Rehearsing {subject}.")
-    runtime, jobs = rehearsal.params.runtime, rehearse(rehearsal, scratch)
+    runtime = rehearsal.params.runtime
     share = batch_size // count_processes(runtime)
     more_passes = [count for count in range(2 * runtime.accumulate, share + 1) if share % count == 0]
-    passes = runtime.accumulate
-    while any(job.lacks_memory for job in jobs) and more_passes:
-        passes = more_passes.pop(0)
-        note(f"It ran out of memory. Trying runtime.accumulate: {passes}.")
-        jobs = rehearse(
-            replace(rehearsal, params=_with_runtime(rehearsal.params, accumulate=passes)), scratch
-        )
-    if any(job.lacks_memory for job in jobs):
+    for passes in (runtime.accumulate, *more_passes):
+        if passes in more_passes:
+            note(f"It ran out of memory. Trying runtime.accumulate: {passes}.")
+        params = _with_runtime(rehearsal.params, accumulate=passes)
+        jobs = rehearse(replace(rehearsal, params=params), scratch)
+        if not any(job.lacks_memory for job in jobs):
+            break
+    else:
         cure = "For memory, lower train.image_size, choose a smaller model, or use a larger GPU."
         yield Check(name, f"{subject}, runs out of memory even in the smallest passes", cure)
         return None
     if failed := [job for job in jobs if job.error]:
-        yield from (Check(_place(name, job), str(job.error), _cure(job)) for job in failed)
+        yield from (Check(_place(name, job), str(job.error), job.cure) for job in failed)
         return None
     if passes == runtime.accumulate:
         yield Check(name, subject)
@@ -162,19 +161,10 @@ def _measure(
         )
         yield Check(name, f"{subject}, runs out of memory. It fits in {passes} passes, as follows", cure)
     yield from (_memory_and_rate(job) for job in jobs)
-    speed = _speed(jobs)
+    speed = Speed(jobs)
     yield _loader(speed)
     yield from _shared_memory(jobs)
     return speed
-
-
-def _speed(jobs: Sequence[Outcome]) -> Speed:
-    return Speed(
-        fmean(job.rate for job in jobs),
-        fmean(job.loader_rate for job in jobs),
-        is_read_ahead=jobs[0].measurements[0].workers > 0,
-        jobs=len(jobs),
-    )
 
 
 def _memory_and_rate(job: Outcome) -> Check:
@@ -202,10 +192,6 @@ def _shared_memory(jobs: Sequence[Outcome]) -> Iterator[Check]:
         needed = shared_memory.needed_bytes(max(process.batch_bytes for process in processes), workers)
         finding = f"{_bytes(free)} is free, and the loader's workers want {_bytes(needed)}"
         yield Check("  Shared memory", finding, shared_memory.CURE if free < needed else None, is_fatal=False)
-
-
-def _cure(job: Outcome) -> str:
-    return _PROJECT_CURE if job.is_users_error else DEVICE_CURE
 
 
 def _place(name: str, job: Outcome) -> str:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from tgrd.common.errors import UserError
 
+PROJECT_CURE = "Mend what is named above, since a run would stop there too."
 DEVICE_CURE = (
     "Install the torch build that fits this machine and update its driver (docs/how-to/install.md). "
     "Until then, set runtime.device to cpu, or give --device cpu."

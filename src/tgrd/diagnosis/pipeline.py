@@ -1,10 +1,9 @@
 """The trainings of the paper's pipeline before any stage has run: untrained models on the real data."""
 
 import os
-from collections.abc import Iterable, Sequence
 from contextlib import chdir
 from dataclasses import dataclass
-from itertools import islice, product
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -118,12 +117,7 @@ def train(training: Workload, scratch: Path, params: Params) -> None:
     objective = _objective(params, training.command, Society.load(scratch / paths.SOCIETY))
     data = Dataset.load(scratch / paths.split("train")).with_classes(objective.student.classes)
     objective.student.set_image_size(training.settings.image_size)
-    prepare = objective.prepare
-
-    def prepare_briefly(batches: Iterable[Batch]) -> None:
-        prepare(islice(batches, 1))
-
-    objective.prepare = prepare_briefly  # type: ignore[method-assign]
+    objective.preparing_steps = 1
     schedule = Schedule(training.settings.model_copy(update={"lr": _STILL}), STEPS)
     with join_world(params.runtime) as world:
         key = " ".join(training.command)
@@ -144,17 +138,13 @@ def _objective(params: Params, command: tuple[str, ...], society: Society) -> Ob
     def grown(name: str) -> Detector:
         return _stand_in(params, name, society).with_classes(society.classes).train()
 
-    def experts(count: int | None = None) -> Sequence[Detector]:
-        return [_stand_in(params, name, society) for name in list(params.experts)[:count]]
-
+    teachers = list(params.experts)[: work(params, *command).experts]
+    experts = [_stand_in(params, name, society) for name in teachers]
     match command:
-        case "progressive", carrier, step:
-            count = int(step) if params.progressive.teachers == "visited" else 1
-            afd = params.progressive.afd
-            return afd_objective(grown(carrier), experts(count) if afd.weight else [], afd, count > 1)
+        case "progressive", carrier, _:
+            return afd_objective(grown(carrier), experts, params.progressive.afd, len(experts) > 1)
         case "control", carrier, kind if kind != "joint":
-            afd = getattr(params.control, kind)
-            return afd_objective(grown(carrier), experts() if afd.weight else [], afd, kind == "together")
+            return afd_objective(grown(carrier), experts, getattr(params.control, kind), kind == "together")
         case "reciprocal", carrier, expert:
             before = _stand_in(params, expert, society)
             return ReciprocalTransfer(grown(expert), before, grown(carrier), params.reciprocal)

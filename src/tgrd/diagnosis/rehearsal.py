@@ -16,7 +16,7 @@ import torch.distributed as dist
 from tgrd.common.errors import UserError
 from tgrd.config.params import Params
 from tgrd.data.loading import TAPS
-from tgrd.diagnosis.check import explain
+from tgrd.diagnosis.check import DEVICE_CURE, PROJECT_CURE, explain
 from tgrd.diagnosis.stopwatch import Measured, Measurement, stopwatch
 from tgrd.running.hardware import shares
 from tgrd.runtime.device import pick_device
@@ -42,7 +42,7 @@ class Outcome:
     gpus: str  # as in CUDA_VISIBLE_DEVICES; empty if the job had the machine to itself
     measurements: list[Measurement]  # one for each process
     error: str | None = None
-    is_users_error: bool = False  # the error names its own cause, such as a damaged image
+    cure: str = DEVICE_CURE  # unless the error names its own cause, such as a damaged image
 
     @property
     def rate(self) -> float:
@@ -86,7 +86,7 @@ def _outcome(process: subprocess.Popen, folder: Path, gpus: str) -> Outcome:
     if failures := [result for result in results if isinstance(result, Exception)]:
         # When one process fails, the others fail for want of it, and less tellingly.
         cause = max(failures, key=lambda failure: isinstance(failure, UserError))
-        return Outcome(gpus, [], str(cause), isinstance(cause, UserError))
+        return Outcome(gpus, [], str(cause), PROJECT_CURE if isinstance(cause, UserError) else DEVICE_CURE)
     if status == _KILLED:
         return Outcome(
             gpus, [], "It was killed, most likely because the machine or the job ran out of memory."

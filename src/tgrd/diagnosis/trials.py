@@ -60,6 +60,7 @@ class Trials:
     def __init__(self, folder: Path, runtime: Runtime, processes: int) -> None:
         self._folder, self._runtime, self._processes = folder, runtime, processes
         self._batch_size = max(2, processes)
+        self._train = partial(train_briefly, folder, batch_size=self._batch_size)
         self._on_cpu = cache(partial(self._train, runtime=Runtime(device="cpu"), precision="fp32"))
         generate(Generated(train=self._batch_size, val=1, size=_SIDE, forms=2, colours=2), folder / "shapes")
 
@@ -99,9 +100,6 @@ class Trials:
             f"{gap:.1%} in {k}" for k, gap in gaps.items()
         )
         return Check(name, finding, None if all(gap <= _LIMITS[key] for key, gap in gaps.items()) else cure)
-
-    def _train(self, family: str, runtime: Runtime, precision: str) -> Outcome:
-        return train_briefly(self._folder, family, runtime, precision, self._batch_size)
 
     def _in_processes(self) -> Outcome:
         arguments = ["-m", __name__, str(self._folder), self._runtime.device, str(self._batch_size)]

@@ -18,6 +18,7 @@ class Work:
     overrides: Overrides = field(default_factory=dict, hash=False)  # the stage's own keys of `train`
     epochs: float = 0.0
     passes: float = 0.0  # for each image
+    experts: int = 0  # that a carrier distils from at once
 
     @property
     def total(self) -> float:
@@ -39,12 +40,13 @@ def work(params: Params, stage: str, *arguments: str) -> Work:
             carrier = params.carriers[name]
             return Work(name, carrier.train, carrier.epochs if carrier.family != "import" else 0, _STEP)
         case "progressive", (name, step):
-            teachers = int(step) if progressive.teachers == "visited" else 1
-            passes = _STEP + _FEATURES * teachers * bool(progressive.afd.weight)
-            return Work(name, progressive.train, progressive.epochs, passes)
+            teaching = int(step) if progressive.teachers == "visited" else 1
+            teachers = teaching if progressive.afd.weight else 0
+            return Work(name, progressive.train, progressive.epochs, _STEP + _FEATURES * teachers, teachers)
         case "control", (name, kind):
             teachers = experts if kind != "joint" and getattr(params.control, kind).weight else 0
-            return Work(name, progressive.train, progressive.epochs * experts, _STEP + _FEATURES * teachers)
+            epochs = progressive.epochs * experts
+            return Work(name, progressive.train, epochs, _STEP + _FEATURES * teachers, teachers)
         case "reciprocal", (_, name):
             teachers = bool(reciprocal.lambda_exp) + bool(reciprocal.lambda_glob)
             return Work(name, reciprocal.train, reciprocal.epochs, _STEP + (_FEATURES + _HEAD) * teachers)
