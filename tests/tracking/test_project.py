@@ -51,9 +51,11 @@ def test_a_stage_hashes_its_dataset_once_and_not_under_the_lock(project, hashed,
 
 def test_a_second_project_looks_up_the_first_ones_hashes(project, hashed, tmp_path_factory):
     other = project_of(tmp_path_factory.mktemp("other"), first=["true", (project / "images").as_posix()])
+    with Repo() as owner:
+        pass
     for folder in (project, other):
         with tracking.locked_project(folder) as repo:
-            tracking.share_hashes(repo, project)
+            tracking.share_hashes(repo, owner)
             tracking.hash_ahead(repo, tracking.stages_up_to(repo, [str(folder / "dvc.yaml")]))
     assert len(hashed) == 3
 

@@ -28,7 +28,6 @@ _ORIGIN = Path(".dvc/tmp/origin.json")  # the snapshot of the workspace that a c
 @contextmanager
 def working_copy(combination: str) -> Iterator[Repo]:
     """Work in a combination's copy, or in the workspace if no combination is named, under DVC's lock."""
-    project = Path.cwd()
     if not combination:
         with locked_project() as repo:
             yield repo
@@ -39,7 +38,7 @@ def working_copy(combination: str) -> Iterator[Repo]:
         chdir(folder_of(combination)),
         locked_project(config={"core": {"no_scm": True}, "cache": cache}) as repo,
     ):
-        share_hashes(repo, project)
+        share_hashes(repo, own)
         yield repo
 
 

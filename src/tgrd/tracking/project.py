@@ -27,15 +27,18 @@ def locked_project(folder: Path = Path(), config: dict[str, Any] | None = None) 
 
     `config` changes some of the settings in .dvc/config. DVC's errors become errors for the user.
     """
-    with _explaining_errors(), Repo(str(folder), config=config, _wait_for_lock=True) as repo, lock_repo(repo):
+    with project_at(folder, config=config, _wait_for_lock=True) as repo, lock_repo(repo):
         yield repo
 
 
 @contextmanager
-def project_at(folder: Path, revision: str | None = None) -> Iterator[Repo]:
-    """Open a project, or one of its git revisions, to read it. This takes no lock."""
-    with _explaining_errors(), Repo(str(folder), rev=revision) as repo:
-        yield repo
+def project_at(folder: Path, revision: str | None = None, **options: Any) -> Iterator[Repo]:
+    """Open a project, or one of its git revisions, with these options of `Repo`. This takes no lock."""
+    try:
+        with Repo(str(folder), rev=revision, **options) as repo:
+            yield repo
+    except DvcException as error:
+        raise UserError(f"DVC says: {error}" + (f": {error.__cause__}" if error.__cause__ else "")) from None
 
 
 @contextmanager
@@ -44,14 +47,6 @@ def lock_beside(repo: Repo, name: str) -> Iterator[None]:
     is_hard = repo.config["core"].get("hardlink_lock", False)
     with make_lock(str(Path(repo.tmp_dir, name)), repo.tmp_dir, hardlink_lock=is_hard, wait=True):
         yield
-
-
-@contextmanager
-def _explaining_errors() -> Iterator[None]:
-    try:
-        yield
-    except DvcException as error:
-        raise UserError(f"DVC says: {error}" + (f": {error.__cause__}" if error.__cause__ else "")) from None
 
 
 @contextmanager
@@ -64,10 +59,9 @@ def unlocked(repo: Repo) -> Iterator[None]:
         repo.lock.lock()
 
 
-def share_hashes(repo: Repo, owner: Path) -> None:
+def share_hashes(repo: Repo, owner: Repo) -> None:
     """Look up files' hashes in another project's database, which knows files by their paths."""
-    with Repo(str(owner)) as other:
-        repo.state.hashes = other.state.hashes
+    repo.state.hashes = owner.state.hashes
 
 
 def hash_ahead(repo: Repo, stages: Iterable[DvcStage]) -> None:
