@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from tgrd.common.cores import count_cores
+from tgrd.common.cores import count_cores, in_threads
 from tgrd.common.errors import UserError
 from tgrd.common.progress import progress
 from tgrd.data.dataset import Dataset
@@ -146,11 +146,8 @@ def _fingerprints(paths: Sequence[Path]) -> np.ndarray:
         return (terms / np.linalg.norm(terms, axis=1, keepdims=True).clip(min=1)).astype(np.float32)
 
     starts = range(0, len(paths), _BLOCK)
-    pool = ThreadPoolExecutor(min(8, count_cores()))
-    try:
-        return np.concatenate(list(progress(pool.map(of_block, starts), "looking for copies", len(starts))))
-    finally:
-        pool.shutdown(cancel_futures=True)  # Ctrl-C does not wait for the whole queue
+    with closing(in_threads(of_block, starts, min(8, count_cores()))) as blocks:
+        return np.concatenate(list(progress(blocks, "looking for copies", len(starts))))
 
 
 def _thumbnail(path: Path) -> np.ndarray:

@@ -1,14 +1,13 @@
 """Running a detector over a dataset."""
 
-from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from typing import TypeVar
 
 import numpy as np
 import torch
 
+from tgrd.common.cores import in_threads
 from tgrd.common.progress import progress
 from tgrd.data.dataset import Dataset
 from tgrd.data.detections import Detections
@@ -56,7 +55,7 @@ def detect(
         with closing(_side_by_side(lambda group: find(group, read(group)), mine)) as results:
             found = [row for _, rows in zip(progress(mine, label), results, strict=True) for row in rows]
     else:
-        with closing(_ahead(read, mine, world.workers)) as batches:
+        with closing(in_threads(read, mine, world.workers)) as batches:
             found = [row for pair in zip(progress(mine, label), batches, strict=True) for row in find(*pair)]
     ordered = [columns for _, *columns in sorted(world.gather(found), key=lambda item: item[0])]
     return Detections(detector.classes, *(np.concatenate(column) for column in zip(*ordered, strict=True)))
@@ -69,26 +68,6 @@ def _side_by_side(work: Callable[[list[int]], T], groups: Sequence[list[int]]) -
     streams = max(range(1, most + 1), key=lambda count: (threads // count * count, count))  # fewest left idle
     torch.set_num_threads(threads // streams)  # a new thread starts with this number
     try:
-        yield from _ahead(work, groups, streams)
+        yield from in_threads(work, groups, streams)
     finally:
         torch.set_num_threads(threads)
-
-
-def _ahead(
-    work: Callable[[list[int]], T], groups: Sequence[list[int]], workers: int
-) -> Generator[T, None, None]:
-    """Yield the results in order. Threads will do, since Pillow and torch release the interpreter's lock."""
-    if not workers:
-        yield from map(work, groups)
-        return
-    pool = ThreadPoolExecutor(workers)
-    waiting: deque[Future[T]] = deque()
-    try:
-        for group in groups:
-            waiting.append(pool.submit(work, group))
-            if len(waiting) > 2 * workers:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)

@@ -1,13 +1,13 @@
 """Bring a split's labels and its images into agreement: sizes, EXIF rotation, boxes inside the image."""
 
 import itertools
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from tgrd.common.cores import count_cores
+from tgrd.common.cores import count_cores, in_threads
 from tgrd.common.errors import UserError, some
 from tgrd.common.progress import progress
 from tgrd.data.dataset import Dataset
@@ -112,12 +112,8 @@ def _inspect(
             f"{origin}: none of its {len(dataset):,} images was found, such as {dataset.path(0)}. "
             f"Give the images folder: nothing is downloaded. {SKIP_BAD}"
         )
-    pool = ThreadPoolExecutor(min(8, count_cores()))
-    try:
-        facts = itertools.chain.from_iterable(pool.map(attempt_task, range(0, len(images), _TASK)))
-        results = list(progress(facts, f"{split} images", len(dataset)))
-    finally:
-        pool.shutdown(cancel_futures=True)  # Ctrl-C does not wait for the whole queue
+    with closing(in_threads(attempt_task, range(0, len(images), _TASK), min(8, count_cores()))) as tasks:
+        results = list(progress(itertools.chain.from_iterable(tasks), f"{split} images", len(dataset)))
     errors = {image: result for image, result in enumerate(results) if isinstance(result, UserError)}
     if errors and not findings.skip_bad:
         listing = some(list(errors.values()), 20, "\n  ")
