@@ -16,7 +16,6 @@ IDTD = REPORTS / "idtd.json"
 PLAN = REPORTS / "plan.json"
 FIDELITY = REPORTS / "fidelity.json"
 CURVES = REPORTS / "curves"
-LOSSES = REPORTS / "losses"
 EVALUATION = REPORTS / "evaluation"
 SUMMARY = REPORTS / "metrics/summary.json"
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
 
+from tgrd.reporting.losses import Rows
+
 CONTROLS = {"avg_fpn": "Avg-FPN KD", "joint": "Joint training", "together": "All together"}
 _FAMILIES = {
     "retinanet": "RetinaNet",
@@ -51,7 +53,7 @@ class Experiment:
     plan: dict[str, Sequence[str]]
     models: dict[str, Model]
     fidelity: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
-    curves: dict[str, list[tuple[int, float]]] = field(default_factory=dict)  # step, total loss
+    curves: dict[str, Rows] = field(default_factory=dict)
     split: str = "val"
     reference: str = "labels"
 

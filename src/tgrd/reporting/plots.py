@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import accumulate, chain
+from itertools import chain
 from typing import Any
 
 import matplotlib.style
@@ -147,11 +147,11 @@ def loss_curves(experiment: Experiment) -> bytes | None:
 
 def _joined(experiment: Experiment, keys: list[str]) -> list[tuple[int, float]]:
     """These trainings' curves, end to end."""
-    curves = [curve for key in keys if (curve := experiment.curves.get(key))]
-    starts = accumulate((curve[-1][0] for curve in curves), initial=0)
-    return [
-        (start + step, loss) for start, curve in zip(starts, curves, strict=False) for step, loss in curve
-    ]
+    points: list[tuple[int, float]] = []
+    for key in keys:
+        start = points[-1][0] if points else 0
+        points += [(start + int(row["step"]), float(row["total"])) for row in experiment.curves.get(key, ())]
+    return points
 
 
 def _colour(experiment: Experiment, expert: str) -> str:

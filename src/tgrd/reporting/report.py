@@ -3,6 +3,7 @@
 from tgrd.data.dataset import Dataset
 from tgrd.reporting import gallery, plots, tables
 from tgrd.reporting.experiment import Experiment
+from tgrd.reporting.losses import loss_tables
 from tgrd.reporting.page import page
 from tgrd.reporting.published import published_tables
 
@@ -22,6 +23,7 @@ def render(experiment: Experiment, dataset: Dataset, title: str, published: bool
         texts[f"tables/table{number}.tex"] = "\n".join(table.latex() for table in versions)
         for suffix, table in zip(("", "_paper"), versions, strict=False):
             texts[f"tables/table{number}{suffix}.csv"] = table.csv()
+    texts |= {f"losses/{kind}.csv": text for kind, text in loss_tables(experiment.curves).items()}
     charts = {"idtd": plots.idtd_heat_map(experiment), "ap_by_step": plots.ap_by_step(experiment)}
     strips = gallery.strips(experiment, dataset)
     shown = {**charts, "curves": plots.loss_curves(experiment)}

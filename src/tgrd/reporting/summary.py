@@ -25,11 +25,6 @@ def summarise(experiment: Experiment) -> dict[str, Any]:
     }
 
 
-def summary_file(experiment: Experiment) -> dict[str, Any]:
-    """Return the summary as it is stored: with two decimals, and nothing undefined."""
-    return _stored(summarise(experiment))
-
-
 def _carrier(experiment: Experiment, name: str) -> dict[str, Any]:
     initial, *trained = experiment.states(name)
     final, increments = trained[-1], experiment.increments(name)
@@ -88,10 +83,11 @@ def _changes(values: Iterable[float | None]) -> dict[str, float | None]:
     return _range(known) | {"mean_abs": fmean(map(abs, known)) if known else None}
 
 
-def _stored(node: Any) -> Any:
+def as_stored(node: Any) -> Any:
+    """Return the summary as it is stored: with two decimals, and nothing undefined."""
     if isinstance(node, float):
         return round(node, 2) + 0.0  # never -0.0
     if not isinstance(node, dict):
         return node
-    stored = {key: _stored(value) for key, value in node.items()}
+    stored = {key: as_stored(value) for key, value in node.items()}
     return {key: value for key, value in stored.items() if value not in (None, {})}

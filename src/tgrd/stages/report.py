@@ -1,8 +1,6 @@
 """The report stage: the summary, tables, figures and page, from what earlier stages measured."""
 
 import csv
-from dataclasses import fields
-from typing import Any
 
 from tgrd.common.files import atomic, read_json, write_json
 from tgrd.common.progress import note
@@ -10,9 +8,9 @@ from tgrd.config import paths
 from tgrd.config.params import Params
 from tgrd.data.dataset import Dataset
 from tgrd.reporting.experiment import Experiment, Model
-from tgrd.reporting.losses import Rows, loss_tables
+from tgrd.reporting.losses import Rows
 from tgrd.reporting.report import render
-from tgrd.reporting.summary import summary_file
+from tgrd.reporting.summary import as_stored, summarise
 from tgrd.reporting.verdict import verdict
 
 
@@ -20,10 +18,8 @@ def run(params: Params, *options: str) -> None:
     """With the option `without-reciprocal`, the project holds no reciprocal detectors."""
     experiment = _read(with_reciprocal="without-reciprocal" not in options)
     dataset = Dataset.load(paths.split(experiment.split))
-    write_json(paths.SUMMARY, summary_file(experiment))
+    write_json(paths.SUMMARY, as_stored(summarise(experiment)))
     files = render(experiment, dataset, params.report.title, params.report.published)
-    for kind, table in loss_tables({key: _curve(key) for key in experiment.models}).items():
-        files[f"{paths.LOSSES.name}/{kind}.csv"] = table.encode()
     for name, data in files.items():
         with atomic(paths.REPORTS / name) as scratch:
             scratch.write_bytes(data)
@@ -34,7 +30,7 @@ def _read(with_reciprocal: bool) -> Experiment:
     society = read_json(paths.SOCIETY)
     names = ["experts", "carriers", "controls", *["reciprocal"] * with_reciprocal]
     groups = [read_json(paths.EVALUATION / f"{name}.json") for name in names]
-    models = {key: _model(entry) for group in groups for key, entry in group["models"].items()}
+    models = {key: Model(**entry) for group in groups for key, entry in group["models"].items()}
     return Experiment(
         classes=society["classes"],
         shared=society["shared"],
@@ -43,14 +39,10 @@ def _read(with_reciprocal: bool) -> Experiment:
         plan=read_json(paths.PLAN),
         models=models,
         fidelity=read_json(paths.FIDELITY) if paths.FIDELITY.exists() else {},  # a merge has none
-        curves={key: [(int(row["step"]), float(row["total"])) for row in _curve(key)] for key in models},
+        curves={key: _curve(key) for key in models},
         split=groups[0]["split"],
         reference=groups[0]["reference"],
     )
-
-
-def _model(entry: dict[str, Any]) -> Model:
-    return Model(**{field.name: entry[field.name] for field in fields(Model)})
 
 
 def _curve(key: str) -> Rows:
