@@ -14,7 +14,7 @@ from tgrd.common.errors import UserError
 from tgrd.common.files import atomic
 from tgrd.detectors.base import Detector, History, Spec, Teacher
 from tgrd.detectors.families import FAMILIES, build_teacher, require_detector
-from tgrd.detectors.parts.pickles import refuse_impostor
+from tgrd.detectors.parts.pickles import require_file
 from tgrd.detectors.yolo.blueprint import Blueprint, task_of
 
 FORMAT_VERSION = 4  # the newest that is read; a model is written in the lowest format that holds it
@@ -82,11 +82,8 @@ def save(detector: Teacher, path: Path, handover: Mapping[str, torch.Tensor] | N
 
 def load_handover(path: Path) -> dict[str, torch.Tensor]:
     """Return what `save` was given beside the detector."""
-    _header(path)
-    tensors = safetensors.torch.load(path.read_bytes())
-    return {
-        name.removeprefix(_HANDOVER): tensor for name, tensor in tensors.items() if name.startswith(_HANDOVER)
-    }
+    _, _, handover = _contents(path)
+    return handover
 
 
 def load(path: Path) -> Detector:
@@ -96,10 +93,8 @@ def load(path: Path) -> Detector:
 
 def read(path: Path) -> Teacher:
     """Return the model as it was saved, whether or not it can be trained."""
-    header, tensors = _header(path), safetensors.torch.load(path.read_bytes())
-    return rebuild(
-        header, {name: tensor for name, tensor in tensors.items() if not name.startswith(_HANDOVER)}, path
-    )
+    header, weights, _ = _contents(path)
+    return rebuild(header, weights, path)
 
 
 def rebuild(header: dict[str, Any], weights: dict[str, torch.Tensor], path: Path) -> Teacher:
@@ -125,10 +120,9 @@ def rebuild(header: dict[str, Any], weights: dict[str, torch.Tensor], path: Path
     return detector.eval()
 
 
-def _header(path: Path) -> dict[str, Any]:
-    if not path.is_file():
-        raise UserError(f"The model {path} {'is a folder' if path.is_dir() else 'does not exist'}. {_CURE}")
-    refuse_impostor(path)
+def _contents(path: Path) -> tuple[dict[str, Any], dict[str, torch.Tensor], dict[str, torch.Tensor]]:
+    """Return a model file's header, weights and handover."""
+    require_file(path, _CURE)
     try:
         with safe_open(path, "pt") as file:
             header = json.loads((file.metadata() or {})[_KEY])
@@ -140,4 +134,6 @@ def _header(path: Path) -> dict[str, Any]:
             f"{path} has model format {header['format']}, and this tgrd reads up to {FORMAT_VERSION}. "
             "Upgrade tgrd."
         )
-    return header
+    weights = safetensors.torch.load(path.read_bytes())
+    others = [name for name in weights if name.startswith(_HANDOVER)]
+    return header, weights, {name.removeprefix(_HANDOVER): weights.pop(name) for name in others}

@@ -95,10 +95,10 @@ def _stand_in(name: str) -> Any:
     return type(name.rpartition(".")[2], (Record,), {})
 
 
-def require_file(path: Path) -> None:
+def require_file(path: Path, cure: str = "Give the path of a model file; nothing is downloaded.") -> None:
     if not path.is_file():
         problem = "is a folder" if path.is_dir() else "does not exist"
-        raise UserError(f"The model {path} {problem}. Give the path of a model file; nothing is downloaded.")
+        raise UserError(f"The model {path} {problem}. {cure}")
     refuse_impostor(path)
 
 
