@@ -19,18 +19,16 @@ _RIDGE = 0.01  # more than IDTD's, as a few batches are all that it is fitted on
 class FeatureDistillation(Objective):
     """Detection loss plus AFD through fresh adaptors: toward one expert, or the mean of several."""
 
+    is_separate = False
+
     def __init__(self, carrier: Detector, experts: Sequence[Detector], afd: Afd) -> None:
         super().__init__(carrier, experts, afd)
         self.afd = afd
-        self._targets = [(Adaptors(carrier.channels, _widest(group)), group) for group in self._groups()]
-        self.adaptors = self._holder([adaptors for adaptors, _ in self._targets])
-
-    def _groups(self) -> list[Sequence[Detector]]:
-        """Each group of experts gives one target, the mean of their maps, which has adaptors of its own."""
-        return [self.teachers]
-
-    def _holder(self, adaptors: list[Adaptors]) -> nn.Module:
-        return adaptors[0]
+        # Each group of experts gives one target, the mean of their maps, which has adaptors of its own.
+        groups = [[expert] for expert in self.teachers] if self.is_separate else [self.teachers]
+        adaptors = [Adaptors(carrier.channels, _widest(group)) for group in groups]
+        self._targets = list(zip(adaptors, groups, strict=True))
+        self.adaptors = nn.ModuleList(adaptors) if self.is_separate else adaptors[0]
 
     def prepare(self, batches: Iterable[Batch]) -> None:
         """Random adaptors pull the carrier toward noise until they have learned, anew with each expert."""
@@ -56,11 +54,7 @@ class FeatureDistillation(Objective):
 class SeparateDistillation(FeatureDistillation):
     """Detection loss plus the mean of several experts' AFD terms, each through adaptors of its own."""
 
-    def _groups(self) -> list[Sequence[Detector]]:
-        return [[expert] for expert in self.teachers]
-
-    def _holder(self, adaptors: list[Adaptors]) -> nn.Module:
-        return nn.ModuleList(adaptors)
+    is_separate = True
 
 
 def _widest(experts: Sequence[Detector]) -> dict[int, int]:
