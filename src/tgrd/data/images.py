@@ -225,8 +225,26 @@ def find_files(
     `prune` sees each folder below, with the names in it, and says whether to leave it out.
     `on_leftover` is given each hidden or leftover file or folder.
     """
+
+    def walk(folder: Path, above: frozenset[Path]) -> Iterator[Path]:
+        real = folder.resolve()
+        if real in above:
+            return
+        with os.scandir(folder) as entries:
+            listing = sorted((entry.name, _is_folder(entry)) for entry in entries)
+        if above and prune and prune(folder, [name for name, _ in listing]):
+            return
+        for name, is_folder in listing:
+            if is_leftover(name):
+                if on_leftover:
+                    on_leftover(folder / name)
+            elif is_folder:
+                yield from walk(folder / name, above | {real})
+            else:
+                yield folder / name
+
     with _explained(folder):
-        return list(_walk(folder, frozenset(), prune, on_leftover))
+        return list(walk(folder, frozenset()))
 
 
 def is_leftover(name: str) -> bool:
@@ -244,29 +262,6 @@ def name_bytes(name: str | Path) -> bytes:
 def readable(name: str) -> str:
     """Return a file's name with the accents that an ASCII locale left as raw bytes."""
     return name.encode(errors="surrogateescape").decode(errors="surrogateescape")
-
-
-def _walk(
-    folder: Path,
-    above: frozenset[Path],
-    prune: Callable[[Path, list[str]], bool] | None,
-    on_leftover: Callable[[Path], None] | None,
-) -> Iterator[Path]:
-    real = folder.resolve()
-    if real in above:
-        return
-    with os.scandir(folder) as entries:
-        listing = sorted((entry.name, _is_folder(entry)) for entry in entries)
-    if above and prune and prune(folder, [name for name, _ in listing]):
-        return
-    for name, is_folder in listing:
-        if is_leftover(name):
-            if on_leftover:
-                on_leftover(folder / name)
-        elif is_folder:
-            yield from _walk(folder / name, above | {real}, prune, on_leftover)
-        else:
-            yield folder / name
 
 
 def _is_folder(entry: os.DirEntry[str]) -> bool:

@@ -2,8 +2,7 @@
 
 import atexit
 import os
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -28,11 +27,10 @@ def preset_text(
     values = load_preset(name, recipe)
     narrow_params(values, scope)
     if data is not None:
-        with _described(data, project, skip_bad) as (source, splits):
-            count = len(splits[0].classes)
+        source, splits = describe_dataset(data, project, skip_bad, keep_images=False)
         values["generate"] = inline({})
         values["datasets"]["main"] = inline(source)
-        _fit_classes(values, count, data)
+        _fit_classes(values, len(splits[0].classes), data)
     elif values["datasets"]["main"]["path"] is None:
         raise UserError(f"The {name} preset needs its dataset. Add --data PATH.")
     elif skip_bad:
@@ -54,22 +52,14 @@ def as_parameter(path: Path, project: Path) -> str:
 
 
 def describe_dataset(
-    path: Path, project: Path, skip_bad: bool = False
+    path: Path, project: Path, skip_bad: bool = False, keep_images: bool = True
 ) -> tuple[dict[str, Any], list[Dataset]]:
     """Return a dataset's entry in params.yaml, which names a folder or zip for DVC to watch, and its splits.
 
-    A zip's images lie in a hidden folder of the project until the process ends.
+    With `keep_images`, a zip's images lie in a hidden folder of the project until the process ends.
     """
     with ExitStack() as stack:
-        described = stack.enter_context(_described(path, project, skip_bad))
-        if is_zip(path):
-            atexit.register(stack.pop_all().close)
-    return described
-
-
-@contextmanager
-def _described(path: Path, project: Path, skip_bad: bool) -> Iterator[tuple[dict[str, Any], list[Dataset]]]:
-    with unpacked(path, project) as readable:
+        readable = stack.enter_context(unpacked(path, project))
         source = read_source(readable, verify=skip_bad, skip_bad=skip_bad)
         splits = list(source.splits.values())
         entry: dict[str, Any] = (
@@ -78,7 +68,9 @@ def _described(path: Path, project: Path, skip_bad: bool) -> Iterator[tuple[dict
         skipped = [f"skipped: {file}: {reason}" for file, reason in source.skipped.items()]
         for line in [*(f"warning: {warning}" for warning in source.warnings), *skipped]:
             note(line.replace(str(readable), str(path)))
-        yield entry | ({"skip_bad": True} if skip_bad else {}), splits
+        if keep_images and is_zip(path):
+            atexit.register(stack.pop_all().close)
+    return entry | ({"skip_bad": True} if skip_bad else {}), splits
 
 
 def _entry(path: Path, splits: list[Dataset], project: Path) -> dict[str, Any]:

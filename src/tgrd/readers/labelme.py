@@ -34,7 +34,7 @@ def _read(files: list[Path], reading: Reading) -> dict[str, Draft]:
             f"{files[0]} is a LabelMe file whose image is missing: the copy in `imageData` is not read. "
             "Put the image files beside their labels."
         )
-    return read_pairs(files, _annotation, "LabelMe", reading)
+    return read_pairs(_annotation, "LabelMe", files, reading)
 
 
 def _annotation(path: Path) -> Annotation:

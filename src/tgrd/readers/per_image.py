@@ -27,7 +27,7 @@ class Annotation:
 
 
 def read_pairs(
-    files: Sequence[Path], parse: Callable[[Path], Annotation | None], title: str, reading: Reading
+    parse: Callable[[Path], Annotation | None], title: str, files: Sequence[Path], reading: Reading
 ) -> dict[str, Draft]:
     """`parse` gives None for a file of another kind."""
     annotations, origins = _paired(files, parse, title, reading)

@@ -115,8 +115,6 @@ def with_validation(source: Source, fraction: float = 0.2, seed: int = 0) -> tup
     """
     if "train" in source.splits and "val" in source.splits:
         return source.splits["train"], source.splits["val"]
-    if not 0 < fraction < 1:
-        raise UserError(f"The validation fraction is {fraction}, but must be between 0 and 1.")
     whole = next(iter(source.splits.values()))
     count = min(max(round(fraction * len(whole)), 1), len(whole) - 1)
     held_out = hold_out(whole, count, np.argsort(np.random.default_rng(seed).permutation(len(whole))))

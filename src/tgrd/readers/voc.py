@@ -3,11 +3,11 @@
 import math
 import re
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from tgrd.common.errors import UserError
-from tgrd.readers.draft import Draft
 from tgrd.readers.per_image import Annotation, read_pairs
 from tgrd.readers.reader import Reader, Reading
 from tgrd.readers.shapes import Corners, Shape, box_shape, enclosing, overlap, rotation_attribute
@@ -31,10 +31,6 @@ def _find(reading: Reading) -> list[Path]:
         ):
             return files
     return []
-
-
-def _read(files: list[Path], reading: Reading) -> dict[str, Draft]:
-    return read_pairs(files, _annotation, "Pascal VOC", reading)
 
 
 def _annotation(path: Path) -> Annotation | None:
@@ -122,4 +118,4 @@ def _enclosing(polygons: list[Element]) -> Corners:
     return min(xs), min(ys), max(xs), max(ys)
 
 
-VOC = Reader("voc", "Pascal VOC XML", _find, _read)
+VOC = Reader("voc", "Pascal VOC XML", _find, partial(read_pairs, _annotation, "Pascal VOC"))

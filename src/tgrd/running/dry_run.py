@@ -90,20 +90,18 @@ def _gpu_hours(params: Params, passes: float) -> float | None:
 
 def _training_images(params: Params) -> int:
     generated = {(paths.GENERATED / name).as_posix(): data.train for name, data in params.generate.items()}
-    sources = params.datasets.values()
-    return sum(generated.get(source.path) or _count_images(source.model_dump_json()) for source in sources)
+    return sum(
+        generated.get(source.path) or _count_images(source.path, source.file, source.images, source.format)
+        for source in params.datasets.values()
+    )
 
 
 @functools.cache
-def _count_images(settings: str) -> int:
-    from tgrd.config.society import DataSource
+def _count_images(path: str, file: str | None, images: str | None, format: str) -> int:
     from tgrd.readers.archive import unpacked
     from tgrd.readers.source import read_source
 
-    source = DataSource.model_validate_json(settings)
-    with unpacked(Path(source.path), Path()) as folder:
-        images = folder / source.images if source.images else None
-        splits = read_source(
-            folder / (source.file or ""), images=images, format=source.format, verify=False
-        ).splits
+    with unpacked(Path(path), Path()) as folder:
+        apart = folder / images if images else None
+        splits = read_source(folder / (file or ""), images=apart, format=format, verify=False).splits
     return len(splits.get("train", next(iter(splits.values()))))

@@ -84,22 +84,27 @@ def settings_of_folder(reading: Reading) -> Settings:
 
 
 def read_settings(path: Path, findings: Findings) -> Settings:
-    with _missing_space_named(path):
-        return _settings(_keys_of(path), path, findings)
+    with _keys_of(path) as keys:
+        return _settings(keys, path, findings)
 
 
 def read_yaml_names(path: Path, findings: Findings) -> dict[int, str]:
     """Return the `names` of a dataset's yaml by index, whatever the rest of it holds."""
-    with _missing_space_named(path):
-        keys = _keys_of(path)
+    with _keys_of(path) as keys:
         return _names({"names": ""} | keys, path, findings)
 
 
 @contextmanager
-def _missing_space_named(path: Path) -> Iterator[None]:
-    """Blame a fault on a missing space if the file has one, since YAML then reads something else."""
+def _keys_of(path: Path) -> Iterator[dict[str, Any]]:
+    """Yield the yaml's keys that have a value.
+
+    Blame a fault in the block on a missing space if the file has one, since YAML then reads something else.
+    """
     try:
-        yield
+        document = load_yaml(path, as_text=True)
+        if not isinstance(document, dict):
+            raise UserError(f"{path} is not a YOLO dataset file. It needs the keys `train` and `names`.")
+        yield {str(key).strip().lower(): value for key, value in document.items() if value not in _NULLS}
     except UserError:
         for line, row in enumerate(read_text(path, MAX_YAML_BYTES).split("\n"), start=1):
             if match := _NO_SPACE.search(text := row.partition("#")[0].strip()):
@@ -109,13 +114,6 @@ def _missing_space_named(path: Path) -> Iterator[None]:
                     f"`{text[:end][-40:]} {text[end:][:40]}`, and likewise in the other lines. YAML needs it."
                 ) from None
         raise
-
-
-def _keys_of(path: Path) -> dict[str, Any]:
-    document = load_yaml(path, as_text=True)
-    if not isinstance(document, dict):
-        raise UserError(f"{path} is not a YOLO dataset file. It needs the keys `train` and `names`.")
-    return {str(key).strip().lower(): value for key, value in document.items() if value not in _NULLS}
 
 
 def _settings(keys: dict[str, Any], path: Path, findings: Findings) -> Settings:
