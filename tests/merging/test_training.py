@@ -20,8 +20,9 @@ from tgrd.merging.methods.graft.cutting import candidates
 from tgrd.merging.planning import timing
 from tgrd.merging.project.inputs import Inputs
 from tgrd.merging.settings import Merge, Recipe
+from tgrd.merging.training.blending import blend, start_of
 from tgrd.merging.training.mixing import MixedBatches, image_weights
-from tgrd.merging.training.objective import OutputDistillation, RecipeObjective
+from tgrd.merging.training.objective import OutputDistillation
 from tgrd.merging.training.rates import rows_of
 from tgrd.merging.training.soft_targets import SoftTargets
 from tgrd.readers.source import read_source
@@ -96,11 +97,10 @@ def test_blending_moves_all_but_the_new_rows_back():
     base = tiny_detector("fcos", "ab")
     student = base.with_classes("abc")
     before = {name: weight.clone() for name, weight in student.named_parameters()}
-    objective = RecipeObjective(student, [], Recipe(blend=0.25), None)
-    objective.remember(student)
+    start = start_of(student)
     for weight in student.parameters():
         weight.data += 1
-    objective.blend(["c"])
+    blend(start, 0.25, rows_of(student, ["c"]))
     for name, weight in student.named_parameters():
         moved = (weight - before[name]).reshape(len(weight), -1).mean(1).tolist()
         assert moved == pytest.approx(

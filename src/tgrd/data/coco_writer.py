@@ -21,8 +21,7 @@ def write_coco(dataset: Dataset, path: Path, images: Path | None = None, signed:
     A `signed` file can later be told from the user's own by `is_untouched_copy`.
     """
     image_ids = [dataset.image_id(image) for image in range(len(dataset))]
-    paths = (dataset.path(image) for image in range(len(dataset)))
-    names = [Path(os.path.relpath(file, images) if images else file).as_posix() for file in paths]
+    names = [Path(os.path.relpath(file, images) if images else file).as_posix() for file in dataset.paths()]
     annotations: list[dict[str, Any]] = []
     columns = (dataset.owners(), dataset.labels, dataset.boxes, dataset.areas, dataset.ignore, dataset.scores)
     for image, label, (x1, y1, x2, y2), area, ignore, score in zip(

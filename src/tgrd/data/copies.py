@@ -51,7 +51,7 @@ def find_copies(data: Dataset) -> Copies:
 
     An image that cannot be read is grouped by its name and its digest alone.
     """
-    paths = [data.path(image) for image in range(len(data))]
+    paths = data.paths()
     fingerprints = _fingerprints(paths)
     photos, scenes = _Groups(len(data)), _Groups(len(data))
     files = [digest or path for digest, path in zip(data.digests.tolist(), paths, strict=True)]

@@ -42,6 +42,9 @@ class Dataset:
     def path(self, image: int) -> Path:
         return Path(os.fsdecode(self.files[image]))
 
+    def paths(self) -> list[Path]:
+        return [self.path(image) for image in range(len(self))]
+
     def image_id(self, image: int) -> int | str:
         return json.loads(self.image_ids[image])
 

@@ -34,7 +34,7 @@ def detect(
     """Predict every image in fp32, at `scale` times the input size. Every process gets the whole result."""
     detector.to(world.device, memory_format=torch.channels_last).eval()  # type: ignore[call-overload]
     detector = folded(detector)
-    detector.expect([dataset.path(index) for index in range(len(dataset))])
+    detector.expect(dataset.paths())
     mine = PlainBatches(dataset, detector.input_size(scale), batch_size).groups[world.rank :: world.size]
 
     def read(group: list[int]) -> list[Picture]:

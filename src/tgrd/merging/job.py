@@ -12,6 +12,7 @@ import numpy as np
 
 from tgrd.common.errors import UserError, listed
 from tgrd.config.method import Label
+from tgrd.config.training import Train
 from tgrd.data.dataset import TRUE_LABEL, Dataset
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.extras import EXTRAS, Task
@@ -92,6 +93,7 @@ class Job:
     student: Detector | None = None  # trainings start from it, and not from the first model
     images: Images | None = None
     validation: Dataset | None = None  # on which a trained branch is compared with its donor
+    train: Train = field(default_factory=Train)  # the settings that each recipe changes
     plan: Plan | None = None  # once there is one, `given_by` and `first` are read from it
 
     @cached_property

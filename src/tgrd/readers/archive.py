@@ -49,7 +49,7 @@ def folder_for(path: Path, parent: Path) -> Path:
 
 def moved(dataset: Dataset, old: Path, new: Path) -> Dataset:
     """Return the dataset once its folder has been renamed."""
-    paths = (dataset.path(image) for image in range(len(dataset)))
+    paths = dataset.paths()
     files = [new / path.relative_to(old) if path.is_relative_to(old) else path for path in paths]
     return replace(dataset, files=np.array([name_bytes(file) for file in files], dtype=bytes))
 

@@ -91,7 +91,7 @@ class Yolo(Detector):
         spec = self.spec.model_copy(update={"classes": source.names})
         donor = restore(source, lambda stored: Yolo(spec.model_copy(update={"yolo": stored})))
         donor = donor.with_classes(self.classes)
-        if _body_shapes(donor) != _body_shapes(self):
+        if body_shapes(donor) != body_shapes(self):
             raise UserError(
                 f"{path} holds {source.backbone}, not {self.spec.architecture.backbone}. "
                 "Set `backbone` to the file's model, or give another file."
@@ -306,5 +306,6 @@ def _valid(levels: Features, batch: Batch) -> Tensor:
     return torch.cat([batch.valid(stride, level.shape).flatten(1) for stride, level in levels.items()], 1)
 
 
-def _body_shapes(detector: Yolo) -> list[torch.Size]:
+def body_shapes(detector: Yolo) -> list[torch.Size]:
+    """Return the shapes of the weights below the head, which do not depend on the classes."""
     return [parameter.shape for parameter in detector.network.model[:-1].parameters()]

@@ -29,7 +29,7 @@ def write_results(
     model_file.save(merged, paths.MERGED)
     if fits_ultralytics(merged):
         write_ultralytics(merged, file := paths.MERGED_FOR_ULTRALYTICS)
-        images = list(map(validation.images.path, range(len(validation.images)))) if validation else []
+        images = validation.images.paths() if validation else []
         stock = check_stock(file, merged, _originals(models, plan), images)
         stock["sizes"] = check_sizes(file, merged, plan.sources, validation) if stock["images"] else []
     else:  # of an earlier run, with another method

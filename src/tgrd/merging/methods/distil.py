@@ -15,8 +15,10 @@ from tgrd.merging.planning.cost import flops
 from tgrd.merging.planning.plan import Plan
 from tgrd.merging.planning.timing import Workload
 from tgrd.merging.training.backgrounds import Backgrounds
+from tgrd.merging.training.blending import blend, start_of
 from tgrd.merging.training.mixing import chances
 from tgrd.merging.training.objective import OutputDistillation
+from tgrd.merging.training.rates import rows_of
 from tgrd.merging.training.soft_targets import shares_cells
 from tgrd.merging.training.trainer import Trainer
 
@@ -77,9 +79,10 @@ def run(job: Job, plan: Plan, trainer: Trainer) -> Teacher:
     # Its teachers' soft targets keep a student as silent as they are, but labels alone do not.
     share = recipe.backgrounds if job.new_classes or trainer.photos else 0
     backgrounds = Backgrounds(share, trainer.photos, ~np.isin(job.classes, new))
-    objective.remember(student)
+    before = start_of(student)
     trainer.fit("distil", objective, data, chances(images.filled, images.given), backgrounds)
-    objective.blend(new)
+    if recipe.blend:
+        blend(before, recipe.blend, rows_of(student, new) if new else None)
     return student
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Protocol
 
 from tgrd.common.errors import UserError, did_you_mean, listed
-from tgrd.config.training import Train
 from tgrd.detectors.base import Teacher
 from tgrd.merging.job import Job
 from tgrd.merging.methods import distil, join
@@ -30,7 +29,7 @@ class Method(Protocol):
 METHODS: dict[str, Method] = {"join": join, "graft": graft, "distil": distil}
 
 
-def make_plan(job: Job, train: Train) -> tuple[Plan, list[Workload]]:
+def make_plan(job: Job) -> tuple[Plan, list[Workload]]:
     """Return the plan, and its trainings."""
     method, reason = choose(job)
     plan, trainings = METHODS[method].outline(job)
@@ -49,8 +48,8 @@ def make_plan(job: Job, train: Train) -> tuple[Plan, list[Workload]]:
         compute=round(plan.compute, 3),
         first_flops=job.first_flops,
         least_compute=round(plan.least_compute if trainings else plan.compute, 3),
-        steps=sum(training.steps(job, train) for training in trainings if training.is_certain),
-        more_steps=sum(training.steps(job, train) for training in trainings if not training.is_certain),
+        steps=sum(training.steps(job) for training in trainings if training.is_certain),
+        more_steps=sum(training.steps(job) for training in trainings if not training.is_certain),
         sources=job.sources,
         given_by=job.given_by,
         boxes=job.boxes,

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 
 from tgrd.config.params import Params
-from tgrd.config.training import Train
 from tgrd.data.loading import batch_of
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.yolo.folding import folded
@@ -38,10 +37,9 @@ class Workload:
     is_certain: bool = True  # false: it runs only if the trainings before it fall short
     part: Part = "whole"
 
-    def steps(self, job: Job, train: Train) -> int:
-        return job.settings.schedule(
-            self.recipe, train, self.trained.spec.family, self.images, self.part
-        ).steps
+    def steps(self, job: Job) -> int:
+        family = self.trained.spec.family
+        return job.settings.schedule(self.recipe, job.train, family, self.images, self.part).steps
 
 
 def seconds_left(job: Job, trainings: Sequence[Workload], images: int, params: Params) -> tuple[int, int]:
@@ -58,9 +56,9 @@ def seconds_left(job: Job, trainings: Sequence[Workload], images: int, params: P
         checking += at_each_size * len(sizes) * one_pass
     seconds = {True: START_SECONDS * bool(trainings) + checking + _WRITING_SECONDS, False: 0.0}
     for training in trainings:
-        computing, loading = _step(training, params, world.device), _loading(job, training, params.train)
+        computing, loading = _step(training, params, world.device), _loading(job, training)
         step = max(computing, loading / world.workers) if world.workers else computing + loading
-        seconds[training.is_certain] += training.steps(job, params.train) * step
+        seconds[training.is_certain] += training.steps(job) * step
     return round(seconds[True]), round(seconds[False])
 
 
@@ -85,13 +83,13 @@ def _step(training: Workload, params: Params, device: torch.device) -> float:
     return _OVERHEAD * (trained + frozen) * params.train.batch_size / _TIMED_IMAGES
 
 
-def _loading(job: Job, training: Workload, train: Train) -> float:
+def _loading(job: Job, training: Workload) -> float:
     """Time the making of one batch. The second try is quicker only if the training would cache its images."""
     data, size = job.data.given, training.trained.spec.image_size
-    settings = train.model_copy(update={"image_size": size, "batch_size": _LOADED_IMAGES})
+    settings = job.train.model_copy(update={"image_size": size, "batch_size": _LOADED_IMAGES})
     chances = np.full(len(data), 1 / len(data))
     batches = MixedBatches(data, settings, 0, 1, weights=chances, mosaic=training.recipe.mosaic)
-    return _fastest(lambda: batches[0, 0], tries=2) * train.batch_size / _LOADED_IMAGES
+    return _fastest(lambda: batches[0, 0], tries=2) * job.train.batch_size / _LOADED_IMAGES
 
 
 @torch.no_grad()

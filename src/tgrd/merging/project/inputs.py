@@ -45,7 +45,8 @@ class Inputs:
         """Return the job without its images."""
         new = getattr(self.params.experts.get(NEW_CLASSES), "classes", ())
         aliases = {name: entry.aliases for name, entry in self.entries.items()}
-        job, start = Job(self.models, self.settings, aliases, new, plan=plan), self.params.carriers[CARRIER]
+        job = Job(self.models, self.settings, aliases, new, train=self.params.train, plan=plan)
+        start = self.params.carriers[CARRIER]
         if start.weights == expert_file(job.first):
             return job
         named = {expert_file(name): model for name, model in self.models.items()}

@@ -52,12 +52,10 @@ def label(inputs: Inputs) -> None:
 
 def plan(inputs: Inputs) -> None:
     job, params = inputs.job_with_images(), inputs.params
-    validation = (
-        [job.validation.path(index) for index in range(len(job.validation))] if job.validation else []
-    )
+    validation = job.validation.paths() if job.validation else []
     for model in job.models.values():
         model.expect(validation)  # or the check would fail, after the training
-    made, trainings = make_plan(job, params.train)
+    made, trainings = make_plan(job)
     made = with_account(made, job, inputs)
     made.save()
     # The time stays out of the plan's file, so that a busy machine does not make DVC merge again.

@@ -19,7 +19,7 @@ from tgrd.merging.models.grafted import Branch
 from tgrd.merging.models.joined import Named
 from tgrd.merging.settings import Recipe
 from tgrd.merging.training.backgrounds import DRAWN, PHOTO
-from tgrd.merging.training.rates import row_rates, rows_of
+from tgrd.merging.training.rates import row_rates
 from tgrd.merging.training.soft_targets import soft_targets
 from tgrd.training.objective import Objective
 
@@ -40,24 +40,6 @@ class RecipeObjective(Objective):
         super().__init__(student, frozen, (recipe, settings, None if excludes is None else excludes.tolist()))
         self.recipe = recipe
         self._excludes = None if excludes is None or not excludes.any() else torch.from_numpy(excludes)
-        self._starts: list[tuple[Tensor, Tensor]] = []  # each weight that is blended, and its start
-
-    def remember(self, network: nn.Module) -> None:
-        """Keep the weights as they are now, for `blend`."""
-        if self.recipe.blend:
-            # In place, since a folded twin of this objective shares the list.
-            self._starts.extend((weight, weight.detach().clone()) for weight in network.parameters())
-
-    @torch.no_grad()
-    def blend(self, new: Sequence[str] = ()) -> None:
-        """Move back towards the start, which knew what the images lack. The classes `new` have no start."""
-        layers = rows_of(self.student, new).items() if new and self._starts else ()
-        new_rows: dict[Tensor, Tensor] = {
-            weight: rows for layer, rows in layers for weight in layer.parameters()
-        }
-        for weight, start in self._starts:
-            old = ~new_rows[weight] if weight in new_rows else ...
-            weight[old] = weight[old].lerp(start.to(weight.device)[old], self.recipe.blend)
 
     def excludes(self, batch: Batch) -> Tensor | None:
         """Return the exclusive pairs on the batch's device, or None if there is none."""

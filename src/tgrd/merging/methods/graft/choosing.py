@@ -17,6 +17,7 @@ class Candidate:
     branch: Branch
     price: int  # in FLOPs
     small: Small | None = None  # None: it is the full branch
+    is_begun: bool = False  # it has had a part of its training
     ap: float | None = None  # on the selection images, after the trial; None: not measured
     resampled: np.ndarray | None = None  # that AP on each resampling of the images
     change: float | None = None  # from its donor's AP on the validation images, once it is fully trained

@@ -51,7 +51,6 @@ def lesson_of(job: Job, name: str, classes: list[str], donor: str | None = None)
         can_match_donor=can_match_donor,
         learns_outputs=can_match_donor and _donor_gives_outputs(job, name, strides),
         starts_from_donor=has_smalls and model is not None and is_fine_tune(model, cast(Yolo, job.base)),
-        may_end_early=can_match_donor and _may_end_early(job, classes),
         refines=has_smalls and is_known and job.settings.refine is not None,
         strides=strides,
         full_prices=(least, most),
@@ -69,11 +68,15 @@ def _sizes_for(job: Job, strides: Sequence[int]) -> Sequence[Size]:
     return sizes
 
 
-def _may_end_early(job: Job, classes: Sequence[str]) -> bool:
+def _may_end_early(job: Job, lesson: Lesson) -> bool:
     """With few validation boxes of a class, chance would decide when the training ends."""
-    if job.settings.epochs or not (job.settings.end_early and job.validation):
+    settings, is_compared = job.settings, lesson.can_match_donor and lesson.has_trial
+    if settings.epochs or not (is_compared and settings.end_early and job.validation):
         return False
-    return bool(count_boxes(job.validation.with_classes(classes)).min() >= FEW_BOXES)
+    late = settings.schedule(settings.small, job.train, job.base.spec.family, lesson.images, "late")
+    return late.steps > 0 and bool(
+        count_boxes(job.validation.with_classes(lesson.classes)).min() >= FEW_BOXES
+    )
 
 
 def source_of(job: Job, lesson: Lesson) -> Yolo:
@@ -104,13 +107,14 @@ def within(job: Job, lesson: Lesson, spare: float | None) -> Lesson:
     sizes: list[Any] = [size if price <= room else (size[0] / 2, *size[1:]) for size, price in lesson.smalls]
     smalls = lesson.smalls if spare is None else _priced(job, lesson, sizes)
     smalls = [(size, price) for size, price in smalls if price <= room]
-    return replace(
+    lesson = replace(
         lesson,
         room=None if spare is None else room,
         smalls=smalls,
         has_full=not smalls or (lesson.full_prices[0] <= room and not lesson.refines),
         whole_price=lesson.whole_price if (lesson.whole_price or 0) <= room else None,
     )
+    return replace(lesson, may_end_early=_may_end_early(job, lesson))
 
 
 def with_whole_heads(job: Job, lesson: Lesson) -> Lesson:
@@ -137,7 +141,7 @@ def trainings_of(job: Job, lesson: Lesson) -> list[Workload]:
     certain, others = [small], []
     if lesson.has_trial:
         certain = [replace(small, share=sum(shares), part="trial"), replace(small, part="rest")]
-    if lesson.has_trial and lesson.may_end_early:
+    if lesson.may_end_early:
         certain[-1], others = replace(small, part="early"), [replace(small, part="late")]
     if lesson.can_match_donor and len(shares) > 1:
         others.append(replace(small, share=max(shares), part="rest"))

@@ -59,9 +59,6 @@ class SideBySide(RecipeObjective):
         self._running = [folded(model) for model in self._running]
         if self._smalls and not self._is_begun:
             pruning.start(self._smalls, batches)
-            for small in self._smalls:
-                if not small.is_narrowed:  # a narrowed head starts far from its source
-                    self.remember(small.branch)
 
     def rates(self) -> dict[nn.Parameter, float | Tensor]:
         if not self._smalls:

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from tgrd.data.batch import Batch
 from tgrd.detectors.yolo.detector import Yolo
 from tgrd.merging.methods.graft.small import Small, blocks_of
+from tgrd.merging.training.blending import start_of
 from tgrd.runtime.processes import sum_over_processes
 
 _RIDGE = 1e-4  # relative to a channel's mean square
@@ -80,6 +81,8 @@ def start(smalls: Sequence[Small], batches: Iterable[Batch]) -> None:
             for row, name in enumerate(yolo.classes):
                 for kind, values in rows.items() if name in source.classes else ():
                     getattr(classes[-1], kind)[row] = values[source.classes.index(name)]
+        if not small.is_narrowed:  # a narrowed head starts far from its source
+            small.start.update(start_of(small.branch))
 
 
 def _measure(source: Yolo, batches: Iterable[Batch]) -> dict[nn.Module, Moments]:

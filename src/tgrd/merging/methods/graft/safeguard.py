@@ -40,7 +40,7 @@ def safeguarded(course: Course, chosen: Candidate, room: float) -> Candidate | N
         note(f"{course.key}: the change from its donor on the validation images is {candidate.change}")
         return checked
 
-    if not course.may_end_early:
+    if not lesson.may_end_early:
         course.finish(chosen)
     elif is_as_good(compared(course.finish(chosen, "early")), tolerance):
         chosen.ended_early = True

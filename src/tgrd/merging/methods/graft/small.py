@@ -8,7 +8,7 @@ resolution, to place boxes better. A branch is a table of stock layers, like any
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -20,10 +20,11 @@ from tgrd.data.loading import fitted_sizes
 from tgrd.detectors.base import Detector, Teacher
 from tgrd.detectors.parts.layers import Layer, describe
 from tgrd.detectors.yolo.blueprint import checked
-from tgrd.detectors.yolo.detector import Yolo
+from tgrd.detectors.yolo.detector import Yolo, body_shapes
 from tgrd.merging.models.cuts import layers_of
 from tgrd.merging.models.grafted import Branch, Link
 from tgrd.merging.planning.cost import flops
+from tgrd.merging.training.blending import Start
 
 _CELLS = 1.5  # a level suits an object whose shorter side spans this many of its cells
 _SMALL_SIDE = 32  # in pixels. An object with a shorter side needs the finest level in any case
@@ -40,6 +41,7 @@ class Small:
     is_narrowed: bool  # false: its head starts as an exact copy
     copies: Mapping[int, int]  # the number of each copied layer, by the original's
     mixers: Mapping[int, int]  # the number of each level's 1 × 1 convolution, by its stride
+    start: Start = field(default_factory=dict)  # `pruning.start` fills it, if the head is an exact copy
 
 
 def can_be_small(trunk: Detector) -> TypeGuard[Yolo]:
@@ -54,11 +56,9 @@ def is_fine_tune(donor: Teacher, trunk: Yolo) -> bool:
     """Tell whether a donor has the first model's layers, and weights alike enough to read its maps."""
     if not (isinstance(donor, Detector) and can_be_small(donor)) or donor.task == "obb":
         return False
-    ours, theirs = (model.network.model[:-1] for model in (trunk, donor))
-    shapes = [[(name, weight.shape) for name, weight in own.named_parameters()] for own in (ours, theirs)]
-    if shapes[0] != shapes[1] or donor.head.f != trunk.head.f:
+    if body_shapes(donor) != body_shapes(trunk) or donor.head.f != trunk.head.f:
         return False
-    pairs = zip(ours.parameters(), theirs.parameters(), strict=True)
+    pairs = zip(trunk.network.model[:-1].parameters(), donor.network.model[:-1].parameters(), strict=True)
     cosines = [
         torch.cosine_similarity(a.flatten().cpu(), b.flatten().cpu(), 0) for a, b in pairs if a.dim() > 1
     ]

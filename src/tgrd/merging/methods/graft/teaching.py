@@ -28,6 +28,7 @@ from tgrd.merging.models.grafted import Branch
 from tgrd.merging.planning.plan import Lesson
 from tgrd.merging.settings import NEW_CLASSES, Part, Recipe
 from tgrd.merging.training.backgrounds import Backgrounds
+from tgrd.merging.training.blending import blend
 from tgrd.merging.training.mixing import chances
 from tgrd.merging.training.objective import OutputDistillation, RecipeObjective
 from tgrd.merging.training.soft_targets import shares_cells
@@ -44,7 +45,6 @@ class Course:
         self.images = images.take(images.labelled_for(lesson.classes))
         self.candidates: list[Candidate] = []
         self.donor_ap: float | None = None  # on the selection images
-        self._begun: dict[Candidate, RecipeObjective] = {}  # each with its first training's objective
         self._fitted: Mapping[str, Tensor] | None = None  # the adaptors of a donor's upper layers
         self._backgrounds: dict[int, Backgrounds] = {}  # by recipe
 
@@ -70,17 +70,10 @@ class Course:
 
     def finish(self, candidate: Candidate, part: Part = "rest") -> Candidate:
         """Train a candidate for the steps that are left, or a part of them, on the selection images too."""
-        self._train([candidate], self.images, part if candidate in self._begun else "whole")
-        if self.lesson.refines:
-            self._begun[candidate].blend()
+        self._train([candidate], self.images, part if candidate.is_begun else "whole")
+        if self.lesson.refines and candidate.small:
+            blend(candidate.small.start, small_recipe(self.job, self.lesson).blend)
         return candidate
-
-    @property
-    def may_end_early(self) -> bool:
-        """Whether the training has a late part, which is left out if the branch is good enough without it."""
-        lesson = self.lesson
-        late = self.trainer.schedule(self.trunk, self.job.settings.small, lesson.images, "late")
-        return lesson.may_end_early and lesson.has_trial and late.steps > 0
 
     def add_full(self, room: float | None) -> Candidate:
         """Add the full branch: the donor's upper layers, or else a copy of the first model's own."""
@@ -119,12 +112,12 @@ class Course:
     def _train(self, candidates: Sequence[Candidate], images: Images, part: Part) -> None:
         classes, settings, first = self.lesson.classes, self.job.settings, candidates[0]
         data, excludes = images.filled.with_classes(classes), images.exclusive_among(classes)
-        weights, is_begun = chances(data, images.given, favour_objects=True), first in self._begun
+        weights = chances(data, images.given, favour_objects=True)
         objective: RecipeObjective
         if not first.small and self._donor:
             teachers = [(self._donor, classes)] if shares_cells(first.branch.detector, self._donor) else []
             data = images.with_gaps_in(classes).with_classes(classes) if teachers else data
-            fitted = None if is_begun else self._fitted
+            fitted = None if first.is_begun else self._fitted
             objective = OutputDistillation(
                 first.branch, teachers, settings.graft, excludes, trunk=self.trunk, fitted=fitted
             )
@@ -132,12 +125,13 @@ class Course:
             branches = [candidate.small or candidate.branch for candidate in candidates]
             recipe = small_recipe(self.job, self.lesson) if first.small else settings.learn
             teacher = self._donor if self.lesson.learns_outputs else None
-            objective = SideBySide(branches, self.trunk, recipe, excludes, teacher, is_begun)
+            objective = SideBySide(branches, self.trunk, recipe, excludes, teacher, first.is_begun)
         step = part if len(candidates) > 1 else f"size_{self.candidates.index(first) + 1}_{part}"
         key = self.key if len(self.candidates) == 1 and part == "whole" else f"{self.key}/{step}"
         backgrounds = self._backgrounds_for(objective.recipe)
         self.trainer.fit(key, objective, data, weights, backgrounds, self.lesson.images, part)
-        self._begun = dict.fromkeys(candidates, objective) | self._begun
+        for candidate in candidates:
+            candidate.is_begun = True
 
     def _backgrounds_for(self, recipe: Recipe) -> Backgrounds:
         """Decoys take a while to make, so a recipe's trainings share them."""
