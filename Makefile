@@ -39,6 +39,6 @@ PYTEST := $(ACTIVE) $(REUSING) OMP_NUM_THREADS=1 $(BIN)/pytest -q -rfEs -n 2 --d
 pytest: setup
 	$(PYTEST) -m "not slow"
 
-# The tests on a real Slurm and on the make-believe GPU.
+# The tests on a real Slurm, on the make-believe GPU, and through many processes.
 test-slow: setup
 	$(PYTEST) -m slow

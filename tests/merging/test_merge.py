@@ -99,6 +99,7 @@ def test_more_background_photos_train_a_graft_anew(graft, tmp_path, capsys):
     assert weights[0] != weights[1] == weights[2]
 
 
+@pytest.mark.slow
 def test_a_graft_trains_under_ddp_to_the_same_weights(graft, files, tmp_path):
     project = shutil.copytree(graft, tmp_path / "project", ignore=shutil.ignore_patterns(".resume", "step2"))
     edit(project, {"runtime": {"processes": 2}})

@@ -79,6 +79,7 @@ def project(finished, tmp_path):
     return shutil.copytree(finished, tmp_path / "copy")
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("small")
 class TestTwoExpertsAndOneCarrier:
     def test_one_seed_gives_identical_models_and_metrics(self, finished, tmp_path):

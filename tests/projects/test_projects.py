@@ -137,7 +137,7 @@ def test_the_first_releases_merge_guide_works_line_by_line(finished, tmp_path, m
     everything = read_source(finished / "data/generated/main").classes
     halves = {"a": everything[:2], "b": everything[2:5]}
     for start, (name, classes) in enumerate(halves.items()):
-        write_ultralytics(lively("yolov8n", classes, (64, 64)), Path(f"{name}.pt"))
+        write_ultralytics(lively("yolo", classes, (64, 64)), Path(f"{name}.pt"))
         labelled_for(finished, classes, Path(name), slice(start, None, 2))
         assert tgrd("check", name) == 0
     capsys.readouterr()

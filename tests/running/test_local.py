@@ -72,6 +72,7 @@ def test_stages_run_side_by_side_and_a_failure_stops_only_its_dependants(tmp_pat
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL, "cancel"])
+@pytest.mark.slow
 def test_no_stage_outlives_the_command_and_the_same_command_goes_on(tmp_path, ending):
     bar = "printf 'a:  40%%|##  | 2/5 [00:01<1:00:02, 2it/s, loss 1.5]'"
     slow = f"{{ [ -e started ] || {{ {bar}; sleep 600 & touch started; wait; false; }}; }}"

@@ -4,6 +4,7 @@ import contextlib
 import json
 import shutil
 
+import pytest
 from dvc.repo import Repo
 
 from tests.projects.running import shell, small_project
@@ -13,6 +14,8 @@ from tgrd.running.copies import make_copy, save_experiment
 from tgrd.running.experiments import take_snapshot
 from tgrd.running.planning import Run, plan
 from tgrd.running.sweep import read_sweep
+
+pytestmark = pytest.mark.slow
 
 FINAL = "carriers.c.final.AP"
 

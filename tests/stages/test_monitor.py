@@ -96,6 +96,7 @@ def test_after_a_restore_tensorboard_shows_the_restored_models_curve(unwatched, 
     assert scalars(project, "loss/total") == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_scoring_and_log_the_whole_samples_ap(project):
     changes = CHANGES | {"runtime": {"processes": 2, "device": "cpu"}, "model": {"norm": "group"}}
     (project / "params.yaml").write_text(small_params(changes, experts=["t1"]))

@@ -12,6 +12,8 @@ from tgrd.config.training import Runtime
 from tgrd.runtime.processes import single_world
 from tgrd.stages.launch import torchrun_command
 
+pytestmark = pytest.mark.slow
+
 
 def test_two_processes_give_the_weights_of_one(tmp_path):
     single = runs.every_objective(tmp_path, single_world(Runtime(device="cpu")))

@@ -16,6 +16,7 @@ from tgrd.training.optimizer import Optimizer
 from tgrd.training.resume import Checkpoint, checkpoint_name, fingerprint, note_model
 
 
+@pytest.mark.slow
 def test_ten_kills_change_no_bit_and_redo_at_most_one_interval_each(tmp_path):
     shell(ROOT, f"python -m tests.training.runs kill {tmp_path}")
     (whole, whole_curve), (killed, curve) = (
