@@ -65,7 +65,7 @@ def test_a_small_branch_starts_as_the_head_and_runs_in_stock_at_its_price(kind, 
     trunk, batch = lively(kind, "ab").eval(), batch_of(IMAGES[:1] * 2, (96, 96))
     whole = small_branch(trunk, "ba", [16, 32], compute=9, stages=1)
     with_neck = small_branch(trunk, "ab", [8, 16, 32], compute=9, stages=1, neck=6)
-    narrow = small_branch(trunk, "ac", [8, 16, 32], compute=0.05, stages=2, neck=1)
+    narrow = small_branch(trunk, "ac", [8, 16, 32], compute=0.05, stages=2, neck=2, widest=0.5)
     start([whole, with_neck, narrow], [batch])
     outputs = with_neck.branch.detector.outputs(with_neck.branch(trunk.maps(batch)))
     torch.testing.assert_close(outputs, trunk.outputs(trunk.features(batch)), atol=0.01, rtol=0.01)
@@ -102,6 +102,7 @@ def test_the_neck_is_copied_from_its_finest_level_and_only_for_several_levels():
         return sorted(small_branch(trunk, "c", strides, 0.05, stages, neck).copies)
 
     assert copied([8, 16, 32], 0, 1) == [15] and copied([8, 16, 32], 0, 6) == list(range(12, 22))
+    assert copied([8, 16, 32], 0, 2) == [15, 16]
     assert copied([16, 32], 0, 4) == list(range(12, 19))
     assert copied([8, 16, 32], 1, 0) == [7, 8, 9] == copied([32], 1, 6)
 
@@ -174,7 +175,9 @@ def candidates_of(aps, noise=0.0):
     random = np.random.default_rng(0)
     shared = random.normal(0, 20, 1000)
     return [
-        Candidate(None, price, None, ap, None if ap is None else ap + shared + random.normal(0, noise, 1000))
+        Candidate(
+            None, price, ap=ap, resampled=None if ap is None else ap + shared + random.normal(0, noise, 1000)
+        )
         for price, ap in aps.items()
     ]
 
@@ -333,6 +336,26 @@ def test_a_limits_room_is_used_and_a_trial_is_planned_only_for_a_choice():
     assert planned(compute=costs[0] + 0.001) == (costs[:1], ["whole"]) and planned(branch_sizes=[])[0] == []
     narrowed, _ = planned(compute=costs[1] - 0.001)
     assert costs[0] == narrowed[0] < narrowed[1] < costs[1] - 0.001
+
+
+def test_a_fine_tunes_whole_neck_waits_in_reserve_behind_a_size_with_half_a_head():
+    first = lively("yolov8n", "ab")
+    images = Images(dataset_of(["a", "b", "new"], [[("new", [0, 0, 9, 9])] * 20] * 4), Label())
+
+    def planned(donor, **settings):
+        job = Job({"first": first, "donor": donor}, Merge(**settings), images=images)
+        (lesson,) = graft.outline(job)[0].lessons
+        return [[size for size, _ in priced] for priced in (lesson.smalls, lesson.reserves)]
+
+    donor, usual = fine_tune_of(first, ["new"]), [(0.05, 0, 0), (0.05, 0, 1), (0.05, 0, 6)]
+    donor.network.model[0].conv.weight.data *= 1.01  # or its branch needs no training
+    trial = [usual[0], Merge().donor_size]
+    assert planned(donor) == [trial, usual[2:]] and planned(donor, compute=1.25) == [trial, []]
+    assert planned(donor, compute=1.17) == [usual[:2], []]
+    assert planned(donor, donor_size=None) == planned(lively("yolo11n", ["new"])) == [usual, []]
+    assert planned(donor, branch_sizes=usual) == [usual, []]
+    head = small_branch(donor, ["new"], [8, 16, 32], *trial[1]).branch.detector.head
+    assert [tower[0].conv.out_channels for tower in head.cv2] == [32] * 3  # yolov8n's have 64
 
 
 def test_an_improved_class_gets_a_whole_head_unless_the_limit_forbids_it():

@@ -184,7 +184,9 @@ def test_the_parameters_of_an_earlier_release_keep_their_meaning(files, tmp_path
     shutil.copytree(files, project / "inputs")
     shutil.copy(ROOT / "tests/stored/merge-params-2.yaml", project / "params.yaml")
     settings = Inputs(load_params(project / "params.yaml")).settings
-    assert settings == Merge(branch_sizes=(), refine=None, end_early=False, learn={"passes": 20})
+    assert settings == Merge(
+        branch_sizes=(), donor_size=None, refine=None, end_early=False, learn={"passes": 20}
+    )
 
     edit(project, SHOWN, {"merge": {name: {"steps": brief[name]["steps"]} for name in ("graft", "learn")}})
     for target in ("check", "expert@new_classes"):

@@ -24,7 +24,8 @@ from tgrd.evaluation.scoring import score
 from tgrd.importing.any import load_teacher
 from tgrd.merging.checking.classes import false_alarms
 from tgrd.merging.checking.summary import closing_text
-from tgrd.merging.methods.graft import teaching
+from tgrd.merging.methods.graft import lessons, small, teaching
+from tgrd.merging.planning.cost import flops
 from tgrd.merging.training.soft_targets import SoftTargets
 from tgrd.merging.training.trainer import Trainer
 from tgrd.readers.source import read_source
@@ -96,6 +97,13 @@ def ap(model, trained, classes):
 def assert_keeps_the_first(model, trained):
     first, image = load_teacher(trained / "first.safetensors"), open_rgb(trained / "shapes/val/000001.jpg")
     assert_same_detections(rows_of(first, image), rows_of(model, image, FIRST), least=1)
+
+
+def donor_and_its_twin(trained, folder):
+    """The first model is the donor with another class and a trace of change."""
+    first = load_teacher(trained / "second.safetensors").with_classes(["unseen"])
+    first.network.model[0].conv.weight.data *= 1.001
+    return [saved(first, folder / "first.safetensors"), trained / "second.safetensors"]
 
 
 @contextlib.contextmanager
@@ -205,6 +213,21 @@ def test_a_donor_is_kept_whole_if_no_branch_comes_near_it(trained, tmp_path, met
         assert result["method"] == "join" and result["stock"]["differs"] == []
 
 
+def test_a_reserve_is_trained_when_the_branches_of_the_trial_fall_short(trained, tmp_path, monkeypatch):
+    """Nothing is learned here, so only the exact copy of the donor's head comes near the donor."""
+    still = {"steps": [2, 2], "norm": "frozen", "train": {"lr": 1e-9}}
+    sizes = {"branch_sizes": [[0.01, 0], [9, 0]], "donor_size": [0.01, 1], "branch_compute": 9}
+    given, changes = donor_and_its_twin(trained, tmp_path), {"merge": {"small": still} | sizes}
+    monkeypatch.setattr(lessons, "_favours_the_neck", lambda *_: True)
+    monkeypatch.setattr(lessons, "_sizes_for", lambda job, _: job.settings.branch_sizes)
+    monkeypatch.setattr(small, "_share", lambda trunk, _, budget: 1 if budget > flops(trunk) else 0.125)
+    project = merge_project_of(tmp_path / "project", given, [trained / "second"], changes)
+    *tried, reserve = read(run_until(project, "merge"), "reports/merge_candidates.json")
+    assert len(tried) == 2 and all(own["AP"] is not None and not own["chosen"] for own in tried)
+    assert reserve["kind"] == "small" and reserve["chosen"] and reserve["AP"] is None
+    assert reserve["change"] == pytest.approx(0, abs=1) and tried[1]["change"] < -4
+
+
 def test_a_small_branch_learns_from_its_donors_outputs_alone(trained, tmp_path, monkeypatch):
     def learned(name, **recipe):
         changes = {"small": SMALL["small"] | recipe, "branch_sizes": [[0.3, 1]], "tolerance": 100}
@@ -287,11 +310,8 @@ def test_an_improved_class_that_is_blended_all_the_way_back_is_as_it_was(trained
     ],
 )
 def test_a_branch_that_starts_as_good_as_its_donor_ends_early(trained, tmp_path, monkeypatch, changes, parts):
-    """The first model is the donor with another class and a trace of change. Nothing is learned here."""
-    donor = load_teacher(trained / "second.safetensors")
-    first = donor.with_classes(["unseen"])
-    first.network.model[0].conv.weight.data *= 1.001
-    given = [saved(first, tmp_path / "first.safetensors"), trained / "second.safetensors"]
+    """Nothing is learned here."""
+    given = donor_and_its_twin(trained, tmp_path)
     still = {"steps": [1, 9], "norm": "frozen", "train": {"lr": 1e-9}}
     sizes = {"small": still, "branch_sizes": [[9, 0], [9, 1]], "branch_compute": 9}
     project = merge_project_of(tmp_path / "project", given, [trained / "second"], {"merge": sizes | changes})

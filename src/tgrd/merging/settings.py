@@ -30,7 +30,12 @@ Part = Literal["whole", "trial", "rest", "early", "late"]
 _TRIAL_STEPS, _EARLY_STEPS = 4, 10  # times the root of all the steps
 
 # A small branch: its head's rough cost, and how many stages of the backbone and layers of the neck it copies.
-Size = tuple[PositiveFloat, NonNegativeInt] | tuple[PositiveFloat, NonNegativeInt, NonNegativeInt]
+# A fourth number is the largest share of its channels that a level of the head keeps.
+Size = (
+    tuple[PositiveFloat, NonNegativeInt]
+    | tuple[PositiveFloat, NonNegativeInt, NonNegativeInt]
+    | tuple[PositiveFloat, NonNegativeInt, NonNegativeInt, Annotated[float, Field(gt=0, le=1)]]
+)
 
 
 def expert_file(name: str) -> str:
@@ -97,6 +102,11 @@ class Merge(Section):
     """The small branches to try. Each is its head's rough cost, and the numbers of the backbone's stages and
     of the neck's layers that it copies. With `[]`, or without this key, only the full branch is tried. Of the
     default sizes, those that copy the backbone are tried only if there are no small objects."""
+    donor_size: Size | None = (0.15, 0, 2, 0.5)
+    """If there are small objects and the donor is a fine-tune of the first model, the trial compares only
+    this size with the cheapest of the default `branch_sizes`. Their largest is then trained if the winner
+    falls short. The fourth number is the largest share of its channels that a level of the head keeps. With
+    `null`, or without this key, the trial is of `branch_sizes`."""
     tolerance: NonNegativeFloat = 1.0
     """The AP that a cheaper branch may give up. A branch may fall short of its donor by twice as much."""
     end_early: bool = True

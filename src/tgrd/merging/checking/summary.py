@@ -202,6 +202,8 @@ def _chosen(name: str, chosen: Entry, rivals: Sequence[Entry]) -> Iterator[str]:
             f"short trial of {len(aps)} sizes it had {chosen['AP']:.1f} {chosen.get('measure', 'AP')} on "
             f"the selection images, and the best had {max(aps):.1f}."
         )
+    elif len(rivals) > 1:
+        yield f"The branch for {name} adds {chosen['compute'] - 1:.0%} to the first model's compute."
     if chosen.get("ended_early"):
         yield (
             f"The branch for {name} ended early, when it was as good as that model on the validation images. "

@@ -37,6 +37,7 @@ class Lesson:
     refines: bool = False  # the first model knows the classes, so small branches stay near its weights
     strides: list[int] = field(default_factory=list)  # the levels of a small branch
     smalls: list[tuple[Size, int]] = field(default_factory=list)  # each size with its price, cheapest first
+    reserves: list[tuple[Size, int]] = field(default_factory=list)  # larger sizes, which get no trial
     full_prices: tuple[int, int] = (0, 0)  # the least and the most, since a donor's cut is fitted later
     has_full: bool = True  # whether the full branch is a candidate
     whole_price: int | None = None  # of the donor, if it is kept whole when no branch comes near it
@@ -66,7 +67,8 @@ class Lesson:
 
     @property
     def most_price(self) -> int:
-        return max([*self.small_prices, self.full_prices[1] * self.has_full, self.whole_price or 0])
+        smalls = (price for _, price in self.smalls + self.reserves)
+        return max([*smalls, self.full_prices[1] * self.has_full, self.whole_price or 0])
 
 
 @dataclass(frozen=True)

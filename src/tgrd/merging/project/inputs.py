@@ -24,7 +24,8 @@ class Inputs:
 
     def __init__(self, params: Params, read: Mapping[str, Teacher] | None = None) -> None:
         # A params.yaml from before these keys existed keeps its meaning.
-        section = {"branch_sizes": (), "refine": None, "end_early": False} | dict(params.merge or {})
+        earlier = {"branch_sizes": (), "donor_size": None, "refine": None, "end_early": False}
+        section = earlier | dict(params.merge or {})
         self.params, self.settings = params, parse_section(Merge, section, "merge")
         self.entries = {name: entry for name, entry in params.experts.items() if name != NEW_CLASSES}
         self._read = dict(read or {})

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
-Start = dict[Tensor, Tensor]  # each of a network's weights, and its value before the training
+Start = dict[nn.Parameter, Tensor]  # each of a network's weights, and its value before the training
 
 
 def start_of(network: nn.Module) -> Start:

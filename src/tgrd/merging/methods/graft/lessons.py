@@ -63,9 +63,31 @@ def lesson_of(job: Job, name: str, classes: list[str], donor: str | None = None)
 def _sizes_for(job: Job, strides: Sequence[int]) -> Sequence[Size]:
     """Small objects gain from copies of the neck. Beside those, copies of the backbone get no trial."""
     sizes = job.settings.branch_sizes
-    if min(job.base.channels) in strides and sizes == Merge().branch_sizes:  # a user's own are all tried
-        return [size for size in sizes if not size[1]]
-    return sizes
+    return [size for size in sizes if not size[1]] if _favours_the_neck(job, strides) else sizes
+
+
+def _favours_the_neck(job: Job, strides: Sequence[int]) -> bool:
+    """Tell whether there are small objects, with the default sizes. A user's own are all tried."""
+    return min(job.base.channels) in strides and job.settings.branch_sizes == Merge().branch_sizes
+
+
+def _with_donor_size(job: Job, lesson: Lesson) -> Lesson:
+    """Hold the largest size in reserve, if `merge.donor_size` is cheaper and can take its place.
+
+    A copy of the donor's whole neck wins a short trial, by a lead that is mostly gone at the end.
+    """
+    size, has_head_start = job.settings.donor_size, lesson.starts_from_donor and lesson.can_match_donor
+    if not (size and has_head_start and lesson.smalls and _favours_the_neck(job, lesson.strides)):
+        return lesson
+    ((_, price),), cheapest = _priced(job, lesson, [size]), lesson.smalls[0]
+    if not cheapest[1] < price <= _most_for_a_small(job, lesson):
+        return lesson
+    reserves = [largest for largest in lesson.smalls[-1:] if largest[1] > price]
+    return replace(lesson, smalls=[cheapest, (size, price)], reserves=reserves)
+
+
+def _most_for_a_small(job: Job, lesson: Lesson) -> float:
+    return min(lesson.room or math.inf, job.settings.branch_compute * flops(job.base))
 
 
 def _may_end_early(job: Job, lesson: Lesson) -> bool:
@@ -105,7 +127,7 @@ def within(job: Job, lesson: Lesson, spare: float | None) -> Lesson:
     """
     room = math.inf if spare is None else lesson.least_price + spare
     sizes: list[Any] = [size if price <= room else (size[0] / 2, *size[1:]) for size, price in lesson.smalls]
-    smalls = lesson.smalls if spare is None else _priced(job, lesson, sizes)
+    smalls = _priced(job, lesson, sizes) if max(lesson.small_prices, default=0) > room else lesson.smalls
     smalls = [(size, price) for size, price in smalls if price <= room]
     lesson = replace(
         lesson,
@@ -114,6 +136,7 @@ def within(job: Job, lesson: Lesson, spare: float | None) -> Lesson:
         has_full=not smalls or (lesson.full_prices[0] <= room and not lesson.refines),
         whole_price=lesson.whole_price if (lesson.whole_price or 0) <= room else None,
     )
+    lesson = _with_donor_size(job, lesson)
     return replace(lesson, may_end_early=_may_end_early(job, lesson))
 
 
@@ -121,7 +144,7 @@ def with_whole_heads(job: Job, lesson: Lesson) -> Lesson:
     """Give a lesson that refines the sizes whose heads start as exact copies, if there is room for any."""
     if not (lesson.refines and small_recipe(job, lesson).blend):
         return lesson
-    room = min(lesson.room or math.inf, job.settings.branch_compute * flops(job.base))
+    room = _most_for_a_small(job, lesson)
     sizes: list[Any] = [(_WHOLE_HEAD, *size[1:]) for size, _ in lesson.smalls]
     priced = _priced(job, lesson, sizes)
     return replace(lesson, smalls=[(size, price) for size, price in priced if price <= room] or lesson.smalls)
@@ -135,7 +158,8 @@ def trainings_of(job: Job, lesson: Lesson) -> list[Workload]:
         full = Workload(job.settings.learn, lesson.images, job.base, _TRAINED_SHARE)
     if not lesson.smalls:
         return [full]
-    shares = [1.5 * price / flops(job.base) for price in lesson.small_prices]  # they run forwards too
+    share_of_a_flop = 1.5 / flops(job.base)  # they run forwards too
+    shares = [share_of_a_flop * price for price in lesson.small_prices]
     teachers = [donor] if isinstance(donor, Detector) and lesson.learns_outputs else []
     small = Workload(small_recipe(job, lesson), lesson.images, job.base, fmean(shares), teachers)
     certain, others = [small], []
@@ -145,6 +169,7 @@ def trainings_of(job: Job, lesson: Lesson) -> list[Workload]:
         certain[-1], others = replace(small, part="early"), [replace(small, part="late")]
     if lesson.can_match_donor and len(shares) > 1:
         others.append(replace(small, share=max(shares), part="rest"))
+    others += [replace(small, share=share_of_a_flop * price) for _, price in lesson.reserves]
     if lesson.tries_full:
         others.append(replace(full, part="trial"))
     elif lesson.has_full and lesson.whole_price is None:

@@ -74,11 +74,15 @@ def is_near(checked: Checked, tolerance: float) -> bool:
 
 
 def _in_turn(course: Course, chosen: Candidate, room: float, try_full: bool) -> Iterator[Candidate]:
-    """Yield the chosen branch, then the larger one that did best in the trial, and then the full one."""
+    """Yield the chosen branch, the larger one that did best in the trial, any reserve, and the full one."""
     yield chosen
     larger = [other for other in course.candidates if chosen.price < other.price <= room]
     if larger:
         yield course.finish(max(larger, key=lambda candidate: candidate.ap or 0))
+    for size, price in course.lesson.reserves:
+        if price <= room:
+            course.trainer.seed_for(course.key)
+            yield course.finish(course.add_small(size, price))
     if try_full and chosen.small and course.lesson.has_full and course.lesson.full_prices[0] <= room:
         yield course.finish(course.add_full(room))
 

@@ -81,11 +81,18 @@ def blocks_of(tower: nn.Module) -> dict[str, Any]:
 
 
 def small_branch(
-    trunk: Yolo, classes: Sequence[str], strides: Sequence[int], compute: float, stages: int, neck: int = 0
+    trunk: Yolo,
+    classes: Sequence[str],
+    strides: Sequence[int],
+    compute: float,
+    stages: int,
+    neck: int = 0,
+    widest: float = 1.0,
 ) -> Small:
     """Build a branch whose head costs about `compute` times `trunk`: the first model, or a fine-tune of it.
 
-    It copies and trains this many of the backbone's last `stages`, and of the `neck`'s layers.
+    It copies and trains this many of the backbone's last `stages`, and of the `neck`'s layers. No level of
+    its head keeps more than the share `widest` of its channels.
     `pruning.start` then gives it that model's weights.
     """
     blueprint, cut = checked(trunk.spec.yolo, "model").boxes_only(), layers_of(trunk).neck_cut
@@ -112,7 +119,8 @@ def small_branch(
                 )
         return copies.get(number, number)
 
-    shares = {stride: _share(trunk, stride, compute / len(strides)) for stride in strides}
+    level_flops = compute * flops(trunk) / len(strides)
+    shares = {stride: min(_share(trunk, stride, level_flops), widest) for stride in strides}
     # Tracking with re-identification needs each level's width to be a multiple of the narrowest one's.
     rounded = {stride: 2.0 ** round(math.log2(share)) for stride, share in shares.items()}
     widths = {stride: int(trunk.channels[stride] * rounded[stride]) for stride in strides}
@@ -123,6 +131,9 @@ def small_branch(
         if 2 * stride in mixers:
             sources.append(add(mixers[2 * stride], 1, "nn.Upsample", ["None", 2, "nearest"]))
         read += trunk.channels[stride] + widths.get(2 * stride, 0)
+        for number in _way_up(trunk, trunk.head.f[level_of(stride)], trained):
+            sources.append(stand_in(number))
+            read += _shapes(trunk, cut)[number][1]
         if stride == strides[0] and stride // 2 in ends:
             finer, width = ends[stride // 2]
             sources.append(add(stand_in(finer), 1, "Conv", [64, 3, 2]))
@@ -169,19 +180,36 @@ def _trained_layers(trunk: Yolo, strides: Sequence[int], stages: int, neck: int)
     return {*range(shared_end + 1, trunk.backbone_depth), *necks[: neck * (len(strides) > 1)]}
 
 
+def _way_up(trunk: Yolo, output: int, trained: set[int]) -> list[int]:
+    """Return the trained layers that bring a finer level to this `output` of the neck, unless it is trained.
+
+    The first model's own output knows nothing of their copies, so the branch reads them beside it.
+    """
+    if output in trained:
+        return []
+    joined = [number for source in trunk.sources(output) for number in trunk.sources(source)]
+    return [number for number in joined if number in trained and number > trunk.head.f[0]]
+
+
 @torch.no_grad()
+def _shapes(trunk: Yolo, depth: int) -> dict[int, tuple[int, int]]:
+    """Return the stride and the channels of each of the first `depth` layers."""
+    maps = trunk.run_layers({-1: torch.zeros(1, 3, 64, 64, device=trunk.device)}, 0, depth)
+    return {number: (64 // level.shape[-1], level.shape[1]) for number, level in maps.items() if number >= 0}
+
+
 def _stage_ends(trunk: Yolo) -> dict[int, tuple[int, int]]:
     """Return the number and the channels of the backbone's last layer at each stride."""
-    maps = trunk.run_layers({-1: torch.zeros(1, 3, 64, 64, device=trunk.device)}, 0, trunk.backbone_depth)
-    return {64 // level.shape[-1]: (number, level.shape[1]) for number, level in maps.items() if number >= 0}
+    shapes = _shapes(trunk, trunk.backbone_depth)
+    return {stride: (number, channels) for number, (stride, channels) in shapes.items()}
 
 
-def _share(trunk: Yolo, stride: int, compute: float) -> float:
-    """Return the share of its channels with which one level of the head costs about `compute`."""
+def _share(trunk: Yolo, stride: int, level_flops: float) -> float:
+    """Return the share of its channels with which one level of the head costs about `level_flops`."""
     level, cells = list(trunk.channels).index(stride), math.prod(trunk.spec.image_size) / stride**2
     blocks = [*blocks_of(trunk.head.cv2[level]).values(), *blocks_of(trunk.head.cv3[level]).values()]
-    whole = 2 * cells * sum(block.conv.weight.numel() for block in blocks) / flops(trunk)
-    return float(np.clip(math.sqrt(compute / whole), 0.25, 1))
+    whole = 2 * cells * sum(block.conv.weight.numel() for block in blocks)
+    return float(np.clip(math.sqrt(level_flops / whole), 0.25, 1))
 
 
 def _narrowed(name: str, tower: Any, read: int, share: float) -> dict[str, Layer]:

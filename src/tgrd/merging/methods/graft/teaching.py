@@ -10,6 +10,7 @@ from torch import Tensor
 from tgrd.common.progress import note
 from tgrd.data.dataset import Dataset
 from tgrd.detectors.base import Detector
+from tgrd.detectors.yolo.detector import Yolo
 from tgrd.importing.subset import keep_classes
 from tgrd.merging.job import Images, Job
 from tgrd.merging.methods.graft import cutting
@@ -26,7 +27,7 @@ from tgrd.merging.methods.graft.scoring import detect_branches, detect_donor, se
 from tgrd.merging.methods.graft.small import small_branch
 from tgrd.merging.models.grafted import Branch
 from tgrd.merging.planning.plan import Lesson
-from tgrd.merging.settings import NEW_CLASSES, Part, Recipe
+from tgrd.merging.settings import NEW_CLASSES, Part, Recipe, Size
 from tgrd.merging.training.backgrounds import Backgrounds
 from tgrd.merging.training.blending import blend
 from tgrd.merging.training.mixing import chances
@@ -52,10 +53,8 @@ class Course:
         """Return the candidates. If there is a choice, each is scored after a short trial."""
         job, lesson = self.job, self.lesson
         self.trainer.seed_for(self.key)
-        source = source_of(job, lesson)
         for size, price in lesson.smalls:
-            small = small_branch(source, lesson.classes, lesson.strides, *size)
-            self.candidates.append(Candidate(small.branch, price, small))
+            self.add_small(size, price)
         if not self.candidates:
             self.add_full(lesson.room)
         if lesson.has_trial:
@@ -75,6 +74,11 @@ class Course:
             blend(candidate.small.start, small_recipe(self.job, self.lesson).blend)
         return candidate
 
+    def add_small(self, size: Size, price: int) -> Candidate:
+        small = small_branch(self._source, self.lesson.classes, self.lesson.strides, *size)
+        self.candidates.append(Candidate(small.branch, price, small))
+        return self.candidates[-1]
+
     def add_full(self, room: float | None) -> Candidate:
         """Add the full branch: the donor's upper layers, or else a copy of the first model's own."""
         self.trainer.seed_for(self.key)
@@ -84,6 +88,10 @@ class Course:
             branch = cutting.own_branch(self.trunk.with_classes(self.lesson.classes))
         self.candidates.append(Candidate(branch, price_of(self.job, branch)))
         return self.candidates[-1]
+
+    @cached_property
+    def _source(self) -> Yolo:
+        return source_of(self.job, self.lesson)
 
     @cached_property
     def _donor(self) -> Detector | None:
