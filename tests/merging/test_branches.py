@@ -340,9 +340,10 @@ def test_a_limits_room_is_used_and_a_trial_is_planned_only_for_a_choice():
 
 def test_a_fine_tunes_whole_neck_waits_in_reserve_behind_a_size_with_half_a_head():
     first = lively("yolov8n", "ab")
-    images = Images(dataset_of(["a", "b", "new"], [[("new", [0, 0, 9, 9])] * 20] * 4), Label())
 
-    def planned(donor, **settings):
+    def planned(donor, large=0, **settings):
+        boxes = [("new", [0, 0, 9, 9])] * 20 + [("new", [0, 0, 900, 900])] * large
+        images = Images(dataset_of(["a", "b", "new"], [boxes] * 4), Label())
         job = Job({"first": first, "donor": donor}, Merge(**settings), images=images)
         (lesson,) = graft.outline(job)[0].lessons
         return [[size for size, _ in priced] for priced in (lesson.smalls, lesson.reserves)]
@@ -353,7 +354,8 @@ def test_a_fine_tunes_whole_neck_waits_in_reserve_behind_a_size_with_half_a_head
     assert planned(donor) == [trial, usual[2:]] and planned(donor, compute=1.25) == [trial, []]
     assert planned(donor, compute=1.17) == [usual[:2], []]
     assert planned(donor, donor_size=None) == planned(lively("yolo11n", ["new"])) == [usual, []]
-    assert planned(donor, branch_sizes=usual) == [usual, []]
+    assert planned(donor, branch_sizes=usual) == planned(donor, large=5) == [usual, []]
+    assert planned(donor, large=1) == [trial, usual[2:]]
     head = small_branch(donor, ["new"], [8, 16, 32], *trial[1]).branch.detector.head
     assert [tower[0].conv.out_channels for tower in head.cv2] == [32] * 3  # yolov8n's have 64
 

@@ -24,7 +24,7 @@ from tgrd.evaluation.scoring import score
 from tgrd.importing.any import load_teacher
 from tgrd.merging.checking.classes import false_alarms
 from tgrd.merging.checking.summary import closing_text
-from tgrd.merging.methods.graft import lessons, small, teaching
+from tgrd.merging.methods.graft import lessons, safeguard, small, teaching
 from tgrd.merging.planning.cost import flops
 from tgrd.merging.training.soft_targets import SoftTargets
 from tgrd.merging.training.trainer import Trainer
@@ -213,8 +213,13 @@ def test_a_donor_is_kept_whole_if_no_branch_comes_near_it(trained, tmp_path, met
         assert result["method"] == "join" and result["stock"]["differs"] == []
 
 
-def test_a_reserve_is_trained_when_the_branches_of_the_trial_fall_short(trained, tmp_path, monkeypatch):
+@pytest.mark.parametrize("only_a_class_is_lost", [False, True])
+def test_a_reserve_is_trained_when_the_others_fall_short(
+    trained, tmp_path, monkeypatch, only_a_class_is_lost
+):
     """Nothing is learned here, so only the exact copy of the donor's head comes near the donor."""
+    if only_a_class_is_lost:
+        monkeypatch.setattr(safeguard, "is_near", lambda *_: True)
     still = {"steps": [2, 2], "norm": "frozen", "train": {"lr": 1e-9}}
     sizes = {"branch_sizes": [[0.01, 0], [9, 0]], "donor_size": [0.01, 1], "branch_compute": 9}
     given, changes = donor_and_its_twin(trained, tmp_path), {"merge": {"small": still} | sizes}

@@ -103,10 +103,10 @@ class Merge(Section):
     of the neck's layers that it copies. With `[]`, or without this key, only the full branch is tried. Of the
     default sizes, those that copy the backbone are tried only if there are no small objects."""
     donor_size: Size | None = (0.15, 0, 2, 0.5)
-    """If there are small objects and the donor is a fine-tune of the first model, the trial compares only
-    this size with the cheapest of the default `branch_sizes`. Their largest is then trained if the winner
-    falls short. The fourth number is the largest share of its channels that a level of the head keeps. With
-    `null`, or without this key, the trial is of `branch_sizes`."""
+    """If the donor is a fine-tune of the first model, and there are small objects but no large ones, the
+    trial compares only this size with the cheapest of the default `branch_sizes`. Their largest is then
+    trained if the winner falls short or loses a class. The fourth number is the largest share of its channels
+    that a level of the head keeps. With `null`, or without this key, the trial is of `branch_sizes`."""
     tolerance: NonNegativeFloat = 1.0
     """The AP that a cheaper branch may give up. A branch may fall short of its donor by twice as much."""
     end_early: bool = True

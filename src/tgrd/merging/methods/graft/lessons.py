@@ -14,7 +14,13 @@ from tgrd.labelling.filling import count_boxes
 from tgrd.merging.checking.classes import FEW_BOXES
 from tgrd.merging.job import Images, Job
 from tgrd.merging.methods.graft import cutting
-from tgrd.merging.methods.graft.small import can_be_small, is_fine_tune, needed_strides, small_branch
+from tgrd.merging.methods.graft.small import (
+    can_be_small,
+    has_large_objects,
+    is_fine_tune,
+    needed_strides,
+    small_branch,
+)
 from tgrd.merging.models.grafted import Branch
 from tgrd.merging.planning.cost import branch_flops, flops, has_layers, widening
 from tgrd.merging.planning.plan import Lesson
@@ -53,6 +59,7 @@ def lesson_of(job: Job, name: str, classes: list[str], donor: str | None = None)
         starts_from_donor=has_smalls and model is not None and is_fine_tune(model, cast(Yolo, job.base)),
         refines=has_smalls and is_known and job.settings.refine is not None,
         strides=strides,
+        has_large_objects=has_large_objects(job.base, data),
         full_prices=(least, most),
         whole_price=whole_price(job, name) if can_stay_whole else None,
     )
@@ -74,10 +81,11 @@ def _favours_the_neck(job: Job, strides: Sequence[int]) -> bool:
 def _with_donor_size(job: Job, lesson: Lesson) -> Lesson:
     """Hold the largest size in reserve, if `merge.donor_size` is cheaper and can take its place.
 
-    A copy of the donor's whole neck wins a short trial, by a lead that is mostly gone at the end.
+    A copy of the donor's whole neck wins a short trial. Only on large objects does it keep that lead.
     """
     size, has_head_start = job.settings.donor_size, lesson.starts_from_donor and lesson.can_match_donor
-    if not (size and has_head_start and lesson.smalls and _favours_the_neck(job, lesson.strides)):
+    suits_objects = _favours_the_neck(job, lesson.strides) and not lesson.has_large_objects
+    if not (size and has_head_start and suits_objects and lesson.smalls):
         return lesson
     ((_, price),), cheapest = _priced(job, lesson, [size]), lesson.smalls[0]
     if not cheapest[1] < price <= _most_for_a_small(job, lesson):

@@ -49,7 +49,9 @@ def safeguarded(course: Course, chosen: Candidate, room: float) -> Candidate | N
         course.finish(chosen, "late")
     can_stay_whole, tried = lesson.whole_price is not None and lesson.whole_price <= room, []
     for candidate in _in_turn(course, chosen, room, try_full=not can_stay_whole):
-        if is_near(compared(candidate), tolerance):
+        checked = compared(candidate)
+        has_reserve = any(candidate.price < price <= room for _, price in lesson.reserves)
+        if is_near(checked, tolerance) and not (has_reserve and loses_a_class(checked)):
             return candidate
         tried.append(candidate)
     return None if can_stay_whole else max(tried, key=lambda candidate: candidate.change or 0)
@@ -57,8 +59,11 @@ def safeguarded(course: Course, chosen: Candidate, room: float) -> Candidate | N
 
 def is_as_good(checked: Checked, tolerance: float) -> bool:
     """Tell whether the mean AP fell by no more than `tolerance`, and no class would be reported as lost."""
-    is_lost = any(severity(entry) >= 1 for entry in checked.classes.values() if entry["measure"] == "AP")
-    return not is_lost and (_mean_change(checked, "AP") or 0) >= -tolerance
+    return not loses_a_class(checked) and (_mean_change(checked, "AP") or 0) >= -tolerance
+
+
+def loses_a_class(checked: Checked) -> bool:
+    return any(severity(entry) >= 1 for entry in checked.classes.values() if entry["measure"] == "AP")
 
 
 def is_near(checked: Checked, tolerance: float) -> bool:

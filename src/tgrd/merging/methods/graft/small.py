@@ -28,6 +28,7 @@ from tgrd.merging.training.blending import Start
 
 _CELLS = 1.5  # a level suits an object whose shorter side spans this many of its cells
 _SMALL_SIDE = 32  # in pixels. An object with a shorter side needs the finest level in any case
+_LARGE_SIDE = 128  # in pixels, which is four cells of the coarsest level
 _LEAST_LIKENESS = 0.5  # the mean cosine between the weights of a model and of its fine-tune
 _FEW = 0.1  # a level is left out if no class has more than this share of objects too small for the next one
 
@@ -67,12 +68,21 @@ def is_fine_tune(donor: Teacher, trunk: Yolo) -> bool:
 
 def needed_strides(trunk: Detector, data: Dataset) -> list[int]:
     """Return the first model's strides without the finest ones, as far as these objects do without them."""
+    smallest, strides = min(_sides(trunk, data, _FEW), default=0), list(trunk.channels)
+    return strides[sum(max(_CELLS * stride, _SMALL_SIDE) <= smallest for stride in strides[1:]) :]
+
+
+def has_large_objects(trunk: Detector, data: Dataset) -> bool:
+    """Tell whether a class has more than a few objects that are left to the neck's coarsest level."""
+    return max(_sides(trunk, data, 1 - _FEW), default=0) > _LARGE_SIDE
+
+
+def _sides(trunk: Detector, data: Dataset, quantile: float) -> list[float]:
+    """Return this quantile of the shorter sides of each class's objects, in the first model's pixels."""
     sure = data.keep_boxes(~data.ignore)
     scales = fitted_sizes(data, trunk.spec.image_size)[:, 0] / data.sizes[:, 0]
     sides = (sure.boxes[:, 2:] - sure.boxes[:, :2]).min(1) * scales[sure.owners()]
-    smallest = min((np.quantile(sides[sure.labels == label], _FEW) for label in set(sure.labels)), default=0)
-    strides = list(trunk.channels)
-    return strides[sum(max(_CELLS * stride, _SMALL_SIDE) <= smallest for stride in strides[1:]) :]
+    return [float(np.quantile(sides[sure.labels == label], quantile)) for label in set(sure.labels)]
 
 
 def blocks_of(tower: nn.Module) -> dict[str, Any]:
