@@ -36,7 +36,7 @@ class Lesson:
     may_end_early: bool = False  # its training ends as soon as the branch is as good as the donor
     refines: bool = False  # the first model knows the classes, so small branches stay near its weights
     strides: list[int] = field(default_factory=list)  # the levels of a small branch
-    has_large_objects: bool = False
+    has_large_objects: bool = False  # they need the coarse levels of a donor's neck
     smalls: list[tuple[Size, int]] = field(default_factory=list)  # each size with its price, cheapest first
     reserves: list[tuple[Size, int]] = field(default_factory=list)  # larger sizes, which get no trial
     full_prices: tuple[int, int] = (0, 0)  # the least and the most, since a donor's cut is fitted later

@@ -18,14 +18,15 @@ from tgrd.merging.project.sampling import absent_from
 from tgrd.merging.settings import CARRIER, NEW_CLASSES, Merge, expert_file
 from tgrd.training.members import load_member
 
+# A params.yaml from before these keys existed keeps its meaning.
+_IF_ABSENT = {"branch_sizes": (), "donor_size": None, "end_early": False, "refine": None}
+
 
 class Inputs:
     """Each model is read once, when a stage first needs it. `read` holds any that the caller has read."""
 
     def __init__(self, params: Params, read: Mapping[str, Teacher] | None = None) -> None:
-        # A params.yaml from before these keys existed keeps its meaning.
-        earlier = {"branch_sizes": (), "donor_size": None, "refine": None, "end_early": False}
-        section = earlier | dict(params.merge or {})
+        section = _IF_ABSENT | dict(params.merge or {})
         self.params, self.settings = params, parse_section(Merge, section, "merge")
         self.entries = {name: entry for name, entry in params.experts.items() if name != NEW_CLASSES}
         self._read = dict(read or {})

@@ -81,7 +81,7 @@ def _favours_the_neck(job: Job, strides: Sequence[int]) -> bool:
 def _with_donor_size(job: Job, lesson: Lesson) -> Lesson:
     """Hold the largest size in reserve, if `merge.donor_size` is cheaper and can take its place.
 
-    A copy of the donor's whole neck wins a short trial. Only on large objects does it keep that lead.
+    A copy of the donor's whole neck wins a short trial. With no large objects, that lead does not last.
     """
     size, has_head_start = job.settings.donor_size, lesson.starts_from_donor and lesson.can_match_donor
     suits_objects = _favours_the_neck(job, lesson.strides) and not lesson.has_large_objects
@@ -104,9 +104,8 @@ def _may_end_early(job: Job, lesson: Lesson) -> bool:
     if settings.epochs or not (is_compared and settings.end_early and job.validation):
         return False
     late = settings.schedule(settings.small, job.train, job.base.spec.family, lesson.images, "late")
-    return late.steps > 0 and bool(
-        count_boxes(job.validation.with_classes(lesson.classes)).min() >= FEW_BOXES
-    )
+    fewest = int(count_boxes(job.validation.with_classes(lesson.classes)).min())
+    return late.steps > 0 and fewest >= FEW_BOXES
 
 
 def source_of(job: Job, lesson: Lesson) -> Yolo:
