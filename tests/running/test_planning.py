@@ -81,6 +81,19 @@ def test_a_dry_run_takes_an_epochs_images_from_the_stage_then_the_family_then_tr
         assert f"up to {own.epochs * images:,.0f} images" in printed
 
 
+def test_a_dry_run_does_not_count_an_image_that_skip_bad_leaves_out(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    generate(Generated(train=10, val=2, size=32), tmp_path / "shapes")
+    labels = json.loads((file := next(tmp_path.glob("shapes/**/*train*.json"))).read_text())
+    labels["annotations"][0]["bbox"] = ["a", "b", "c", "d"]
+    file.write_text(json.dumps(labels))
+    init = ["init", "run", "--preset", "coco", "--data", "shapes", "--scope", "claim"]
+    assert main([*init, "--skip-bad"]) == 0
+    monkeypatch.chdir("run")
+    assert main(["run", "--dry-run"]) == 0
+    assert f"up to {(4 * 12 + 12 + 48 + 48) * 9:,} images" in capsys.readouterr().out
+
+
 def test_a_merges_stages_get_a_gpu(tmp_path):
     stages = {"merge": "src/tgrd", "expert": "src/tgrd/runtime", "plan": "src/tgrd/method"}
     project = project_of(tmp_path)

@@ -91,17 +91,19 @@ def _gpu_hours(params: Params, passes: float) -> float | None:
 def _training_images(params: Params) -> int:
     generated = {(paths.GENERATED / name).as_posix(): data.train for name, data in params.generate.items()}
     return sum(
-        generated.get(source.path) or _count_images(source.path, source.file, source.images, source.format)
+        generated.get(source.path)
+        or _count_images(source.path, source.file, source.images, source.format, source.skip_bad)
         for source in params.datasets.values()
     )
 
 
 @functools.cache
-def _count_images(path: str, file: str | None, images: str | None, format: str) -> int:
+def _count_images(path: str, file: str | None, images: str | None, format: str, skip_bad: bool) -> int:
     from tgrd.readers.archive import unpacked
     from tgrd.readers.source import read_source
 
     with unpacked(Path(path), Path()) as folder:
         apart = folder / images if images else None
-        splits = read_source(folder / (file or ""), images=apart, format=format, verify=False).splits
+        labels = folder / (file or "")
+        splits = read_source(labels, images=apart, format=format, verify=False, skip_bad=skip_bad).splits
     return len(splits.get("train", next(iter(splits.values()))))
