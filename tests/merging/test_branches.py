@@ -3,6 +3,7 @@
 import copy
 import shutil
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -41,6 +42,7 @@ from tgrd.merging.methods.graft.pruning import Moments, start
 from tgrd.merging.methods.graft.safeguard import is_as_good, is_near
 from tgrd.merging.methods.graft.scoring import detect_branches, detect_donor
 from tgrd.merging.methods.graft.small import is_fine_tune, needed_strides, small_branch
+from tgrd.merging.methods.graft.teaching import Course
 from tgrd.merging.models.grafted import Grafted
 from tgrd.merging.models.joined import Joined
 from tgrd.merging.models.stock_file import write_ultralytics
@@ -209,6 +211,22 @@ def test_a_limit_is_kept_and_only_ever_makes_branches_cheaper(lessons, noise, sp
 )
 def test_a_larger_branch_is_taken_only_for_a_lead_beyond_noise(aps, noise, price):
     assert choose([candidates_of(dict(enumerate(aps, 1)), noise)], 1, np.inf)[0].price == price
+
+
+@pytest.mark.parametrize(("full_ap", "is_taken"), [(53, False), (54.5, True)])
+def test_the_full_branch_is_taken_only_for_a_lead_of_five(monkeypatch, full_ap, is_taken):
+    images = Images(dataset_of(["a", "b", "new"], [[("new", [0, 0, 9, 9])]] * 4), Label())
+    job = Job({"first": lively("yolov8n", "ab")}, Merge(), new_classes=["new"], images=images)
+    (lesson,), aps = graft.outline(job)[0].lessons, [42, 46, 49, full_ap]
+
+    def scored(_, candidates):
+        for candidate in candidates:
+            candidate.ap = aps.pop(0)
+            candidate.resampled = np.full(10, candidate.ap)
+
+    monkeypatch.setattr(Course, "_try", scored)
+    tried = Course(job, lesson, SimpleNamespace(world=CPU, seed_for=len)).begin()
+    assert not aps and choose([tried], 1, np.inf) == [tried[3 if is_taken else 2]]
 
 
 def test_the_lesson_that_loses_least_for_what_it_saves_steps_down():

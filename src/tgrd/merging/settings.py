@@ -108,7 +108,8 @@ class Merge(Section):
     trained if the winner falls short or loses a class. The fourth number is the largest share of its channels
     that a level of the head keeps. With `null`, or without this key, the trial is of `branch_sizes`."""
     tolerance: NonNegativeFloat = 1.0
-    """The AP that a cheaper branch may give up. A branch may fall short of its donor by twice as much."""
+    """The AP that a cheaper branch may give up in the trial. A small branch may trail the full one by five
+    times as much, and a finished branch may fall short of its donor by twice as much."""
     end_early: bool = True
     """Whether a branch's training may end once it has had its least `steps` and is as good as its donor. It
     does not without this key, or with `epochs`."""
