@@ -173,12 +173,16 @@ def test_a_level_goes_only_if_no_class_needs_it():
 
 
 def candidates_of(aps, noise=0.0):
-    """`aps` are by price. Every branch shares a noise of 20 AP, and has this much of its own."""
+    """`aps` are by price. Every branch is small, shares a noise of 20 AP, and has this much of its own."""
     random = np.random.default_rng(0)
     shared = random.normal(0, 20, 1000)
     return [
         Candidate(
-            None, price, ap=ap, resampled=None if ap is None else ap + shared + random.normal(0, noise, 1000)
+            None,
+            price,
+            small=object(),
+            ap=ap,
+            resampled=None if ap is None else ap + shared + random.normal(0, noise, 1000),
         )
         for price, ap in aps.items()
     ]

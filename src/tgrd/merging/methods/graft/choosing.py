@@ -11,7 +11,7 @@ from tgrd.merging.models.grafted import Branch
 
 _BY_CHANCE = 5  # percent of the resamplings, in which a lead that is beyond noise may still vanish
 # The tolerances by which the full branch must lead. It costs far more, and a short trial flatters it.
-FULL_LEAD = 5
+_FULL_LEAD = 5
 
 
 @dataclass(eq=False)
@@ -25,14 +25,14 @@ class Candidate:
     change: float | None = None  # from its donor's AP on the validation images, once it is fully trained
     change_in: str = "AP"  # or "agreement", if those images have no labels
     ended_early: bool = False  # it was as good as its donor before the late part of its training
-    lead: int = 1  # the tolerances by which it must lead another
 
     def beats(self, other: "Candidate", tolerance: float) -> bool:
         """Tell whether it leads by more than its tolerances, and by more than noise in a paired test."""
         if self.resampled is None or other.resampled is None:
             return False
         least_lead = np.nanpercentile(self.resampled - other.resampled, _BY_CHANCE)
-        return (self.ap or 0) - (other.ap or 0) > self.lead * tolerance and bool(least_lead > 0)
+        needed = tolerance if self.small else _FULL_LEAD * tolerance
+        return (self.ap or 0) - (other.ap or 0) > needed and bool(least_lead > 0)
 
 
 def good_enough(candidates: Sequence[Candidate], tolerance: float) -> Candidate:

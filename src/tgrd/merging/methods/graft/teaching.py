@@ -14,7 +14,7 @@ from tgrd.detectors.yolo.detector import Yolo
 from tgrd.importing.subset import keep_classes
 from tgrd.merging.job import Images, Job
 from tgrd.merging.methods.graft import cutting
-from tgrd.merging.methods.graft.choosing import FULL_LEAD, Candidate, good_enough
+from tgrd.merging.methods.graft.choosing import Candidate, good_enough
 from tgrd.merging.methods.graft.lessons import (
     images_for,
     new_classes_lesson,
@@ -86,7 +86,7 @@ class Course:
             branch = self._cut_donor(self._donor, room)
         else:
             branch = cutting.own_branch(self.trunk.with_classes(self.lesson.classes))
-        self.candidates.append(Candidate(branch, price_of(self.job, branch), lead=FULL_LEAD))
+        self.candidates.append(Candidate(branch, price_of(self.job, branch)))
         return self.candidates[-1]
 
     @cached_property
